@@ -1,0 +1,120 @@
+"""Trials from start to result, a batch at a time, so that working memory stays flat."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from sbgd_jax._engine import schedule
+from sbgd_jax._engine.loop import agents_of, finish, settings_of, snapshot
+from sbgd_jax._engine.problem import History, Outcome, Problem, Spec, Starts, of_trials, put
+from sbgd_jax._swarm.birth import measure, new_swarm
+from sbgd_jax._swarm.methods import Method, in_range, is_random
+from sbgd_jax._swarm.objective import Objective
+from sbgd_jax._swarm.state import Swarm, best, tally
+from sbgd_jax._swarm.status import Status, first_that_holds
+from sbgd_jax._swarm.stop import status_of
+from sbgd_jax._swarm.verdict import review
+
+
+def trial_keys(key: jax.Array, index: jax.Array) -> jax.Array:
+    """A trial's two keys, for its starts and for its method. They depend on nothing else."""
+    return jax.random.split(jax.random.fold_in(key, index))
+
+
+def draw(key: jax.Array, low: jax.Array, high: jax.Array, n_agents: int) -> jax.Array:
+    """[N, d] points, uniform in a box."""
+    share = jax.random.uniform(key, (n_agents, len(low)), low.dtype)
+    # Not low + share * (high - low), which overflows on a huge box.
+    return jnp.clip((1 - share) * low[None] + share * high[None], low[None], high[None])
+
+
+def _begin(method: Method, n_agents: int, objective: Objective, starts: Starts) -> Swarm:
+    """One trial's swarm, unmeasured. Limits apply per call, so a resumed one counts from zero."""
+    if starts.swarm is not None:
+        zero = jnp.int32(0)
+        return starts.swarm.replace(
+            positions=jax.vmap(objective.project)(starts.swarm.positions),
+            status=jnp.int32(Status.RUNNING),
+            nit=zero,
+            nfev=zero,
+            njev=zero,
+            stalled=zero,
+        )
+    positions, method_key = starts.positions, None
+    if starts.key is not None:
+        start_key, method_key = trial_keys(starts.key, starts.index)
+        if starts.region is not None:
+            drawn = draw(start_key, *starts.region, n_agents)
+            positions = drawn if positions is None else drawn.at[: len(positions)].set(positions)
+    assert positions is not None
+    return new_swarm(method, objective, positions, method_key if is_random(method) else None)
+
+
+def _solve_batch(problem: Problem, spec: Spec, trials: jax.Array, wanted: jax.Array) -> Outcome:
+    size = len(trials)
+    starts = of_trials(problem.starts, trials, spec.n_trials)
+    starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), starts)
+    objective = of_trials(problem.objective, trials, spec.n_trials)
+    swarms = objective.each(partial(_begin, problem.method, spec.n_agents), starts)
+
+    method, limits = settings_of((problem.method, problem.limits), spec, trials)
+    valid = in_range(method)[:, 0]
+    if objective.box is not None:
+        valid &= jnp.all(objective.box[0] <= objective.box[1], axis=1)
+
+    sizes = schedule.choose(spec.schedule, spec.cost, size, spec.n_agents, spec.dim)
+    agents = agents_of(problem, spec, trials, sizes._replace(tile=sizes.tile * sizes.ladder))
+    swarms = measure(agents, swarms, swarms.alive & wanted[:, None])
+    height = best(swarms)[1]
+    status = first_that_holds([(~(valid & wanted), Status.BAD_SETTING)], swarms.status)
+    swarms = swarms.replace(status=status, record=height)
+    swarms = swarms.replace(status=status_of(swarms, limits, height, jnp.bool_(False)))
+
+    history = None
+    if spec.history_rows:
+        history = jax.tree.map(
+            lambda row: jnp.repeat(row[:, None], spec.history_rows, axis=1), snapshot(swarms)
+        )
+    swarms, history = finish(problem, spec, trials, swarms, history)
+    if history is not None:
+        history = _hold_last(history, swarms.nit)
+    swarms = review(agents_of(problem, spec, trials, sizes), method, swarms)
+
+    if starts.swarm is not None:
+        counts = ("nit", "nfev", "njev")
+        totals = {name: tally(getattr(starts.swarm, name), getattr(swarms, name)) for name in counts}
+        swarms = swarms.replace(**totals)
+    kept = swarms if spec.keep_swarm else None
+    return Outcome(*best(swarms), swarms.status, swarms.nit, swarms.nfev, swarms.njev, kept, history)
+
+
+def _hold_last(history: History, nit: jax.Array) -> History:
+    rows = jnp.minimum(jnp.arange(history.fun.shape[1], dtype=jnp.int32)[None], nit[:, None])
+    return jax.tree.map(lambda leaf: jax.vmap(lambda run, row: run[row])(leaf, rows), history)
+
+
+def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -> Outcome:
+    """Trials `first` to `first + n_trials`. Those past the experiment's end are padding."""
+    rows_of_state = spec.n_agents * (1 + spec.history_rows)
+    size = schedule.batch_size(spec.schedule, n_trials, rows_of_state, spec.dim)
+
+    @jax.jit  # Traced once, for both the shapes and the loop.
+    def batch(problem: Problem, first: jax.Array, rows: jax.Array) -> Outcome:
+        wanted = (rows < n_trials) & (first + rows < spec.n_trials)
+        return _solve_batch(problem, spec, jnp.minimum(first + rows, spec.n_trials - 1), wanted)
+
+    lanes = jnp.arange(size, dtype=jnp.int32)
+    if size == n_trials:
+        return batch(problem, first, lanes)
+
+    def store(number: jax.Array, outcome: Outcome) -> Outcome:
+        rows = number * size + lanes
+        return put(outcome, rows, batch(problem, first, rows))
+
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((n_trials, *leaf.shape[1:]), leaf.dtype),
+        batch.eval_shape(problem, first, lanes),
+    )
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(math.ceil(n_trials / size)), store, blank)

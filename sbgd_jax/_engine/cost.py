@@ -1,0 +1,40 @@
+"""A rough price of one value of the objective, read from its jaxpr, to size tiles and ladders."""
+
+import math
+from typing import Any
+
+from jax.extend.core import jaxprs_in_params
+
+from sbgd_jax._engine.schedule import Cost
+
+# In additions.
+_PRICES = {
+    **dict.fromkeys(("div", "sqrt", "rsqrt"), 6),
+    **dict.fromkeys(("exp", "exp2", "expm1", "log", "log1p", "tanh", "logistic", "erf"), 15),
+    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"), 30),
+    **dict.fromkeys(("pow", "cbrt", "lgamma", "digamma", "sort"), 100),
+}
+_UNKNOWN_TRIPS = 10
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def estimate(jaxpr: Any) -> Cost:
+    """The cost of running a jaxpr once."""
+    work, width, on_host = 0.0, 1, False
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        size = max(map(_size, equation.outvars), default=0)
+        price = float(_PRICES.get(name, 1))
+        if name == "dot_general":
+            (summed, _), _ = equation.params["dimension_numbers"]
+            price = max(math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / 4, 1)
+        work, width = work + price * size, max(width, size)
+        on_host |= name in ("pure_callback", "io_callback")
+        trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
+        for inner in map(estimate, jaxprs_in_params(equation.params)):
+            work, width = work + trips * inner.work, max(width, inner.width)
+            on_host |= inner.on_host
+    return Cost(work, width, on_host)

@@ -1,0 +1,111 @@
+"""What the engine is given and what it returns.
+
+Every leaf of a `Problem` has a leading axis whose length divides the number of trials; equal runs
+of consecutive trials share an entry. So one data set serves all trials (length 1), each has its
+own, or, under a user's `vmap`, each experiment has its own, and nothing is copied.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sbgd_jax._engine.schedule import Cost, Schedule
+from sbgd_jax._swarm.methods import Method
+from sbgd_jax._swarm.objective import Objective
+from sbgd_jax._swarm.state import Swarm
+from sbgd_jax._swarm.stop import Limits
+
+
+class Starts(NamedTuple):
+    """Where trials begin: from a `swarm`, or at `positions`, with the rest drawn in `region`."""
+
+    index: jax.Array  # The trial's number, which is folded into the key.
+    key: jax.Array | None = None
+    positions: jax.Array | None = None
+    region: tuple[jax.Array, jax.Array] | None = None
+    swarm: Swarm | None = None
+
+
+class Problem(NamedTuple):
+    """The traced part of an experiment."""
+
+    objective: Objective
+    method: Method
+    limits: Limits
+    starts: Starts
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """The static part of an experiment."""
+
+    n_trials: int
+    n_agents: int
+    dim: int
+    cost: Cost
+    schedule: Schedule
+    devices: tuple[Any, ...]
+    history_rows: int
+    keep_swarm: bool
+    report: Callable[..., None] | None  # Called on the host with (on, index, nit, nfev, x, fun).
+
+
+class History(NamedTuple):
+    """A run, iteration by iteration: row 0 is the start, and rows after `nit` repeat the end.
+
+    Attributes:
+        x: The best position, a pytree like x with leaves [max_steps + 1, ...].
+        fun: [max_steps + 1], the best height.
+        positions: A pytree like x with leaves [max_steps + 1, N, ...].
+        heights: [max_steps + 1, N].
+        masses: [max_steps + 1, N].
+        alive: [max_steps + 1, N].
+    """
+
+    x: Any
+    fun: jax.Array
+    positions: Any
+    heights: jax.Array
+    masses: jax.Array
+    alive: jax.Array
+
+
+class Outcome(NamedTuple):
+    """The flat results, with a leading trial axis."""
+
+    x: jax.Array
+    fun: jax.Array
+    status: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+    swarm: Swarm | None
+    history: History | None
+
+
+def take(array: jax.Array, indices: jax.Array) -> jax.Array:
+    """Rows at indices that are known to be in range."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put(into: Any, indices: jax.Array, rows: Any) -> Any:
+    """Write rows into every leaf; an index past the end drops its row."""
+    return jax.tree.map(
+        lambda old, new: old.at[indices].set(new, mode="drop", wrap_negative_indices=False),
+        into,
+        rows,
+    )
+
+
+def of_trials(tree: Any, trials: jax.Array, n_trials: int) -> Any:
+    """The entries of the given trials. A leaf that all share keeps its length of 1."""
+
+    def select(leaf: jax.Array) -> jax.Array:
+        if len(leaf) == 1:
+            return leaf
+        return take(leaf, jax.lax.div(trials, jnp.int32(n_trials // len(leaf))))
+
+    return jax.tree.map(select, tree)

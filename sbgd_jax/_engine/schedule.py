@@ -1,0 +1,118 @@
+"""The sizes of blocks, tiles and ladders. They change the speed, not the algorithm."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """How the engine arranges its work. What is left as None is chosen automatically.
+
+    Attributes:
+        block: How many trials advance together.
+        tile: How many agents go through the objective together.
+        ladder: How many step sizes each agent tries at once.
+        narrow: Whether trials that are down to one agent finish in a loop of their own. That
+            speeds up long runs and takes longer to compile.
+        backend: Choose sizes for this backend ("cpu", "gpu" or "tpu") instead of the default one.
+    """
+
+    block: int | None = None
+    tile: int | None = None
+    ladder: int | None = None
+    narrow: bool | None = None
+    backend: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("block", "tile", "ladder"):
+            size = getattr(self, name)
+            if size is not None and not (isinstance(size, int) and size >= 1):
+                raise ValueError(f"{name} must be a positive integer or None, got {size!r}.")
+        if self.backend not in (None, "cpu", "gpu", "tpu"):
+            raise ValueError(f"backend must be 'cpu', 'gpu' or 'tpu', got {self.backend!r}.")
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether sizes are chosen for a CPU."""
+        return (self.backend or jax.default_backend()) == "cpu"
+
+
+class Cost(NamedTuple):
+    """Estimates for one value of the objective."""
+
+    work: float  # In additions.
+    width: int  # The count of numbers in its largest intermediate array.
+    on_host: bool  # It calls back into Python, one point at a time.
+
+
+class Sizes(NamedTuple):
+    """A schedule with all sizes filled in."""
+
+    block: int
+    tile: int
+    ladder: int
+    scratch: int  # How many numbers a tile of other work may touch.
+
+
+class _Budget(NamedTuple):
+    """Counts of numbers."""
+
+    block: int  # In the state of one block.
+    tile: int  # In an intermediate array of one tile.
+    batch: int  # In the state of the trials that wait for a place in the block.
+
+
+_CPU = _Budget(block=1 << 16, tile=1 << 13, batch=1 << 21)
+_ACCELERATOR = _Budget(block=1 << 25, tile=1 << 27, batch=1 << 25)
+_AGENT_SCALARS = 3
+_PAIRS_PER_NUMBER = 32  # The merge filter's N * N bits, weighed against numbers.
+
+
+def _evenly(total: int, most: int) -> int:
+    """The size of the fewest equal parts of at most `most` that cover `total`."""
+    return math.ceil(total / math.ceil(total / max(most, 1)))
+
+
+def _state_size(n_agents: int, dim: int) -> int:
+    return n_agents * (dim + _AGENT_SCALARS)
+
+
+def batch_size(schedule: Schedule, n_trials: int, n_agents: int, dim: int) -> int:
+    """How many trials are in memory at a time."""
+    budget = _CPU if schedule.on_cpu else _ACCELERATOR
+    return _evenly(n_trials, max(budget.batch // _state_size(n_agents, dim), schedule.block or 1))
+
+
+def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int) -> Sizes:
+    """Fill in the sizes for a batch."""
+    budget = _CPU if schedule.on_cpu else _ACCELERATOR
+    per_trial = max(_state_size(n_agents, dim), n_agents**2 // _PAIRS_PER_NUMBER)
+    block = min(schedule.block or max(budget.block // per_trial, 1), n_trials)
+    slots = block * n_agents
+    points = max(budget.tile // cost.width, 1)
+    if cost.on_host:
+        ladder = tile = 1
+    elif schedule.on_cpu:
+        # A rung wastes half a ladder of values in the end, and costs a repack each time.
+        ladder = schedule.ladder or _power_of_two(math.sqrt(2000 * (dim + 8) / (cost.work + 10)), 32)
+        ladder = min(ladder, points)
+        tile = min(_power_of_two(points / ladder, 1024), _power_of_two(slots / 4, 1024))
+    else:
+        # Every loop turn is a launch and a round trip to the host: take as few as memory allows.
+        ladder = schedule.ladder or min(max(points // slots, 8), 64, points)
+        tile = max(points // ladder, 1)
+    return Sizes(block, min(schedule.tile or tile, slots), schedule.ladder or ladder, budget.tile)
+
+
+def narrows(schedule: Schedule, n_trials: int, n_agents: int) -> bool:
+    """Whether a second loop for lone agents is worth its compilation."""
+    if schedule.narrow is not None:
+        return schedule.narrow and n_agents > 1
+    return schedule.on_cpu and n_agents >= 8 and n_trials >= 128
+
+
+def _power_of_two(size: float, most: int) -> int:
+    return min(1 << max(round(math.log2(max(size, 1))), 0), most)

@@ -1,0 +1,135 @@
+"""Checks of the arguments that the front doors share. Traced values pass, and end in a status."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbgd_jax._front.points import Layout, is_concrete
+from sbgd_jax._swarm.methods import Method, numbers
+from sbgd_jax._swarm.stop import Limits
+
+_BOUNDS_FORM = (
+    "bounds must be a tuple (lower, upper), each a scalar or a pytree like x, such as "
+    "(jnp.array([0, -1]), jnp.array([5, 1])). From SciPy-style pairs [(lo, hi), ...], make it "
+    "with tuple(np.array(pairs, float).T)."
+)
+
+
+def require(holds: Callable[..., Any], message: str, *trees: Any) -> None:
+    """Raise unless a condition holds all over some like trees, if their values are known."""
+    if not is_concrete(trees):
+        return
+    for leaves in zip(*map(jax.tree.leaves, trees), strict=True):
+        values = np.broadcast_arrays(*(np.asarray(leaf, float) for leaf in leaves))
+        broken = ~holds(*values)
+        if broken.any():
+            raise ValueError(message.format(*(value[broken][0] for value in values)))
+
+
+def size(value: Any, name: str, least: int = 1) -> int:
+    """A count that fixes a shape."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} fixes a shape, so it must be a Python int and cannot be traced.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}.") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {name}={number}.")
+    return number
+
+
+def limits(max_steps: Any, max_evals: Any, patience: Any, target: Any) -> Limits:
+    """The stopping controls."""
+
+    def count(value: Any, name: str, least: int) -> Any:
+        if not is_concrete(value):
+            return value
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        return min(size(value, name, least), np.iinfo(np.int32).max)
+
+    if target is not None:
+        if np.ndim(target) != 0 or isinstance(target, str):
+            raise TypeError(f"target must be one number, got {target!r}.")
+        require(lambda value: ~np.isnan(value), "target must be a number, got {}.", target)
+    return Limits(
+        count(max_steps, "max_steps", 0),
+        None if max_evals is None else count(max_evals, "max_evals", 1),
+        None if patience is None else count(patience, "patience", 1),
+        target if target is None or not is_concrete(target) else float(target),
+    )
+
+
+def method(value: Any) -> Method:
+    """One method, with one value for each setting."""
+    if not isinstance(value, Method):
+        raise TypeError(
+            f"method must be SBGD(), BacktrackingGD() or Multistart(optimizer), got {value!r}."
+        )
+    for name in numbers(value):
+        if np.ndim(getattr(value, name)) != 0:
+            raise ValueError(
+                f"{name} must be one number, got shape {np.shape(getattr(value, name))}. "
+                "For many values use sbgd.sweep or jax.vmap."
+            )
+    return value
+
+
+def key(value: Any) -> jax.Array:
+    """A typed threefry key from a key of either style. Only threefry is the same under vmap."""
+    dtype = getattr(value, "dtype", None)
+    if dtype == np.uint32 and value.ndim == 1:
+        value = jax.random.wrap_key_data(jnp.asarray(value))
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or value.ndim:
+        raise TypeError(f"key must be one random key, such as jax.random.key(0), got {value!r}.")
+    if jax.random.key_impl(value) == "threefry2x32":
+        return value
+    return jax.random.wrap_key_data(jax.random.bits(value, (2,), jnp.uint32), impl="threefry2x32")
+
+
+def _looks_like_pairs(bounds: Any, layout: Layout) -> bool:
+    """At d = 2, SciPy's ((lo, hi), (lo, hi)) has the same shape as (lower, upper)."""
+    if layout.dim != 2 or not all(
+        isinstance(side, tuple | list) or np.shape(side) == (2,) for side in bounds
+    ):
+        return False
+    mirrors_x = all(jax.tree.structure(side) == layout.structure for side in bounds)
+    has_tuple = any(isinstance(side, tuple) for side in bounds)
+    return isinstance(bounds, list) or (has_tuple and not mirrors_x)
+
+
+def bounds(value: Any, layout: Layout) -> tuple[Any, Any] | None:
+    """(lower, upper), each a whole point. None for a side leaves it open."""
+    if value is None:
+        return None
+    if not isinstance(value, tuple | list) or len(value) != 2 or _looks_like_pairs(value, layout):
+        raise ValueError(_BOUNDS_FORM)
+    with jax.ensure_compile_time_eval():
+        lower, upper = (
+            layout.spread_out(open_end if side is None else side, name)
+            for side, open_end, name in zip(
+                value, (-np.inf, np.inf), ("bounds[0]", "bounds[1]"), strict=True
+            )
+        )
+    require(
+        lambda low, high: (low <= high) & (low < np.inf) & (high > -np.inf),
+        "bounds leave no room: lower={} must not be above upper={}.",
+        lower,
+        upper,
+    )
+    return lower, upper
+
+
+def spread(value: Any, layout: Layout) -> Any:
+    """The half-width of the region of starts, as a whole point."""
+    if value is None:
+        return None
+    with jax.ensure_compile_time_eval():
+        value = layout.spread_out(value, "spread")
+    require(lambda v: (v >= 0) & (v < np.inf), "spread must be finite and >= 0, got {}.", value)
+    return value

@@ -1,0 +1,84 @@
+"""What the front doors return."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sbgd_jax._engine.problem import History
+from sbgd_jax._swarm.state import Swarm
+from sbgd_jax._swarm.status import Status
+
+
+class HasStatus:
+    """Reads `status` in words."""
+
+    status: jax.Array
+
+    @property
+    def message(self) -> Any:
+        """The status in words: a string, or nested lists of them for a batch. Not under jit."""
+        words = np.vectorize(lambda code: Status(code).message, otypes=[object])
+        return words(np.asarray(self.status)).tolist()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Result(HasStatus):
+    """The end of a run, under SciPy's names. Batched calls add a leading trial axis.
+
+    Attributes:
+        x: The best position, a pytree like the input.
+        fun: The objective at x; +inf if no agent has a finite value.
+        success: Whether the run ended at a minimum, or at the target. It cannot tell a local
+            minimum from the global one.
+        status: A `Status` code; `message` gives it in words.
+        nit: Iterations.
+        nfev: The objective values that the sequential algorithm needs.
+        njev: The gradients that it needs.
+        aux: With `has_aux`, the objective's second output at x.
+        swarm: The final `Swarm`, from which `run` or `run_trials` resumes.
+        history: With `history=True`, a `History`.
+    """
+
+    x: Any
+    fun: jax.Array
+    success: jax.Array
+    status: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+    aux: Any = None
+    swarm: Swarm | None = dataclasses.field(default=None, repr=False)
+    history: History | None = dataclasses.field(default=None, repr=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StepInfo(HasStatus):
+    """What one `step` found.
+
+    Attributes:
+        x: The best position.
+        fun: The objective there, with this step's `args`.
+        done: Whether `run` would stop here. A further `step` goes on regardless.
+        status: A `Status` code, `RUNNING` unless `done`.
+        aux: With `has_aux`, the objective's second output at x.
+    """
+
+    x: Any
+    fun: jax.Array
+    done: jax.Array
+    status: jax.Array
+    aux: Any = None
+
+
+class Progress(NamedTuple):
+    """What a `callback` is told after each iteration of each trial, as host values."""
+
+    trial: int
+    nit: int
+    nfev: int
+    x: Any
+    fun: float

@@ -1,0 +1,1 @@
+"""The algorithm, a file a step. Arrays are [B, N, ...]: B trials of N agents."""

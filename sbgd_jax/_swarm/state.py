@@ -1,0 +1,88 @@
+"""The state of a swarm: fixed-size arrays under a mask."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from sbgd_jax._swarm.status import Status
+
+STATE_VERSION = 1
+AGENT_FIELDS = ("positions", "heights", "masses", "alive", "memory")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Swarm:
+    """All that a run carries from one iteration to the next, as a plain pytree of arrays.
+
+    Shapes are those of one trial; a batch has a leading trial axis on every leaf.
+
+    Attributes:
+        positions: A pytree like x with leaves [N, ...]. A dead agent keeps its last position.
+        heights: [N], the objective at each agent; +inf where it is not finite.
+        masses: [N], summing to 1; 0 for dead agents.
+        alive: [N], the mask. A live agent can have mass 0.
+        memory: What the method keeps per agent: optax states and random keys.
+        status: A `Status` code.
+        nit: Iterations so far.
+        nfev: Objective values so far.
+        njev: Gradients so far.
+        moved: How far the best position moved in the last iteration.
+        record: The least height seen.
+        stalled: Iterations since `record` last fell.
+        version: The format of this state, for checkpoints.
+    """
+
+    positions: Any
+    heights: jax.Array
+    masses: jax.Array
+    alive: jax.Array
+    memory: dict[str, Any]
+    status: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+    moved: jax.Array
+    record: jax.Array
+    stalled: jax.Array
+    version: jax.Array
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
+def running(swarm: Swarm) -> jax.Array:
+    """[B], the trials that have not ended."""
+    return swarm.status == int(Status.RUNNING)
+
+
+def as_height(value: jax.Array) -> jax.Array:
+    """Every non-finite value ranks worst."""
+    return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+
+def lowest(heights: jax.Array, among: jax.Array) -> jax.Array:
+    """The index of the least height `among` some agents; ties go to the lowest index."""
+    # The cap keeps an agent of infinite height ahead of the ones that are masked out.
+    capped = jnp.minimum(heights, jnp.finfo(heights.dtype).max)
+    return jax.lax.argmin(jnp.where(among, capped, jnp.inf), heights.ndim - 1, jnp.int32)
+
+
+def best(swarm: Swarm) -> tuple[jax.Array, jax.Array]:
+    """The leader's position [B, d] and height [B]."""
+    leader = lowest(swarm.heights, swarm.alive)
+    rows = jnp.arange(len(leader), dtype=jnp.int32)
+    return swarm.positions[rows, leader], swarm.heights[rows, leader]
+
+
+def count(mask: jax.Array) -> jax.Array:
+    """[B], the sum over each trial's agents."""
+    return jnp.sum(mask, axis=1, dtype=jnp.int32)
+
+
+def tally(total: jax.Array, more: jax.Array) -> jax.Array:
+    """A sum of counts that saturates instead of wrapping round."""
+    return total + jnp.minimum(more, jnp.iinfo(jnp.int32).max - total)

@@ -1,0 +1,74 @@
+"""How a trial ends."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+
+
+class Status(enum.IntEnum):
+    """The values of `Result.status`; `Status(code).message` says each in words."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    MAX_STEPS = 1
+    MAX_EVALS = 2
+    TARGET = 3
+    PATIENCE = 4
+    PRECISION = 5
+    NOT_FINITE = 6
+    UNBOUNDED = 7
+    BAD_GRADIENT = 8
+    BAD_STEP = 9
+    BAD_SETTING = 10
+
+    @property
+    def message(self) -> str:
+        """The status in words, with the fix where there is one."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "Still running.",
+    Status.CONVERGED: "Converged: the stop rule was met.",
+    Status.MAX_STEPS: "Stopped after max_steps iterations, before converging.",
+    Status.MAX_EVALS: "Stopped with the evaluation budget (max_evals) spent, before converging.",
+    Status.TARGET: "Reached the target value.",
+    Status.PATIENCE: "Stopped: the best value did not improve within the patience.",
+    Status.PRECISION: (
+        "Converged to the floating-point precision of the objective, which is coarser than "
+        "tol_residual. For more, use float64 or remove a large constant from the objective."
+    ),
+    Status.NOT_FINITE: "The objective is NaN or infinite at every agent.",
+    Status.UNBOUNDED: (
+        "The objective or its gradient overflowed on the way down: it seems unbounded below. "
+        "If it is only very large, rescale it or lower initial_step."
+    ),
+    Status.BAD_GRADIENT: (
+        "The line search failed: the gradient is NaN or points the wrong way at a point that "
+        "is no minimum. Check custom derivatives, and jnp.where around singular terms."
+    ),
+    Status.BAD_STEP: (
+        "Stopped on a slope: initial_step (or the learning rate) does not suit the scale of the "
+        "objective. Set it near (distance to travel) / |gradient|, or use global_minimize."
+    ),
+    Status.BAD_SETTING: (
+        "A traced setting is out of range. Needed: p, q, initial_step > 0; descent and shrink "
+        "in (0, 1); tolerances >= 0; lower bounds <= upper bounds."
+    ),
+}
+
+SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.PATIENCE, Status.PRECISION)
+OUT_OF_BUDGET = (Status.RUNNING, Status.MAX_STEPS, Status.MAX_EVALS)
+
+
+def is_among(status: jax.Array, kinds: tuple[Status, ...]) -> jax.Array:
+    """Whether each status is one of `kinds`."""
+    return jnp.any(jnp.stack([status == int(kind) for kind in kinds]), axis=0)
+
+
+def first_that_holds(cases: list[tuple[jax.Array, Status]], otherwise: jax.Array) -> jax.Array:
+    """The status of the first true case, element by element."""
+    for holds, status in reversed(cases):
+        otherwise = jnp.where(holds, jnp.int32(status), otherwise)
+    return otherwise
