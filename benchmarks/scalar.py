@@ -34,7 +34,9 @@ def build(workload: Workload, dtype: str) -> Callable[[np.ndarray], tuple[np.nda
         starts = np.ascontiguousarray(starts, dtype)
         n_trials, n_agents, dim = starts.shape
         ends, counts = np.empty((n_trials, dim), dtype), np.empty((n_trials, 3), np.int32)
-        library.run_trials(starts.ctypes, n_trials, n_agents, settings.ctypes, ends.ctypes, counts.ctypes)
+        library.run_trials(
+            starts.ctypes, n_trials, n_agents, settings.ctypes, ends.ctypes, counts.ctypes
+        )
         return ends, counts
 
     return run

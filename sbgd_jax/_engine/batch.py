@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from sbgd_jax._engine import schedule
 from sbgd_jax._engine.loop import agents_of, finish, settings_of, snapshot
 from sbgd_jax._engine.problem import History, Outcome, Problem, Spec, Starts, of_trials, put
+from sbgd_jax._swarm.agents import everyone
 from sbgd_jax._swarm.birth import measure, new_swarm
 from sbgd_jax._swarm.methods import Method, in_range, is_random
 from sbgd_jax._swarm.objective import Objective
-from sbgd_jax._swarm.state import Swarm, best, tally
+from sbgd_jax._swarm.state import Swarm, best, flip, tally
 from sbgd_jax._swarm.status import Status, first_that_holds
 from sbgd_jax._swarm.stop import status_of
 from sbgd_jax._swarm.verdict import review
@@ -57,16 +58,17 @@ def _solve_batch(problem: Problem, spec: Spec, trials: jax.Array, wanted: jax.Ar
     starts = of_trials(problem.starts, trials, spec.n_trials)
     starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), starts)
     objective = of_trials(problem.objective, trials, spec.n_trials)
-    swarms = objective.each(partial(_begin, problem.method, spec.n_agents), starts)
+    swarms = flip(objective.each(partial(_begin, problem.method, spec.n_agents), starts))
 
     method, limits = settings_of((problem.method, problem.limits), spec, trials)
-    valid = in_range(method)[:, 0]
+    valid = in_range(method)[0]
     if objective.box is not None:
         valid &= jnp.all(objective.box[0] <= objective.box[1], axis=1)
 
     sizes = schedule.choose(spec.schedule, spec.cost, size, spec.n_agents, spec.dim)
-    agents = agents_of(problem, spec, trials, sizes._replace(tile=sizes.tile * sizes.ladder))
-    swarms = measure(agents, swarms, swarms.alive & wanted[:, None])
+    agents = agents_of(problem, spec, trials, sizes)
+    queue = everyone(swarms.alive.size) if starts.swarm is None else agents.pack(swarms.alive)
+    swarms = measure(agents, swarms, queue)
     height = best(swarms)[1]
     status = first_that_holds([(~(valid & wanted), Status.BAD_SETTING)], swarms.status)
     swarms = swarms.replace(status=status, record=height)
@@ -80,14 +82,18 @@ def _solve_batch(problem: Problem, spec: Spec, trials: jax.Array, wanted: jax.Ar
     swarms, history = finish(problem, spec, trials, swarms, history)
     if history is not None:
         history = _hold_last(history, swarms.nit)
-    swarms = review(agents_of(problem, spec, trials, sizes), method, swarms)
+    swarms = review(agents, method, swarms)
 
     if starts.swarm is not None:
         counts = ("nit", "nfev", "njev")
-        totals = {name: tally(getattr(starts.swarm, name), getattr(swarms, name)) for name in counts}
+        totals = {
+            name: tally(getattr(starts.swarm, name), getattr(swarms, name)) for name in counts
+        }
         swarms = swarms.replace(**totals)
-    kept = swarms if spec.keep_swarm else None
-    return Outcome(*best(swarms), swarms.status, swarms.nit, swarms.nfev, swarms.njev, kept, history)
+    kept = flip(swarms) if spec.keep_swarm else None
+    return Outcome(
+        *best(swarms), swarms.status, swarms.nit, swarms.nfev, swarms.njev, kept, history
+    )
 
 
 def _hold_last(history: History, nit: jax.Array) -> History:

@@ -23,7 +23,7 @@ def _size(variable: Any) -> int:
 
 def estimate(jaxpr: Any) -> Cost:
     """The cost of running a jaxpr once."""
-    work, width, on_host = 0.0, 1, False
+    work, width, waves, on_host = 0.0, 1, False, False
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         size = max(map(_size, equation.outvars), default=0)
@@ -32,9 +32,10 @@ def estimate(jaxpr: Any) -> Cost:
             (summed, _), _ = equation.params["dimension_numbers"]
             price = max(math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / 4, 1)
         work, width = work + price * size, max(width, size)
+        waves |= name in ("sin", "cos")
         on_host |= name in ("pure_callback", "io_callback")
         trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
         for inner in map(estimate, jaxprs_in_params(equation.params)):
             work, width = work + trips * inner.work, max(width, inner.width)
-            on_host |= inner.on_host
-    return Cost(work, width, on_host)
+            waves, on_host = waves or inner.waves, on_host or inner.on_host
+    return Cost(work, width, waves, on_host)

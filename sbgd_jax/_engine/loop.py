@@ -6,30 +6,33 @@ import jax
 import jax.numpy as jnp
 
 from sbgd_jax._engine import schedule
-from sbgd_jax._engine.packing import PackedAgents, pack, ranks
+from sbgd_jax._engine.packing import PackedAgents, ranks
 from sbgd_jax._engine.problem import History, Problem, Spec, of_trials, put, take
 from sbgd_jax._swarm.iteration import iterate
 from sbgd_jax._swarm.methods import thins_out
-from sbgd_jax._swarm.state import AGENT_FIELDS, Swarm, best, count, lowest, running
+from sbgd_jax._swarm.state import AGENT_FIELDS, Swarm, best, count, flip, lowest, running
 from sbgd_jax._swarm.status import Status
 
 # Iterations between refills of the block.
 _STRETCH = 2
 
 
-def agents_of(problem: Problem, spec: Spec, trials: jax.Array, sizes: schedule.Sizes) -> PackedAgents:
+def agents_of(
+    problem: Problem, spec: Spec, trials: jax.Array, sizes: schedule.Sizes
+) -> PackedAgents:
     """The agents of some trials."""
     return PackedAgents(problem.objective, trials, spec.n_trials, sizes)
 
 
 def settings_of(tree: Any, spec: Spec, trials: jax.Array) -> Any:
     """The entries of some trials, shaped to broadcast over their agents."""
-    return jax.tree.map(lambda leaf: leaf[:, None], of_trials(tree, trials, spec.n_trials))
+    return jax.tree.map(lambda leaf: leaf[None], of_trials(tree, trials, spec.n_trials))
 
 
 def snapshot(swarm: Swarm) -> History:
     """One row of each trial's history."""
-    return History(*best(swarm), swarm.positions, swarm.heights, swarm.masses, swarm.alive)
+    rows = flip(swarm)
+    return History(*best(swarm), rows.positions, rows.heights, rows.masses, rows.alive)
 
 
 def _drain(
@@ -41,7 +44,7 @@ def _drain(
     until_alone: bool,
 ) -> tuple[Swarm, History | None]:
     """Run a batch of trials until each has ended or, with `until_alone`, has one agent left."""
-    n_trials, n_agents = swarms.alive.shape
+    n_agents, n_trials = swarms.alive.shape
     sizes = schedule.choose(spec.schedule, spec.cost, n_trials, n_agents, spec.dim)
 
     def busy(swarm: Swarm) -> jax.Array:
@@ -76,40 +79,39 @@ def _drain(
             (swarms, history),
         )
 
-    waiting = pack(busy(swarms))
-
-    def admit(rows: jax.Array, free: jax.Array, taken: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Give the free places to waiting trials; `n_trials` marks a place that stays empty."""
-        rank, n_free = ranks(free)
-        following = jnp.take(waiting.slots, taken + rank, mode="clip")
-        following = jnp.where(taken + rank < waiting.size, following, n_trials)
-        return jnp.where(free, following, rows), jnp.minimum(taken + n_free, waiting.size)
-
+    # `rows` are the trials in the block, with `n_trials` for an empty place.
     def stretch(carry: tuple[jax.Array, jax.Array, Swarm, History | None]) -> Any:
-        rows, taken, swarms, history = carry
-        block = jax.tree.map(lambda leaf: take(leaf, jnp.minimum(rows, n_trials - 1)), swarms)
-        block = block.replace(status=jnp.where(rows < n_trials, block.status, int(Status.MAX_STEPS)))
+        rows, taken, store, history = carry
+        block = flip(jax.tree.map(lambda leaf: take(leaf, jnp.minimum(rows, n_trials - 1)), store))
+        block = block.replace(
+            status=jnp.where(rows < n_trials, block.status, int(Status.MAX_STEPS))
+        )
         block, history = advance(block, history, rows)
-        return *admit(rows, ~busy(block), taken), put(swarms, rows, block), history
+        free = ~busy(block)
+        rank, n_free = ranks(free)
+        next_rows = jnp.where(free, jnp.minimum(taken + rank, n_trials), rows)
+        taken = jnp.minimum(taken + n_free, n_trials)
+        return next_rows, taken, put(store, rows, flip(block)), history
 
-    first = admit(jnp.zeros(sizes.block, jnp.int32), jnp.ones(sizes.block, bool), jnp.int32(0))
-    return jax.lax.while_loop(
-        lambda carry: jnp.any(carry[0] < n_trials), stretch, (*first, swarms, history)
-    )[2:]
+    first = jnp.arange(sizes.block, dtype=jnp.int32), jnp.int32(sizes.block)
+    _, _, store, history = jax.lax.while_loop(
+        lambda carry: jnp.any(carry[0] < n_trials), stretch, (*first, flip(swarms), history)
+    )
+    return flip(store), history
 
 
 def finish(
     problem: Problem, spec: Spec, trials: jax.Array, swarms: Swarm, history: History | None
 ) -> tuple[Swarm, History | None]:
     """Run a batch of trials to their ends."""
-    narrow = schedule.narrows(spec.schedule, len(trials), spec.n_agents)
+    narrow = schedule.narrows(spec.schedule, spec.cost, len(trials), spec.n_agents)
     if not (narrow and history is None and thins_out(problem.method)):
         return _drain(problem, spec, trials, swarms, history, until_alone=False)
 
     # Most iterations of a long run have one live agent, and need not carry the N - 1 dead.
     swarms, _ = _drain(problem, spec, trials, swarms, None, until_alone=True)
     rows = jnp.arange(len(trials), dtype=jnp.int32)
-    leaders = rows[:, None], lowest(swarms.heights, swarms.alive)[:, None]
+    leaders = lowest(swarms.heights, swarms.alive)[None], rows[None]
     wide = {name: getattr(swarms, name) for name in AGENT_FIELDS}
     alone = swarms.replace(**jax.tree.map(lambda leaf: leaf[leaders], wide))
     alone, _ = _drain(problem, spec, trials, alone, None, until_alone=False)

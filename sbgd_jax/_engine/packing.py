@@ -20,20 +20,23 @@ def ranks(mask: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     This is a cumulative sum, but counting the bits of packed words is several times faster.
     """
-    bit = jnp.uint32(1) << jnp.arange(_WORD, dtype=jnp.uint32)[None]
+    place = jnp.arange(_WORD, dtype=jnp.uint32)[None]
     rows = jnp.pad(mask, (0, -len(mask) % _WORD)).reshape(-1, _WORD)
-    words = jnp.sum(jnp.where(rows, bit, 0), axis=1, dtype=jnp.uint32)
+    words = jnp.sum(rows.astype(jnp.uint32) << place, axis=1, dtype=jnp.uint32)
     counts = jax.lax.population_count(words).astype(jnp.int32)
     ends = jnp.cumsum(counts, dtype=jnp.int32)
-    within = jax.lax.population_count(words[:, None] & (bit - 1)).astype(jnp.int32)
+    within = jax.lax.population_count(words[:, None] & ((1 << place) - 1)).astype(jnp.int32)
     return ((ends - counts)[:, None] + within).reshape(-1)[: len(mask)], ends[-1]
 
 
 def append(queue: Queue, slots: jax.Array, mask: jax.Array) -> Queue:
     """The queue with the masked slots added at its end."""
+    mask = jax.lax.optimization_barrier(mask)
     rank, added = ranks(mask)
-    places = jnp.where(mask, queue.size + rank, len(queue.slots))
-    return Queue(put(queue.slots, places, slots), queue.size + added)
+    # The others add zero instead of being dropped: a branch per entry would be mispredicted.
+    places = queue.slots.at[queue.size + rank]
+    entries = slots * mask.astype(jnp.int32)
+    return Queue(places.add(entries, mode="drop", wrap_negative_indices=False), queue.size + added)
 
 
 def _empty(capacity: int) -> Queue:
@@ -68,19 +71,24 @@ class PackedAgents:
         into: Any,
         cost: int | None = None,
     ) -> Any:
-        tile = self.sizes.tile if cost is None else max(self.sizes.scratch // cost, 1)
+        tile = self.sizes.wide_tile if cost is None else max(self.sizes.scratch // cost, 1)
         return self._tiles(lambda *rows: (function(*rows), None), queue, inputs, into, tile)[0]
 
     def sift(
-        self, function: Callable[..., Any], queue: Queue, inputs: tuple[Any, ...], into: Any
+        self,
+        function: Callable[..., Any],
+        queue: Queue,
+        inputs: tuple[Any, ...],
+        into: Any,
+        ladder: bool = False,
     ) -> tuple[Any, Queue]:
-        return self._tiles(function, queue, inputs, into, self.sizes.tile)
+        tile = self.sizes.tile if ladder else self.sizes.wide_tile
+        return self._tiles(function, queue, inputs, into, tile)
 
     def _tiles(
         self, function: Callable[..., Any], queue: Queue, inputs: Any, into: Any, tile: int
     ) -> tuple[Any, Queue]:
         capacity = len(queue.slots)
-        width = capacity // len(self.trials)
         tile = min(tile, capacity)
 
         def flat(leaf: jax.Array) -> jax.Array:
@@ -91,17 +99,21 @@ class PackedAgents:
             places = start + jnp.arange(tile, dtype=jnp.int32)
             # Spare lanes repeat the last agent, so the objective only ever sees real points.
             slots = take(queue.slots, jnp.minimum(places, queue.size - 1))
-            rows = jax.lax.div(slots, jnp.int32(width))
+            rows = jax.lax.rem(slots, jnp.int32(len(self.trials)))
 
             def gather(leaf: jax.Array) -> jax.Array:
                 if leaf.shape[:2] == (1, 1):
                     return leaf[0]
-                return take(flat(leaf), rows if leaf.shape[1] == 1 else slots)
+                return take(flat(leaf), rows if len(leaf) == 1 else slots)
 
             objective = of_trials(self.objective, take(self.trials, rows), self.n_trials)
             new, done = function(objective, *jax.tree.map(gather, inputs))
             if done is not None:
                 rest = append(rest, slots, ~done & (places < queue.size))
+            if self.sizes.separate_kernels:
+                # This changes nothing, as start < size. But XLA compiles a small loop into one
+                # kernel, where it may leave a cosine scalar, unless the loop holds a sort.
+                start = jax.lax.sort(jnp.stack([start, queue.size]))[0]
             return start + tile, put(results, slots, new), rest
 
         _, results, rest = jax.lax.while_loop(

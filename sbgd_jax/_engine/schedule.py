@@ -45,6 +45,7 @@ class Cost(NamedTuple):
 
     work: float  # In additions.
     width: int  # The count of numbers in its largest intermediate array.
+    waves: bool  # It has sines or cosines, whose speed on a CPU depends on how XLA fuses them.
     on_host: bool  # It calls back into Python, one point at a time.
 
 
@@ -54,7 +55,9 @@ class Sizes(NamedTuple):
     block: int
     tile: int
     ladder: int
-    scratch: int  # How many numbers a tile of other work may touch.
+    wide_tile: int  # For work on one point per agent.
+    scratch: int  # How many numbers a tile of work without the objective may touch.
+    separate_kernels: bool
 
 
 class _Budget(NamedTuple):
@@ -65,10 +68,11 @@ class _Budget(NamedTuple):
     batch: int  # In the state of the trials that wait for a place in the block.
 
 
-_CPU = _Budget(block=1 << 16, tile=1 << 13, batch=1 << 21)
+_CPU = _Budget(block=1 << 18, tile=1 << 13, batch=1 << 22)
 _ACCELERATOR = _Budget(block=1 << 25, tile=1 << 27, batch=1 << 25)
-_AGENT_SCALARS = 3
-_PAIRS_PER_NUMBER = 32  # The merge filter's N * N bits, weighed against numbers.
+_AGENT_SCALARS = 16  # Heights, masses, masks, queues and the like.
+# A matrix product needs a few rows to be worth its weights' trip through the cache.
+_FEWEST_POINTS = 8
 
 
 def _evenly(total: int, most: int) -> int:
@@ -89,29 +93,42 @@ def batch_size(schedule: Schedule, n_trials: int, n_agents: int, dim: int) -> in
 def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int) -> Sizes:
     """Fill in the sizes for a batch."""
     budget = _CPU if schedule.on_cpu else _ACCELERATOR
-    per_trial = max(_state_size(n_agents, dim), n_agents**2 // _PAIRS_PER_NUMBER)
-    block = min(schedule.block or max(budget.block // per_trial, 1), n_trials)
+    block = min(schedule.block or max(budget.block // _state_size(n_agents, dim), 1), n_trials)
     slots = block * n_agents
-    points = max(budget.tile // cost.width, 1)
+    numbers = budget.tile
+    if schedule.on_cpu and not (cost.waves and jax.__version_info__ >= (0, 12)):
+        # From 4096 numbers on, XLA hands a sum to a library that is faster only at cosines.
+        numbers //= 4
+    points = max(
+        numbers // cost.width, min(_FEWEST_POINTS, _ACCELERATOR.tile // 8 // cost.width), 1
+    )
     if cost.on_host:
-        ladder = tile = 1
+        ladder = tile = wide_tile = 1
     elif schedule.on_cpu:
-        # A rung wastes half a ladder of values in the end, and costs a repack each time.
-        ladder = schedule.ladder or _power_of_two(math.sqrt(2000 * (dim + 8) / (cost.work + 10)), 32)
-        ladder = min(ladder, points)
-        tile = min(_power_of_two(points / ladder, 1024), _power_of_two(slots / 4, 1024))
+        # A search wastes half a ladder of values in the end, and pays a repack for every rung.
+        balance = math.sqrt(2000 * (min(dim, 32) + 8) / (cost.work + 10))
+        ladder = schedule.ladder or min(_power_of_two(balance, 32), points)
+        tile = _power_of_two(min(points / ladder, slots / 4), 1024)
+        wide_tile = _power_of_two(min(points, 4 * tile, slots / 2), 2048)
     else:
         # Every loop turn is a launch and a round trip to the host: take as few as memory allows.
         ladder = schedule.ladder or min(max(points // slots, 8), 64, points)
-        tile = max(points // ladder, 1)
-    return Sizes(block, min(schedule.tile or tile, slots), schedule.ladder or ladder, budget.tile)
+        tile, wide_tile = max(points // ladder, 1), points
+    return Sizes(
+        block=block,
+        tile=schedule.tile or tile,
+        ladder=schedule.ladder or ladder,
+        wide_tile=schedule.tile * 4 if schedule.tile else wide_tile,
+        scratch=budget.tile,
+        separate_kernels=schedule.on_cpu and cost.waves,
+    )
 
 
-def narrows(schedule: Schedule, n_trials: int, n_agents: int) -> bool:
+def narrows(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int) -> bool:
     """Whether a second loop for lone agents is worth its compilation."""
     if schedule.narrow is not None:
         return schedule.narrow and n_agents > 1
-    return schedule.on_cpu and n_agents >= 8 and n_trials >= 128
+    return schedule.on_cpu and n_agents >= 8 and n_trials >= 32 and not cost.waves
 
 
 def _power_of_two(size: float, most: int) -> int:

@@ -16,7 +16,9 @@ from sbgd_jax._engine.problem import Outcome, Problem, Spec
 
 def solve(problem: Problem, spec: Spec) -> Outcome:
     """Run all trials of an experiment."""
-    program, shapes = jax.make_jaxpr(lambda p: solve_on_devices(p, spec), return_shape=True)(problem)
+    program, shapes = jax.make_jaxpr(lambda p: solve_on_devices(p, spec), return_shape=True)(
+        problem
+    )
     _refuse_if_too_large(shapes, spec)
 
     def run(problem: Problem) -> Outcome:
@@ -43,7 +45,9 @@ def solve(problem: Problem, spec: Spec) -> Outcome:
             jax.tree.map(merged, problem, batched[0]),
             dataclasses.replace(spec, n_trials=size * spec.n_trials),
         )
-        split = jax.tree.map(lambda leaf: leaf.reshape(size, spec.n_trials, *leaf.shape[1:]), outcome)
+        split = jax.tree.map(
+            lambda leaf: leaf.reshape(size, spec.n_trials, *leaf.shape[1:]), outcome
+        )
         return split, jax.tree.map(lambda _: True, split)
 
     return packed(problem)
@@ -65,7 +69,10 @@ def _refuse_if_too_large(shapes: Outcome, spec: Spec) -> None:
 
     # A batch's history is built beside the result, and at least one swarm is held several times.
     swarm = spec.n_agents * spec.dim * shapes.x.dtype.itemsize
-    needed, available = size(shapes) + size(shapes.history) // spec.n_trials + 4 * swarm, _memory(spec)
+    needed, available = (
+        size(shapes) + size(shapes.history) // spec.n_trials + 4 * swarm,
+        _memory(spec),
+    )
     if needed <= available:
         return
     way_out = "Use fewer trials or agents at a time; monte_carlo does not keep the swarms."

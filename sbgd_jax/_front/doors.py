@@ -51,14 +51,18 @@ def _enter(
         shape,
         method=default if (method := get("method")) is None else method,
         bounds=get("bounds"),
-        limits=checks.limits(get("max_steps", 1000), get("max_evals"), get("patience"), get("target")),
+        limits=checks.limits(
+            get("max_steps", 1000), get("max_evals"), get("patience"), get("target")
+        ),
         history=get("history", False),
         callback=get("callback"),
         schedule=get("schedule"),
     )
 
 
-def _given(positions: Any, axes: tuple[str, ...], key: Any) -> tuple[Origin, Layout, tuple[int, ...]]:
+def _given(
+    positions: Any, axes: tuple[str, ...], key: Any
+) -> tuple[Origin, Layout, tuple[int, ...]]:
     if isinstance(positions, Swarm):
         check_swarm(positions, axes)
         points = as_floats(positions.positions, "positions")
@@ -71,7 +75,11 @@ def _given(positions: Any, axes: tuple[str, ...], key: Any) -> tuple[Origin, Lay
 
 
 def run(
-    fun: Callable[..., Any], positions: Any, *, key: jax.Array | None = None, **options: Unpack[Options]
+    fun: Callable[..., Any],
+    positions: Any,
+    *,
+    key: jax.Array | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """Run one given swarm.
 
@@ -213,4 +221,6 @@ def uniform_starts(low: Any, high: Any, *, key: jax.Array, n_trials: int, n_agen
     low, high = map(layout.flatten, region)
     key, n_agents = checks.key(key), checks.size(n_agents, "n_agents")
     trials = jnp.arange(checks.size(n_trials, "n_trials"), dtype=jnp.int32)
-    return layout.unflatten(jax.vmap(lambda k: draw(trial_keys(key, k)[0], low, high, n_agents))(trials))
+    return layout.unflatten(
+        jax.vmap(lambda k: draw(trial_keys(key, k)[0], low, high, n_agents))(trials)
+    )

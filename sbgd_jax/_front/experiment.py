@@ -106,7 +106,9 @@ def start_region(
 
 def _starts(origin: Origin, shape: Shape, method: Method, objective: Objective) -> Starts:
     layout = shape.layout
-    index = jnp.asarray(origin.first_trial, jnp.int32) + jnp.arange(shape.n_trials or 1, dtype="int32")
+    index = jnp.asarray(origin.first_trial, jnp.int32) + jnp.arange(
+        shape.n_trials or 1, dtype="int32"
+    )
     starts = Starts(index, None if origin.key is None else origin.key[None])
     if origin.region is not None:
         low, high = (layout.flatten(corner)[None] for corner in origin.region)

@@ -91,7 +91,11 @@ def errors(result: Result, minimizer: Any) -> np.ndarray:
 
 
 def summarize(
-    result: Result, minimizer: Any = None, *, radius: float = SUCCESS_RADIUS, confidence: float = 0.95
+    result: Result,
+    minimizer: Any = None,
+    *,
+    radius: float = SUCCESS_RADIUS,
+    confidence: float = 0.95,
 ) -> Summary:
     """The `Summary` of a batched result, computed on the host. The default radius is the paper's."""
     trial_layout(result)

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax._swarm.agents import Agents
+from sbgd_jax._swarm.agents import Agents, Queue
 from sbgd_jax._swarm.direction import fresh_optimizer_state, next_key
 from sbgd_jax._swarm.methods import SBGD, Method
 from sbgd_jax._swarm.objective import Objective
-from sbgd_jax._swarm.state import STATE_VERSION, Swarm, as_height, best, count, lowest, tally
+from sbgd_jax._swarm.state import STATE_VERSION, Swarm, best, count, lowest, tally
 from sbgd_jax._swarm.status import Status
 
 
@@ -43,11 +43,11 @@ def new_swarm(
     )
 
 
-def measure(agents: Agents, swarm: Swarm, mask: jax.Array) -> Swarm:
-    """Evaluate the heights of the masked agents."""
+def measure(agents: Agents, swarm: Swarm, queue: Queue) -> Swarm:
+    """Evaluate the heights of the listed agents."""
     heights = agents.map(
-        lambda objective, x: as_height(objective.values(x.T[:, None])[0]),
-        agents.pack(mask),
+        Objective.heights,
+        queue,
         (swarm.positions,),
         swarm.heights,
     )
@@ -63,20 +63,21 @@ def respawn(agents: Agents, method: SBGD, swarm: Swarm, dead: jax.Array) -> Swar
         x = objective.project(centre + offset)
         return x, {**memory, "key": kept, **fresh_optimizer_state(method, objective, x)}
 
-    centres = jnp.broadcast_to(best(swarm)[0][:, None], swarm.positions.shape)
+    queue = agents.pack(dead)
+    centres = jnp.broadcast_to(best(swarm)[0][None], swarm.positions.shape)
     positions, memory = agents.map(
         lambda objective, *rows: objective.each(redraw, *rows),
-        agents.pack(dead),
+        queue,
         (centres, swarm.memory),
         (swarm.positions, swarm.memory),
     )
-    leader = jnp.arange(len(dead), dtype=jnp.int32), lowest(swarm.heights, swarm.alive)
-    gifts = jnp.where(dead, swarm.masses[leader][:, None] / dead.shape[1], 0)
+    leader = lowest(swarm.heights, swarm.alive), jnp.arange(dead.shape[1], dtype=jnp.int32)
+    gifts = jnp.where(dead, swarm.masses[leader][None] / len(dead), 0)
     swarm = swarm.replace(
         positions=positions,
         memory=memory,
-        masses=(swarm.masses + gifts).at[leader].add(-gifts.sum(axis=1)),
+        masses=(swarm.masses + gifts).at[leader].add(-gifts.sum(axis=0)),
         alive=swarm.alive | dead,
         nfev=tally(swarm.nfev, count(dead)),
     )
-    return measure(agents, swarm, dead)
+    return measure(agents, swarm, queue)

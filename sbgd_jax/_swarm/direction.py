@@ -94,7 +94,9 @@ def blank_plan(method: Method, bounded: bool, swarm: Swarm) -> Plan:
     return Plan(
         uphill=zeros,
         slope=jnp.zeros_like(swarm.masses),
-        gradient=zeros if bounded and getattr(method, "direction", "gradient") != "gradient" else None,
+        gradient=zeros
+        if bounded and getattr(method, "direction", "gradient") != "gradient"
+        else None,
         extra=jnp.zeros(swarm.alive.shape, jnp.int32) if optimizer_of(method) else None,
         memory=swarm.memory,
     )

@@ -1,9 +1,5 @@
-"""One iteration of any method, for a block of trials.
+"""One iteration of any method, for a block of trials."""
 
-The numbers of `method` and `limits` are [B, 1], or [1, 1] where all trials share them.
-"""
-
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,21 +8,19 @@ import jax.numpy as jnp
 from sbgd_jax._swarm import mass
 from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.birth import respawn
-from sbgd_jax._swarm.direction import Plan, aim, blank_plan, optax_update
-from sbgd_jax._swarm.line_search import backtrack
+from sbgd_jax._swarm.direction import optax_update
+from sbgd_jax._swarm.line_search import search
 from sbgd_jax._swarm.merge import merge
 from sbgd_jax._swarm.methods import SBGD, BacktrackingGD, Method, Multistart
-from sbgd_jax._swarm.objective import Objective
-from sbgd_jax._swarm.state import Swarm, as_height, count, running, tally
+from sbgd_jax._swarm.objective import Box, Objective
+from sbgd_jax._swarm.state import Swarm, count, running, tally
 from sbgd_jax._swarm.stop import Limits, conclude
-
-Box = tuple[jax.Array, jax.Array] | None
 
 
 def iterate(agents: Agents, method: Method, limits: Limits, box: Box, swarm: Swarm) -> Swarm:
     """Advance the trials that are running, and leave the others as they are."""
     before = swarm
-    on = running(swarm)[:, None]
+    on = running(swarm)[None]
     if isinstance(method, SBGD):
         masses, alive = mass.exchange(method, swarm.heights, swarm.masses, swarm.alive)
         swarm = swarm.replace(
@@ -63,22 +57,10 @@ def _backtracking_step(
         relative_mass = mass.relative(swarm.masses)
         weight = mass.step_weight(method, relative_mass)
 
-    def plan_tile(objective: Objective, *rows: Any) -> tuple[Plan, jax.Array]:
-        plan = objective.each(partial(aim, method), *rows)
-        # An agent without a usable gradient stays, and can still win.
-        return plan, ~jnp.isfinite(plan.slope)
-
-    inputs = (swarm.positions, swarm.heights, relative_mass, swarm.memory)
-    blank = blank_plan(method, box is not None, swarm)
-    plan, queue = agents.sift(plan_tile, agents.pack(steps), inputs, blank)
-    demand = method.descent * weight * (plan.slope if box is None else 1)
-    found = backtrack(agents, method, queue, swarm.positions, swarm.heights, demand, plan)
-
-    step = found.step[..., None]
-    moved = swarm.positions - step * plan.uphill
+    plan, found = search(agents, method, box is not None, swarm, steps, relative_mass, weight)
+    positions = swarm.positions - found.step[..., None] * plan.uphill
     if box is not None:
-        moved = jnp.clip(moved, *box)
-    positions = jnp.where(step > 0, moved, swarm.positions)
+        positions = jnp.clip(positions, *box)
     swarm = swarm.replace(positions=positions, heights=found.height, memory=plan.memory)
     extra = 0 if plan.extra is None else plan.extra
     return _counted(swarm, found.tries + extra, steps.astype(jnp.int32) + extra)
@@ -96,10 +78,13 @@ def _optax_step(agents: Agents, method: Multistart, swarm: Swarm, steps: jax.Arr
 
     def move_tile(objective: Objective, x: jax.Array, height: jax.Array, *rest: Any) -> Any:
         new_x, state, extra = objective.each(move, x, height, *rest)
-        new_height = as_height(objective.values(new_x.T[:, None])[0])
+        new_height = objective.heights(new_x)
         # As in the line search, a step to a non-finite value is rejected.
         taken = new_height < jnp.inf
-        new_x, new_height = jnp.where(taken[:, None], new_x, x), jnp.where(taken, new_height, height)
+        new_x, new_height = (
+            jnp.where(taken[:, None], new_x, x),
+            jnp.where(taken, new_height, height),
+        )
         return new_x, new_height, state, extra
 
     state = swarm.memory["optimizer"]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sbgd_jax._swarm.methods import SBGD
-from sbgd_jax._swarm.state import count, lowest
+from sbgd_jax._swarm.state import count, indices, lowest
 
 
 def _curve(
@@ -33,9 +33,10 @@ def _curve(
 def _relative_heights(heights: jax.Array, alive: jax.Array) -> jax.Array:
     """The paper's eta. Infinite heights get 1 and stay out of the extremes."""
     finite = alive & (heights < jnp.inf)
-    half = heights / 2  # The difference of two finite heights could overflow.
-    low = jnp.min(jnp.where(finite, half, jnp.inf), axis=1, keepdims=True)
-    high = jnp.max(jnp.where(finite, half, -jnp.inf), axis=1, keepdims=True)
+    low = jnp.min(jnp.where(alive, heights, jnp.inf), axis=0, keepdims=True)
+    high = jnp.max(jnp.where(finite, heights, -jnp.inf), axis=0, keepdims=True)
+    # Halved, since the difference of two finite heights could overflow.
+    half, low, high = heights / 2, low / 2, high / 2
     between = jnp.where(half < high, jnp.minimum((half - low) / (high - low), 1), 1)
     return jnp.where(finite, jnp.where(half > low, between, 0), 1)
 
@@ -44,22 +45,22 @@ def exchange(
     method: SBGD, heights: jax.Array, masses: jax.Array, alive: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The masses and the mask after shedding and elimination."""
-    leads = jnp.arange(alive.shape[1], dtype=jnp.int32)[None] == lowest(heights, alive)[:, None]
+    leads = indices(alive) == lowest(heights, alive)[None]
     shed = _curve(_relative_heights(heights, alive), method.p, method.mass_transition)
     kept = masses - shed * masses
     survives = alive
     if method.elimination != "none":
         tested = masses if method.elimination == "deferred" else kept
-        threshold = method.tol_mass / count(alive)[:, None].astype(masses.dtype)
+        threshold = method.tol_mass / count(alive)[None].astype(masses.dtype)
         survives = alive & (leads | (tested >= threshold))
     kept = jnp.where(survives & ~leads, kept, 0)
-    freed = jnp.sum(jnp.where(alive, masses - kept, 0), axis=1, keepdims=True)
+    freed = jnp.sum(jnp.where(alive, masses - kept, 0), axis=0, keepdims=True)
     return jnp.where(leads, freed, kept), survives
 
 
 def relative(masses: jax.Array) -> jax.Array:
     """Each mass as a share of the heaviest."""
-    return masses / jnp.max(masses, axis=1, keepdims=True)
+    return masses / jnp.max(masses, axis=0, keepdims=True)
 
 
 def step_weight(method: SBGD, relative_mass: jax.Array) -> jax.Array:

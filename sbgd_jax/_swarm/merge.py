@@ -6,7 +6,7 @@ import numpy as np
 
 from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.methods import SBGD
-from sbgd_jax._swarm.state import lowest
+from sbgd_jax._swarm.state import indices, lowest
 
 _VIEWS = 3
 
@@ -33,10 +33,16 @@ def _may_merge(
     level = jnp.where(alive, heights, jnp.nan).astype(jnp.float32)
     views = [jnp.clip(view, -1e30, 1e30).astype(jnp.float32) for view in views]
     radius, level, views = jax.lax.optimization_barrier((radius, level, views))
-    near = level[:, :, None] <= level[:, None, :]
-    for view in views:
-        near &= jnp.abs(view[:, :, None] - view[:, None, :]) <= radius[:, None, :]
-    return jnp.sum(near, axis=1, dtype=jnp.int32) > 1
+
+    # A loop, so that the N * N pairs are never in memory at once.
+    def compare(other: jax.Array, neighbours: jax.Array) -> jax.Array:
+        near = jax.lax.dynamic_slice_in_dim(level, other, 1) <= level
+        for view in views:
+            near &= jnp.abs(jax.lax.dynamic_slice_in_dim(view, other, 1) - view) <= radius
+        return neighbours + near.astype(jnp.int32)
+
+    none = jnp.zeros(alive.shape, jnp.int32)
+    return jax.lax.fori_loop(0, len(alive), compare, none, unroll=4) > 1
 
 
 def merge(
@@ -48,26 +54,30 @@ def merge(
     alive: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The masses and the mask after each agent has joined the lowest one within reach."""
-    n_trials, n_agents, dim = positions.shape
+    n_agents, n_trials, dim = positions.shape
     if n_agents == 1:
         return masses, alive
     reach = jnp.asarray(method.tol_merge)
-    own = jnp.broadcast_to(jnp.arange(n_agents, dtype=jnp.int32), alive.shape)
-    rows = jnp.arange(n_trials, dtype=jnp.int32)[:, None]
+    own = indices(alive)
+    trials = jnp.arange(n_trials, dtype=jnp.int32)[None]
     queue = agents.pack(_may_merge(positions, heights, alive, reach) & (reach > 0))
 
-    def point(_: object, x: jax.Array, index: jax.Array, row: jax.Array, tol: jax.Array) -> jax.Array:
-        distance = jnp.linalg.norm(positions[row] - x[:, None], axis=2)
-        within = alive[row] & (distance < tol[:, None]) | (own[:1] == index[:, None])
-        return lowest(jnp.broadcast_to(heights[row], within.shape), within)
+    def point(
+        _: object, x: jax.Array, index: jax.Array, trial: jax.Array, tol: jax.Array
+    ) -> jax.Array:
+        def swarm(values: jax.Array) -> jax.Array:
+            return values.at[:, trial].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        close = jnp.sum((swarm(positions) - x[None]) ** 2, axis=2) < tol[None] ** 2
+        return lowest(swarm(heights), swarm(alive) & close | (indices(close) == index[None]))
 
     def follow(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        further = jnp.take_along_axis(carry[0], carry[0], axis=1, mode="promise_in_bounds")
+        further = jnp.take_along_axis(carry[0], carry[0], axis=0, mode="promise_in_bounds")
         return further, jnp.any(further != carry[0])
 
     def join() -> tuple[jax.Array, jax.Array]:
-        target = agents.map(point, queue, (positions, own, rows, reach), own, n_agents * dim)
+        target = agents.map(point, queue, (positions, own, trials, reach), own, n_agents * dim)
         root, _ = jax.lax.while_loop(lambda carry: carry[1], follow, (target, jnp.bool_(True)))
-        return jnp.zeros_like(masses).at[rows, root].add(masses), alive & (root == own)
+        return jnp.zeros_like(masses).at[root, trials].add(masses), alive & (root == own)
 
     return jax.lax.cond(queue.size > 0, join, lambda: (masses, alive))

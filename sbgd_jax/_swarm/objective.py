@@ -7,6 +7,8 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 
+Box = tuple[jax.Array, jax.Array] | None
+
 
 class Tree(Protocol):
     """Converts between a flat point and the user's pytree, which optax optimizers need."""
@@ -20,13 +22,13 @@ class Tree(Protocol):
 class Objective:
     """All the data is in the leaves, so that trials with different data can share a tile.
 
-    The methods take one point x [d], except `each` and `values`, which take a tile of T agents
+    The methods take one point x [d], except the last three, which take a tile of T agents
     and an objective whose leaves have a leading axis of T, or of 1 where all agents share them.
     """
 
     value: Callable[[jax.Array], jax.Array]
     raw_gradient: Callable[[jax.Array], jax.Array]
-    box: tuple[jax.Array, jax.Array] | None
+    box: Box
     tree: Tree = dataclasses.field(metadata={"static": True})
     height_dtype: Any = dataclasses.field(metadata={"static": True})
     reverse_mode: bool = dataclasses.field(metadata={"static": True})
@@ -45,7 +47,7 @@ class Objective:
 
     def gradient(self, x: jax.Array) -> jax.Array:
         """The gradient, without the components that push against a bound."""
-        gradient = self.raw_gradient(x)
+        gradient = jax.lax.optimization_barrier(self.raw_gradient(x))  # See `values`.
         return gradient if self.box is None else jnp.where(self.blocked(x, gradient), 0, gradient)
 
     def _unshared(self) -> tuple["Objective", Any]:
@@ -58,7 +60,13 @@ class Objective:
         return jax.vmap(function, (axes, *[0] * len(rows)))(objective, *rows)
 
     def values(self, points: jax.Array) -> jax.Array:
-        """[L, T] values at points [d, L, T]. With the agents last, the CPU vectorises over them."""
+        """[L, T] values at points [d, L, T]. With the agents last, a CPU vectorises over them."""
         objective, axes = self._unshared()
         across = jax.vmap(lambda objective, x: objective.value(x), (axes, 1))
-        return jax.vmap(across, (None, 1))(objective, points)
+        # Without the barrier, XLA repeats the objective in each operation that reads the values.
+        return jax.lax.optimization_barrier(jax.vmap(across, (None, 1))(objective, points))
+
+    def heights(self, points: jax.Array) -> jax.Array:
+        """[T] heights at points [T, d]. Every non-finite value ranks worst, as +inf."""
+        values = self.values(points.T[:, None])[0]
+        return jnp.where(jnp.isfinite(values), values, jnp.inf)

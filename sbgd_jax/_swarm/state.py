@@ -59,28 +59,34 @@ def running(swarm: Swarm) -> jax.Array:
     return swarm.status == int(Status.RUNNING)
 
 
-def as_height(value: jax.Array) -> jax.Array:
-    """Every non-finite value ranks worst."""
-    return jnp.where(jnp.isfinite(value), value, jnp.inf)
+def flip(swarm: Swarm) -> Swarm:
+    """Between a batch's [B, N, ...] and the algorithm's [N, B, ...]."""
+    agents = {name: getattr(swarm, name) for name in AGENT_FIELDS}
+    return swarm.replace(**jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), agents))
+
+
+def indices(mask: jax.Array) -> jax.Array:
+    """Each agent's index in its swarm, in the shape of the mask."""
+    return jax.lax.broadcasted_iota(jnp.int32, mask.shape, 0)
 
 
 def lowest(heights: jax.Array, among: jax.Array) -> jax.Array:
-    """The index of the least height `among` some agents; ties go to the lowest index."""
-    # The cap keeps an agent of infinite height ahead of the ones that are masked out.
-    capped = jnp.minimum(heights, jnp.finfo(heights.dtype).max)
-    return jax.lax.argmin(jnp.where(among, capped, jnp.inf), heights.ndim - 1, jnp.int32)
+    """[B], the index of the least height `among` some agents; ties go to the lowest index."""
+    # Two plain minima vectorise, and an argmin does not.
+    least = jnp.min(jnp.where(among, heights, jnp.inf), axis=0, keepdims=True)
+    return jnp.min(jnp.where(among & (heights == least), indices(among), len(among) - 1), axis=0)
 
 
 def best(swarm: Swarm) -> tuple[jax.Array, jax.Array]:
     """The leader's position [B, d] and height [B]."""
-    leader = lowest(swarm.heights, swarm.alive)
-    rows = jnp.arange(len(leader), dtype=jnp.int32)
-    return swarm.positions[rows, leader], swarm.heights[rows, leader]
+    leader = lowest(swarm.heights, swarm.alive)[None]
+    position = jnp.take_along_axis(swarm.positions, leader[..., None], 0, mode="promise_in_bounds")
+    return position[0], jnp.min(jnp.where(swarm.alive, swarm.heights, jnp.inf), axis=0)
 
 
 def count(mask: jax.Array) -> jax.Array:
     """[B], the sum over each trial's agents."""
-    return jnp.sum(mask, axis=1, dtype=jnp.int32)
+    return jnp.sum(mask, axis=0, dtype=jnp.int32)
 
 
 def tally(total: jax.Array, more: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax._swarm.agents import Agents
+from sbgd_jax._swarm.agents import Agents, everyone
 from sbgd_jax._swarm.methods import Method, Multistart
 from sbgd_jax._swarm.objective import Objective
 from sbgd_jax._swarm.state import Swarm, best
@@ -29,7 +29,7 @@ def _judge(
     far = jnp.fmax(jnp.maximum(near, 2 * tol), _TOO_SHORT * stride)
     offsets = jnp.stack([0 * near, near, -near, far, tol, -tol])
     points = jax.vmap(lambda offset: objective.project(x - offset * heading))(offsets)
-    values = jax.vmap(objective.value)(points)
+    values = jax.lax.optimization_barrier(jax.vmap(objective.value)(points))
     height = values[0]
     _, ahead, behind, beyond, *close = (height - values).astype(x.dtype)  # How far F falls.
     promised = (x[None] - points) @ gradient
@@ -59,12 +59,13 @@ def review(agents: Agents, method: Method, swarm: Swarm) -> Swarm:
     if isinstance(method, Multistart):
         # Momentum makes agents pause on slopes, so only a stop at the start is suspect.
         stride = jnp.where(swarm.nit > 1, jnp.nan, stride)
-    status = swarm.status[:, None]
+    status = swarm.status[None]
     tol = jnp.broadcast_to(method.tol_residual, status.shape)
-    status = agents.map(
+    at_rest = is_among(status, (Status.CONVERGED, Status.PATIENCE))
+    verdict = agents.map(
         lambda objective, *rows: objective.each(_judge, *rows),
-        agents.pack(is_among(status, (Status.CONVERGED, Status.PATIENCE))),
-        (best(swarm)[0][:, None], status, tol, stride[:, None]),
+        everyone(status.size, unless=~jnp.any(at_rest)),
+        (best(swarm)[0][None], status, tol, stride[None]),
         status,
     )
-    return swarm.replace(status=status[:, 0])
+    return swarm.replace(status=jnp.where(at_rest, verdict, status)[0])
