@@ -75,7 +75,7 @@ _AGENT_SCALARS = 16  # Heights, masses, masks, queues and the like.
 _FEWEST_POINTS = 8
 
 
-def _evenly(total: int, most: int) -> int:
+def evenly(total: int, most: int) -> int:
     """The size of the fewest equal parts of at most `most` that cover `total`."""
     return math.ceil(total / math.ceil(total / max(most, 1)))
 
@@ -87,7 +87,7 @@ def _state_size(n_agents: int, dim: int) -> int:
 def batch_size(schedule: Schedule, n_trials: int, n_agents: int, dim: int) -> int:
     """How many trials are in memory at a time."""
     budget = _CPU if schedule.on_cpu else _ACCELERATOR
-    return _evenly(n_trials, max(budget.batch // _state_size(n_agents, dim), schedule.block or 1))
+    return evenly(n_trials, max(budget.batch // _state_size(n_agents, dim), schedule.block or 1))
 
 
 def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int) -> Sizes:

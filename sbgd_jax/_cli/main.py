@@ -1,0 +1,41 @@
+"""The entry point."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from sbgd_jax._cli import reproduce, trials
+from sbgd_jax._cli.common import Parser
+from sbgd_jax._version import __version__
+
+_COMMANDS = {"trials": trials, "reproduce": reproduce}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    parser = Parser(prog="sbgd", description="Swarm-based gradient descent in JAX.")
+    parser.add_argument("--version", action="version", version=f"sbgd-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        module.add_options(command)
+    options = parser.parse_args(arguments)
+    try:
+        _COMMANDS[options.command].run(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("sbgd: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # The reader, such as head, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:  # A user's objective can raise anything.
+        if options.debug:
+            raise
+        plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
+        cause = "" if plain else f"{type(error).__name__}: "
+        first_line = next(iter(str(error).splitlines()), "")
+        print(f"sbgd {options.command}: error: {cause}{first_line}", file=sys.stderr)
+        return 1
+    return 0

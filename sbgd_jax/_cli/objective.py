@@ -1,0 +1,72 @@
+"""The objective named on the command line: a built-in one, or `file.py:function`."""
+
+import argparse
+import runpy
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sbgd_jax._front.named import OBJECTIVES
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """The objective and its dimension and shifts."""
+    parser.add_argument(
+        "objective",
+        help=f"{', '.join(OBJECTIVES)}, or file.py:function for a jax.numpy function of a vector",
+    )
+    parser.add_argument("--dim", type=int, help="dimension (built-in default: 2; flat_basins: 1)")
+    parser.add_argument("--shift", type=float, help="B: move a built-in function along each axis")
+    parser.add_argument("--offset", type=float, help="C: lift a built-in function")
+
+
+def _from_file(spec: str) -> Callable[..., Any]:
+    file, _, name = spec.rpartition(":")
+    if not Path(file).is_file():
+        raise ValueError(f"There is no file {file!r}.")
+    sys.path.insert(0, str(Path(file).resolve().parent))  # As for a script: it may have siblings.
+    try:
+        names = runpy.run_path(file, run_name=Path(file).stem)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
+    if not callable(names.get(name)):
+        raise ValueError(f"{file} defines no function {name!r}.")
+    return names[name]
+
+
+def load(options: argparse.Namespace, *vectors: list[float] | None) -> tuple[Callable[..., Any], int]:
+    """The function and its dimension, which a vector among the options can imply."""
+    dim = options.dim
+    if dim is None:
+        dim = next((len(vector) for vector in vectors if vector and len(vector) > 1), None)
+    elif dim < 1:
+        raise ValueError(f"--dim must be at least 1, got {dim}.")
+    shifts = {name: getattr(options, name) for name in ("shift", "offset")}
+    given = {name: value for name, value in {"dim": dim, **shifts}.items() if value is not None}
+    if not np.all(np.isfinite(list(given.values()))):
+        raise ValueError("--shift and --offset must be finite.")
+    built_in = OBJECTIVES.get(options.objective.lower().replace("-", "_"))
+    if built_in is not None:
+        objective = built_in(**given)
+        return objective, objective.dim
+    if ":" not in options.objective:
+        raise ValueError(
+            f"Unknown objective {options.objective!r}: give one of {', '.join(OBJECTIVES)}, "
+            "or file.py:function."
+        )
+    if given.keys() & shifts.keys():
+        raise ValueError("--shift and --offset apply to the built-in objectives only.")
+    fun = _from_file(options.objective)
+    if dim is None:
+        raise ValueError("Give --dim: the length of the vector that your function takes.")
+    return fun, dim
+
+
+def vector(values: list[float], dim: int, flag: str) -> np.ndarray:
+    """[dim], from one number or from dim of them."""
+    if len(values) not in (1, dim):
+        raise ValueError(f"{flag} takes 1 or {dim} numbers, got {len(values)}.")
+    return np.broadcast_to(np.array(values, float), (dim,))

@@ -1,0 +1,190 @@
+"""Run a Monte Carlo experiment, with several methods on the same starts."""
+
+import argparse
+import dataclasses
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from sbgd_jax._cli import common, hosts, objective
+from sbgd_jax._front import named
+from sbgd_jax._front.result import Result
+from sbgd_jax._front.statistics import SUCCESS_RADIUS, Estimate, Summary, summarize
+from sbgd_jax._front.studies import monte_carlo_in_parts
+from sbgd_jax._paper.report import aligned
+from sbgd_jax._swarm.methods import CHOICES, SBGD, Method, numbers
+from sbgd_jax._swarm.status import SUCCESSES, Status
+
+_CHOICES = {**CHOICES, "direction": ("gradient", "random")}
+_SETTINGS = [*numbers(SBGD), "learning_rate", *_CHOICES, "respawn"]
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    objective.add_options(parser)
+    add = parser.add_argument
+    add("--agents", type=common.at_least(1), default=50, help="N, agents per trial (default: 50)")
+    add("--trials", type=common.at_least(1), default=1000, help="m, trials (default: 1000)")
+    add("--box", type=float, nargs=2, default=(-3.0, 3.0), metavar=("LOW", "HIGH"), help="the start box (default: -3 3)")
+    add("--bounded", action="store_true", help="keep the agents within the start box")
+    add("--max-steps", type=common.at_least(0), default=1000, help="default: 1000")
+    add("--minimizer", type=float, nargs="+", metavar="X", help="where your function is least (default: the best point found)")
+    add("--radius", type=float, default=SUCCESS_RADIUS, help="success is this near the minimizer in every coordinate (default: %(default)s)")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--plot", nargs="?", const=Path("trials.png"), type=Path, metavar="FILE", help="draw the experiment (default file: trials.png)")
+
+    add = parser.add_argument_group("methods (each setting applies to those that have it)").add_argument
+    add("--method", nargs="+", action="extend", metavar="NAME[:SETTING=VALUE,...]", help=f"one or more of {', '.join(named.METHODS)}, as in: sbgd sbgd:p=2 adam (default: sbgd)")
+    for name in numbers(SBGD):
+        add(_flag(name), type=float, help=f"default: {getattr(SBGD, name):g}")
+    add("--learning-rate", type=float, help=f"default: {named.DEFAULT_LEARNING_RATE}")
+    for name, choices in _CHOICES.items():
+        add(_flag(name), choices=choices, help=f"default: {choices[0]}")
+    add("--respawn", action="store_const", const=True, help="redraw eliminated agents")
+    common.add_run_options(parser)
+    hosts.add_options(parser)
+
+
+def _value(name: str, text: str) -> Any:
+    if name in _CHOICES:
+        return text
+    try:
+        return {"true": True, "false": False}[text] if name == "respawn" else float(text)
+    except (KeyError, ValueError):
+        wanted = "true or false" if name == "respawn" else "a number"
+        raise ValueError(f"{name} must be {wanted}, got {text!r}.") from None
+
+
+def _methods(options: argparse.Namespace) -> dict[str, tuple[Method, dict[str, Any]]]:
+    """Each method under the label that the user typed, with the settings that were given."""
+    shared = {name: vars(options)[name] for name in _SETTINGS if vars(options)[name] is not None}
+    methods = {}
+    for label in options.method or ["sbgd"]:
+        name, _, rest = label.partition(":")
+        name = name.lower().replace("-", "_")
+        known = named.settings_of(name)
+        settings = {setting: value for setting, value in shared.items() if setting in known}
+        for pair in filter(None, rest.split(",")):
+            setting, _, text = pair.partition("=")
+            setting = setting.replace("-", "_")
+            if setting not in known:
+                raise ValueError(f"{name} has no setting {setting!r}; it has {', '.join(known)}.")
+            settings[setting] = _value(setting, text)
+        methods[label] = named.method(name, settings), settings
+    for setting in shared:
+        if not any(setting in settings for _, settings in methods.values()):
+            raise ValueError(f"{_flag(setting)} is not a setting of {' or '.join(methods)}.")
+    return methods
+
+
+def _best_found(results: dict[str, Result]) -> np.ndarray:
+    best = min(results.values(), key=lambda result: np.min(result.fun))
+    if not np.isfinite(np.min(best.fun)):
+        raise ValueError(f"{best.message[0]} Check the function and --box.")
+    return best.x[np.argmin(best.fun)]
+
+
+def _row(label: str, summary: Summary, seconds: float) -> list[str]:
+    def with_error(estimate: Estimate | None) -> str:
+        assert estimate is not None
+        error = "" if np.isnan(estimate.standard_error) else f" +- {estimate.standard_error:.2g}"
+        return f"{estimate.mean:.3g}{error}"
+
+    assert summary.success_interval is not None
+    return [
+        label,
+        f"{summary.success_rate:.1%}",
+        "{:.1%} to {:.1%}".format(*summary.success_interval),
+        with_error(summary.distance),
+        with_error(summary.loss),
+        f"{summary.nit.mean:.1f}",
+        f"{summary.nfev.mean:,.0f}",
+        f"{seconds:.1f}",
+    ]
+
+
+def _statuses(result: Result) -> dict[Status, int]:
+    codes, counts = np.unique(result.status, return_counts=True)
+    return {Status(code): int(count) for code, count in zip(codes, counts, strict=True)}
+
+
+def _record(summary: Summary, result: Result) -> dict[str, Any]:
+    fields = {field.name: getattr(summary, field.name) for field in dataclasses.fields(summary)}
+    record = {name: v._asdict() if isinstance(v, Estimate) else v for name, v in fields.items()}
+    return {**record, "statuses": {status.name: n for status, n in _statuses(result).items()}}
+
+
+def run(options: argparse.Namespace) -> None:
+    methods = _methods(options)
+    if not options.radius >= 0:
+        raise ValueError(f"--radius must be zero or positive, got {options.radius}.")
+    if options.plot:
+        from sbgd_jax._paper.drawing import check_path, draw_experiment
+
+        check_path(options.plot)
+    common.set_up_jax(options)
+    devices = hosts.join(options)
+    fun, dim = objective.load(options, options.minimizer)
+    minimizer = getattr(fun, "minimizer", None)
+    if options.minimizer is not None:
+        minimizer = objective.vector(options.minimizer, dim, "--minimizer")
+    low, high = (np.full(dim, end) for end in options.box)
+    silent = jax.process_index() > 0
+
+    results, seconds = {}, {}
+    with common.progress_bar(options.trials * len(methods), "trials", silent) as bar:
+        for label, (method, _) in methods.items():
+            start = time.perf_counter()
+            results[label] = monte_carlo_in_parts(
+                fun,
+                low,
+                high,
+                bar.update,
+                key=jax.random.key(options.seed),
+                n_trials=options.trials,
+                n_agents=options.agents,
+                method=method,
+                bounds=(low, high) if options.bounded else None,
+                max_steps=options.max_steps,
+                devices=devices,
+            )
+            seconds[label] = time.perf_counter() - start
+    if silent:
+        return
+
+    goal = "the best point found" if minimizer is None else "the minimizer"
+    point = _best_found(results) if minimizer is None else np.asarray(minimizer)
+    summaries = {label: summarize(results[label], point, radius=options.radius) for label in methods}
+    if options.json:
+        records = [
+            {"method": label, "settings": methods[label][1], "seconds": seconds[label]}
+            | _record(summaries[label], results[label])
+            for label in methods
+        ]
+        names = "objective shift offset agents box bounded max_steps radius seed precision"
+        setup = {name: getattr(options, name) for name in names.split()}
+        setup.update(dim=dim, minimizer=point.tolist(), minimizer_known=minimizer is not None)
+        common.print_json({**setup, **records[0], "methods": records})
+    else:
+        shift = f", shift {options.shift:g}" if options.shift else ""
+        print(
+            f"{options.objective}, d = {dim}{shift}: {options.trials:,} trials of {options.agents} "
+            f"agents from [{low[0]:g}, {high[0]:g}], {options.precision}, seed {options.seed}\n"
+        )
+        head = "method,success,95% interval,distance,loss,iterations,values,seconds".split(",")
+        print(aligned([head, *(_row(label, summaries[label], seconds[label]) for label in methods)]))
+        where = np.array2string(point, precision=4, threshold=6, separator=", ")
+        print(f"\nSuccess: within {options.radius:g} of {goal}, {where}, in every coordinate.")
+        print("Figures are means per trial +- standard error; seconds include compilation.")
+        for label, result in results.items():
+            for status, count in _statuses(result).items():
+                if status not in SUCCESSES:
+                    print(f"{label}, {count:,} trial(s): {status.message}")
+    if options.plot:
+        draw_experiment(options.plot, fun, options.box, point, results, summaries)

@@ -1,0 +1,172 @@
+"""Experiments made of other experiments: sweeps, and sections 8.1 and 8.3 of the paper."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from sbgd_jax._engine.schedule import evenly
+from sbgd_jax._front import checks
+from sbgd_jax._front.doors import monte_carlo, run
+from sbgd_jax._front.points import as_floats, is_concrete, leading_shape
+from sbgd_jax._front.result import Result
+from sbgd_jax._front.statistics import SUCCESS_RADIUS, Summary, summarize
+from sbgd_jax._swarm.methods import SBGD, BacktrackingGD, Method, numbers
+
+# The coordinates that one device takes on between two reports of progress: about a second's work.
+_PART = 1 << 20
+
+
+def sweep(
+    fun: Callable[..., Any],
+    low: Any,
+    high: Any,
+    grid: Mapping[str, Any],
+    *,
+    method: Method | None = None,
+    **options: Any,
+) -> Result:
+    """`monte_carlo` at every point of a grid of settings, on the same starts, as one program.
+
+    `grid` maps numeric settings of `method` to their values. The result has one leading axis for
+    each, in the order given, before the trial axis. The options are those of `monte_carlo`.
+
+    >>> grid = {"p": [1, 2, 20], "q": [0.5, 1]}
+    >>> fun, key = sbgd.objectives.drop_wave(2), jax.random.key(0)
+    >>> sbgd.sweep(fun, -3, 3, grid, key=key, n_trials=50, n_agents=10).x.shape
+    (3, 2, 50, 2)
+    """
+    base = checks.method(SBGD() if method is None else method)
+    if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(numbers(base)):
+        raise ValueError(f"grid must map some of {numbers(base)} to their values, got {grid!r}.")
+    axes = {name: as_floats(list(values) if isinstance(values, tuple | range) else values, name) for name, values in grid.items()}
+    for name, values in axes.items():
+        if np.ndim(values) != 1 or len(values) == 0:
+            raise ValueError(f"grid[{name!r}] must be a list of numbers, got {grid[name]!r}.")
+        if is_concrete(values):
+            base.replace(**{name: values})  # Refuses values that are out of range.
+
+    def experiment(*values: jax.Array) -> Result:
+        changed = base.replace(**dict(zip(axes, values, strict=True)))
+        return monte_carlo(fun, low, high, method=changed, **options)
+
+    shape = tuple(map(len, axes.values()))
+    points = jnp.meshgrid(*(values.astype(float) for values in axes.values()), indexing="ij")
+    results = jax.vmap(experiment)(*(values.ravel() for values in points))
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), results)
+
+
+def correct_mean(
+    fun: Callable[..., Any], solutions: Any, *, method: Method | None = None, **options: Any
+) -> Result:
+    """Descend from the mean of many solutions, as in section 8.3 of the paper.
+
+    In many dimensions single runs rarely find the minimum, but they scatter evenly round it.
+    `solutions` is a batched `Result`, whose non-finite trials are left out, or a pytree with
+    leaves [m, ...]. The default method is gradient descent until the step vanishes, which also
+    ends at a cusp, where the gradient does not. The options are those of `run`.
+
+    >>> fun, key = sbgd.objectives.rastrigin(10), jax.random.key(0)
+    >>> trials = sbgd.monte_carlo(fun, -3, 3, key=key, n_trials=500, n_agents=20)
+    >>> float(trials.fun.mean()) > 1, float(sbgd.correct_mean(fun, trials).fun) < 1e-3
+    (True, True)
+    """
+    points = as_floats(solutions.x if isinstance(solutions, Result) else solutions, "solutions")
+    (n_trials,) = leading_shape(points, ("trials",), "solutions")
+    counts = jnp.ones(n_trials, bool)
+    if isinstance(solutions, Result):
+        if jnp.ndim(solutions.fun) != 1:
+            raise ValueError("solutions must come from run_trials or monte_carlo: one trial axis.")
+        counts = jnp.isfinite(solutions.fun)
+
+    def mean(leaf: jax.Array) -> jax.Array:
+        where = jnp.expand_dims(counts, range(1, leaf.ndim))
+        return jnp.mean(leaf, axis=0, keepdims=True, where=where)
+
+    method = BacktrackingGD(tol_residual=1e-14) if method is None else method
+    return run(fun, jax.tree.map(mean, points), method=method, **options)
+
+
+class AgentsNeeded(NamedTuple):
+    """The answer of `agents_needed`.
+
+    Attributes:
+        n_agents: The least count tried that reached the rate, or None if `max_agents` did not.
+        tried: The `Summary` of each count that was tried, in rising order.
+    """
+
+    n_agents: int | None
+    tried: dict[int, Summary]
+
+
+def agents_needed(
+    fun: Callable[..., Any],
+    low: Any,
+    high: Any,
+    minimizer: Any,
+    *,
+    key: jax.Array,
+    success_rate: float = 0.8,
+    n_trials: int = 500,
+    max_agents: int = 4096,
+    resolution: float = 0.1,
+    radius: float = SUCCESS_RADIUS,
+    **options: Any,
+) -> AgentsNeeded:
+    """How many agents reach a success rate, as in section 8.1 of the paper.
+
+    The count doubles until the rate is reached, and is then bisected to within the share
+    `resolution`. Each count compiles once, so this runs on the host and not under `jit`. The rates
+    are estimates: read `tried` for their intervals. The options are those of `monte_carlo`.
+    """
+    if not (0 < success_rate <= 1 and resolution >= 0):
+        raise ValueError(
+            "success_rate must be a fraction in (0, 1] and resolution at least 0, got "
+            f"success_rate={success_rate} and resolution={resolution}."
+        )
+    max_agents = checks.size(max_agents, "max_agents")
+    tried: dict[int, Summary] = {}
+
+    def suffices(n_agents: int) -> bool:
+        sizes: Any = {"n_trials": n_trials, "n_agents": n_agents}
+        result = monte_carlo(fun, low, high, key=key, **sizes, **options)
+        tried[n_agents] = summarize(result, minimizer, radius=radius)
+        return (tried[n_agents].success_rate or 0) >= success_rate
+
+    too_few, enough = 0, 1
+    while not suffices(enough):
+        if enough == max_agents:
+            return AgentsNeeded(None, tried)
+        too_few, enough = enough, min(2 * enough, max_agents)
+    while enough - too_few > max(1, resolution * enough):
+        middle = (too_few + enough) // 2
+        too_few, enough = (too_few, middle) if suffices(middle) else (middle, enough)
+    return AgentsNeeded(enough, dict(sorted(tried.items())))
+
+
+def monte_carlo_in_parts(
+    fun: Callable[..., Any],
+    low: ArrayLike,
+    high: ArrayLike,
+    advance: Callable[[int], Any],
+    *,
+    n_trials: int,
+    n_agents: int,
+    **options: Any,
+) -> Result:
+    """`monte_carlo` with a host result, calling `advance(trials done)` as it goes.
+
+    Between the parts, Ctrl-C can get through. All parts have one size, to compile once.
+    """
+    n_devices = len(options.get("devices") or jax.local_devices())
+    size = evenly(n_trials, n_devices * math.ceil(_PART / (n_agents * np.size(low))))
+    parts = []
+    for first in range(0, n_trials, size):
+        sizes: Any = {"n_trials": size, "n_agents": n_agents, "first_trial": first}
+        parts.append(jax.device_get(monte_carlo(fun, low, high, **sizes, **options)))
+        advance(min(size, n_trials - first))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:n_trials], *parts)
