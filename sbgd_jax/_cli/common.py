@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
+import numpy as np
 from tqdm import tqdm
 
 
@@ -35,12 +36,15 @@ def at_least(least: int) -> Callable[[str], int]:
     return integer
 
 
-def add_run_options(parser: argparse.ArgumentParser, precision: bool = True) -> None:
+def add_run_options(
+    parser: argparse.ArgumentParser, precision: bool = True, cores: bool = True
+) -> None:
     """--seed, --cores and --precision."""
     group = parser.add_argument_group("run")
     group.add_argument("--seed", type=at_least(0), default=0, help="random seed (default: 0)")
-    group.add_argument("--cores", type=at_least(1), help="CPU cores to use (default: all)")
-    parser.set_defaults(precision="float64")
+    parser.set_defaults(precision="float64", cores=None)
+    if cores:
+        group.add_argument("--cores", type=at_least(1), help="CPU cores to use (default: all)")
     if precision:
         group.add_argument("--precision", choices=("float64", "float32"), help="default: float64")
 
@@ -48,9 +52,13 @@ def add_run_options(parser: argparse.ArgumentParser, precision: bool = True) -> 
 def set_up_jax(options: argparse.Namespace) -> None:
     """Set the precision, and make a JAX device of each CPU core."""
     jax.config.update("jax_enable_x64", options.precision == "float64")
-    preset = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
+    preset = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
     if options.cores or not preset:
-        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        usable = (
+            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        )
         with contextlib.suppress(RuntimeError):  # Called from a program that has started JAX.
             jax.config.update("jax_num_cpu_devices", options.cores or usable or 1)
 
@@ -66,6 +74,11 @@ def progress_bar(total: int, description: str, quiet: bool = False) -> tqdm:
         smoothing=0.05,
         bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, about {remaining} to go",
     )
+
+
+def short(point: np.ndarray) -> str:
+    """A point on one line."""
+    return np.array2string(point, 200, 4, separator=", ", threshold=6)
 
 
 def print_json(report: dict[str, Any]) -> None:

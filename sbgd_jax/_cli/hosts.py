@@ -30,6 +30,8 @@ def join(options: argparse.Namespace) -> list[Any] | None:
         raise ValueError(f"--coordinator must be HOST:PORT, got {options.coordinator!r}.")
     # Nothing is detected, and the coordinator listens on the given address, not on all of them.
     jax.distributed.initialize(
-        *cluster, cluster_detection_method="deactivate", coordinator_bind_address=options.coordinator
+        *cluster,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=options.coordinator,
     )
     return jax.devices()

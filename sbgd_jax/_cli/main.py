@@ -4,11 +4,11 @@ import os
 import sys
 from collections.abc import Sequence
 
-from sbgd_jax._cli import reproduce, trials
+from sbgd_jax._cli import figures, minimize, reproduce, trials
 from sbgd_jax._cli.common import Parser
 from sbgd_jax._version import __version__
 
-_COMMANDS = {"trials": trials, "reproduce": reproduce}
+_COMMANDS = {"trials": trials, "minimize": minimize, "reproduce": reproduce, "figures": figures}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

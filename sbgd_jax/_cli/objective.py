@@ -37,7 +37,9 @@ def _from_file(spec: str) -> Callable[..., Any]:
     return names[name]
 
 
-def load(options: argparse.Namespace, *vectors: list[float] | None) -> tuple[Callable[..., Any], int]:
+def load(
+    options: argparse.Namespace, *vectors: list[float] | None
+) -> tuple[Callable[..., Any], int]:
     """The function and its dimension, which a vector among the options can imply."""
     dim = options.dim
     if dim is None:

@@ -13,10 +13,31 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("tables", nargs="*", metavar="TABLE", help="from 2.1 to 8.8 (default: all)")
     add("--trials", type=common.at_least(2), help="trials per cell (default: the paper's)")
-    add("--as-printed", action="store_true", help="use the paper's stated settings, not the inferred ones")
-    add("--format", choices=("text", "markdown", "csv", "json"), default="text", help="default: text")
-    add("--json", dest="format", action="store_const", const="json", help="the same as --format json")
-    add("--out", type=Path, default=Path("results"), metavar="FOLDER", help="where finished cells are saved (default: results)")
+    add(
+        "--as-printed",
+        action="store_true",
+        help="use the paper's stated settings, not the inferred ones",
+    )
+    add(
+        "--format",
+        choices=("text", "markdown", "csv", "json"),
+        default="text",
+        help="default: text",
+    )
+    add(
+        "--json",
+        dest="format",
+        action="store_const",
+        const="json",
+        help="the same as --format json",
+    )
+    add(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="FOLDER",
+        help="where finished cells are saved (default: results)",
+    )
     common.add_run_options(parser, precision=False)
 
 
@@ -29,7 +50,9 @@ def run(options: argparse.Namespace) -> None:
     if saved := len(chosen) - sum(map(len, experiments.values())):
         other = store.from_other_versions
         note = f" ({other} from other library versions)" if other else ""
-        print(f"{saved} of {len(chosen)} cells are already in {options.out}{note}.", file=sys.stderr)
+        print(
+            f"{saved} of {len(chosen)} cells are already in {options.out}{note}.", file=sys.stderr
+        )
     total = sum(runner.effort(*experiment) for experiment in experiments)
     with common.progress_bar(total, "tables") as bar:
         runner.run_all(experiments, store, bar.update)

@@ -20,6 +20,7 @@ from sbgd_jax._swarm.status import SUCCESSES, Status
 
 _CHOICES = {**CHOICES, "direction": ("gradient", "random")}
 _SETTINGS = [*numbers(SBGD), "learning_rate", *_CHOICES, "respawn"]
+_HEAD = ["method", "success", "95% interval", "distance", "loss", "iterations", "values", "seconds"]
 
 
 def _flag(name: str) -> str:
@@ -31,16 +32,49 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--agents", type=common.at_least(1), default=50, help="N, agents per trial (default: 50)")
     add("--trials", type=common.at_least(1), default=1000, help="m, trials (default: 1000)")
-    add("--box", type=float, nargs=2, default=(-3.0, 3.0), metavar=("LOW", "HIGH"), help="the start box (default: -3 3)")
+    add(
+        "--box",
+        type=float,
+        nargs=2,
+        default=(-3.0, 3.0),
+        metavar=("LOW", "HIGH"),
+        help="the start box (default: -3 3)",
+    )
     add("--bounded", action="store_true", help="keep the agents within the start box")
     add("--max-steps", type=common.at_least(0), default=1000, help="default: 1000")
-    add("--minimizer", type=float, nargs="+", metavar="X", help="where your function is least (default: the best point found)")
-    add("--radius", type=float, default=SUCCESS_RADIUS, help="success is this near the minimizer in every coordinate (default: %(default)s)")
+    add(
+        "--minimizer",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="where your function is least (default: the best point found)",
+    )
+    add(
+        "--radius",
+        type=float,
+        default=SUCCESS_RADIUS,
+        help="success is this near the minimizer in every coordinate (default: %(default)s)",
+    )
     add("--json", action="store_true", help="print one JSON object")
-    add("--plot", nargs="?", const=Path("trials.png"), type=Path, metavar="FILE", help="draw the experiment (default file: trials.png)")
+    add(
+        "--plot",
+        nargs="?",
+        const=Path("trials.png"),
+        type=Path,
+        metavar="FILE",
+        help="draw the experiment (default file: trials.png)",
+    )
 
-    add = parser.add_argument_group("methods (each setting applies to those that have it)").add_argument
-    add("--method", nargs="+", action="extend", metavar="NAME[:SETTING=VALUE,...]", help=f"one or more of {', '.join(named.METHODS)}, as in: sbgd sbgd:p=2 adam (default: sbgd)")
+    add = parser.add_argument_group(
+        "methods (each setting applies to those that have it)"
+    ).add_argument
+    add(
+        "--method",
+        nargs="+",
+        action="extend",
+        metavar="NAME[:SETTING=VALUE,...]",
+        help=f"any of {', '.join(named.METHODS)}, as in: sbgd:p=2 adam (default: sbgd)",
+    )
     for name in numbers(SBGD):
         add(_flag(name), type=float, help=f"default: {getattr(SBGD, name):g}")
     add("--learning-rate", type=float, help=f"default: {named.DEFAULT_LEARNING_RATE}")
@@ -125,7 +159,7 @@ def run(options: argparse.Namespace) -> None:
     if not options.radius >= 0:
         raise ValueError(f"--radius must be zero or positive, got {options.radius}.")
     if options.plot:
-        from sbgd_jax._paper.drawing import check_path, draw_experiment
+        from sbgd_jax._cli.drawing import check_path, draw_experiment
 
         check_path(options.plot)
     common.set_up_jax(options)
@@ -160,7 +194,14 @@ def run(options: argparse.Namespace) -> None:
 
     goal = "the best point found" if minimizer is None else "the minimizer"
     point = _best_found(results) if minimizer is None else np.asarray(minimizer)
-    summaries = {label: summarize(results[label], point, radius=options.radius) for label in methods}
+    summaries = {
+        label: summarize(results[label], point, radius=options.radius) for label in methods
+    }
+    shift = f", shift {options.shift:g}" if options.shift else ""
+    title = (
+        f"{options.objective}, d = {dim}{shift}: {options.trials:,} trials of {options.agents} "
+        f"agents from [{low[0]:g}, {high[0]:g}], {options.precision}, seed {options.seed}"
+    )
     if options.json:
         records = [
             {"method": label, "settings": methods[label][1], "seconds": seconds[label]}
@@ -172,14 +213,21 @@ def run(options: argparse.Namespace) -> None:
         setup.update(dim=dim, minimizer=point.tolist(), minimizer_known=minimizer is not None)
         common.print_json({**setup, **records[0], "methods": records})
     else:
-        shift = f", shift {options.shift:g}" if options.shift else ""
+        print(title + "\n")
+        head = [
+            "method",
+            "success",
+            "95% interval",
+            "distance",
+            "loss",
+            "iterations",
+            "values",
+            "seconds",
+        ]
         print(
-            f"{options.objective}, d = {dim}{shift}: {options.trials:,} trials of {options.agents} "
-            f"agents from [{low[0]:g}, {high[0]:g}], {options.precision}, seed {options.seed}\n"
+            aligned([_HEAD, *(_row(label, summaries[label], seconds[label]) for label in methods)])
         )
-        head = "method,success,95% interval,distance,loss,iterations,values,seconds".split(",")
-        print(aligned([head, *(_row(label, summaries[label], seconds[label]) for label in methods)]))
-        where = np.array2string(point, precision=4, threshold=6, separator=", ")
+        where = common.short(point)
         print(f"\nSuccess: within {options.radius:g} of {goal}, {where}, in every coordinate.")
         print("Figures are means per trial +- standard error; seconds include compilation.")
         for label, result in results.items():
@@ -187,4 +235,4 @@ def run(options: argparse.Namespace) -> None:
                 if status not in SUCCESSES:
                     print(f"{label}, {count:,} trial(s): {status.message}")
     if options.plot:
-        draw_experiment(options.plot, fun, options.box, point, results, summaries)
+        draw_experiment(options.plot, title, fun, options.box, point, results, summaries)

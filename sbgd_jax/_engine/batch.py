@@ -45,7 +45,7 @@ def _begin(method: Method, n_agents: int, objective: Objective, starts: Starts) 
         )
     positions, method_key = starts.positions, None
     if starts.key is not None:
-        start_key, method_key = trial_keys(starts.key, starts.index)
+        start_key, method_key = trial_keys(starts.key, starts.number)
         if starts.region is not None:
             drawn = draw(start_key, *starts.region, n_agents)
             positions = drawn if positions is None else drawn.at[: len(positions)].set(positions)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Var, jaxprs_in_params
 
 from sbgd_jax._engine.schedule import Cost
 
@@ -22,9 +22,13 @@ def _size(variable: Any) -> int:
 
 
 def estimate(jaxpr: Any) -> Cost:
-    """The cost of running a jaxpr once."""
+    """The cost of running a jaxpr once, without what depends on its constants alone."""
     work, width, waves, on_host = 0.0, 1, False, False
+    varying = set(jaxpr.invars)
     for equation in jaxpr.eqns:
+        if not any(isinstance(var, Var) and var in varying for var in equation.invars):
+            continue
+        varying.update(equation.outvars)
         name = equation.primitive.name
         size = max(map(_size, equation.outvars), default=0)
         price = float(_PRICES.get(name, 1))

@@ -53,18 +53,19 @@ def _drain(
     def advance(block: Swarm, history: History | None, rows: jax.Array) -> Any:
         ids = jnp.take(trials, rows, mode="clip")
         agents = agents_of(problem, spec, ids, sizes)
-        settings = settings_of((problem.method, problem.limits, problem.objective.box), spec, ids)
+        settings = problem.method, problem.limits, problem.objective.box
+        method, limits, box = settings_of(settings, spec, ids)
 
         def iteration(carry: tuple[Swarm, History | None], _: None) -> Any:
             before, history = carry
-            after = iterate(agents, *settings, before)
+            after = iterate(agents, method, limits, box, before)
             if history is not None:
                 places = jnp.where(running(before), rows, n_trials), after.nit
                 history = jax.tree.map(
                     lambda all, row: all.at[places].set(row, mode="drop"), history, snapshot(after)
                 )
             if spec.report is not None:
-                index = of_trials(problem.starts.index, ids, spec.n_trials)
+                index = of_trials(problem.starts.number, ids, spec.n_trials)
                 progress = running(before), index, after.nit, after.nfev, *best(after)
                 jax.debug.callback(spec.report, *progress)
             return (after, history), None

@@ -22,7 +22,7 @@ from sbgd_jax._swarm.stop import Limits
 class Starts(NamedTuple):
     """Where trials begin: from a `swarm`, or at `positions`, with the rest drawn in `region`."""
 
-    index: jax.Array  # The trial's number, which is folded into the key.
+    number: jax.Array  # The trial's; it is folded into the key.
     key: jax.Array | None = None
     positions: jax.Array | None = None
     region: tuple[jax.Array, jax.Array] | None = None
@@ -47,10 +47,10 @@ class Spec:
     dim: int
     cost: Cost
     schedule: Schedule
-    devices: tuple[Any, ...]
-    history_rows: int
-    keep_swarm: bool
-    report: Callable[..., None] | None  # Called on the host with (on, index, nit, nfev, x, fun).
+    devices: tuple[Any, ...] = ()
+    history_rows: int = 0
+    keep_swarm: bool = False
+    report: Callable[..., None] | None = None  # Called with (on, index, nit, nfev, x, fun).
 
 
 class History(NamedTuple):
@@ -84,6 +84,11 @@ class Outcome(NamedTuple):
     njev: jax.Array
     swarm: Swarm | None
     history: History | None
+
+
+def shared(tree: Any, dtype: Any = None) -> Any:
+    """The tree as one entry for all trials."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[None], tree)
 
 
 def take(array: jax.Array, indices: jax.Array) -> jax.Array:

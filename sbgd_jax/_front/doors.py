@@ -5,7 +5,6 @@ from typing import Any, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
 from sbgd_jax._engine.batch import draw, trial_keys
@@ -14,11 +13,11 @@ from sbgd_jax._engine.schedule import Schedule
 from sbgd_jax._front import checks, tracing
 from sbgd_jax._front.experiment import Origin, Shape, conduct
 from sbgd_jax._front.points import Layout, as_floats, leading_shape
+from sbgd_jax._front.region import region_of
 from sbgd_jax._front.result import Progress, Result
 from sbgd_jax._front.resume import check_swarm
 from sbgd_jax._swarm.methods import SBGD, Method
 from sbgd_jax._swarm.state import Swarm
-from sbgd_jax.objectives import Objective
 
 
 class Options(TypedDict, total=False):
@@ -44,7 +43,7 @@ def _enter(
         home = "belongs in the method, as in method=SBGD(...)" if hasattr(default, name) else ""
         known = f"is not one of {', '.join(Options.__annotations__)}"
         raise TypeError(f"The keyword {name!r} {home or known}.")
-    get = options.get
+    get: Callable[..., Any] = options.get
     return conduct(
         tracing.function(fun, get("args", ()), get("has_aux", False)),
         origin,
@@ -156,29 +155,6 @@ def minimize(
     return _enter(fun, origin, shape, SBGD(p=2, stop="swarm"), options)
 
 
-def _region(low: Any, high: Any, dim: int | None) -> tuple[Layout, tuple[Any, Any]]:
-    """The corners as whole points. The fuller of the two gives the shape, or else `dim` does."""
-    with jax.ensure_compile_time_eval():
-        corners = as_floats(low, "low"), as_floats(high, "high")
-
-        def fullness(tree: Any) -> tuple[int, ...]:
-            leaves = jax.tree.leaves(tree)
-            ranks = sum(leaf.ndim for leaf in leaves)
-            return sum(leaf.size for leaf in leaves), ranks, jax.tree.structure(tree).num_nodes
-
-        point = max(corners, key=fullness)
-        if dim is not None and isinstance(point, jax.Array) and point.ndim == 0:
-            point = jnp.broadcast_to(point, (dim,))
-        layout = Layout.of(point)
-        region = layout.spread_out(corners[0], "low"), layout.spread_out(corners[1], "high")
-    checks.require(
-        lambda low, high: (-np.inf < low) & (low <= high) & (high < np.inf),
-        "low and high must be finite with low <= high, got low={} and high={}.",
-        *region,
-    )
-    return layout, region
-
-
 def monte_carlo(
     fun: Callable[..., Any],
     low: Any,
@@ -204,7 +180,7 @@ def monte_carlo(
     >>> sbgd.summarize(result, ackley.minimizer).success_rate > 0.9
     True
     """
-    layout, region = _region(low, high, fun.dim if isinstance(fun, Objective) else None)
+    layout, region = region_of(low, high, fun)
     checks.require(lambda k: k >= 0, "first_trial must be at least 0, got {:.0f}.", first_trial)
     origin = Origin(region=region, key=checks.key(key), first_trial=first_trial)
     sizes = checks.size(n_agents, "n_agents"), checks.size(n_trials, "n_trials")
@@ -217,7 +193,7 @@ def uniform_starts(low: Any, high: Any, *, key: jax.Array, n_trials: int, n_agen
     >>> sbgd.uniform_starts(jnp.zeros(3), 1, key=jax.random.key(0), n_trials=5, n_agents=4).shape
     (5, 4, 3)
     """
-    layout, region = _region(low, high, None)
+    layout, region = region_of(low, high)
     low, high = map(layout.flatten, region)
     key, n_agents = checks.key(key), checks.size(n_agents, "n_agents")
     trials = jnp.arange(checks.size(n_trials, "n_trials"), dtype=jnp.int32)

@@ -11,20 +11,21 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from sbgd_jax._engine.devices import mesh_of
-from sbgd_jax._engine.problem import Outcome, Problem, Spec, Starts
+from sbgd_jax._engine.problem import Outcome, Problem, Spec, Starts, shared
 from sbgd_jax._engine.schedule import Cost, Schedule
 from sbgd_jax._engine.solve import solve
 from sbgd_jax._front import checks
 from sbgd_jax._front.compiling import Static, compiled
 from sbgd_jax._front.implicit import attach, without_derivative
 from sbgd_jax._front.points import Layout, is_concrete
+from sbgd_jax._front.region import start_region
 from sbgd_jax._front.result import Progress, Result
 from sbgd_jax._front.resume import flat_swarm
 from sbgd_jax._front.tracing import Function, trace
 from sbgd_jax._swarm.methods import Method, is_random
 from sbgd_jax._swarm.objective import Objective
 from sbgd_jax._swarm.state import Swarm
-from sbgd_jax._swarm.status import OUT_OF_BUDGET, SUCCESSES, is_among
+from sbgd_jax._swarm.status import FAILURES, SUCCESSES, is_among
 from sbgd_jax._swarm.stop import Limits
 
 # How many numbers the objective's intermediates may hold while aux is evaluated.
@@ -90,20 +91,6 @@ def _released(devices: tuple[Any, ...], leaf: Any) -> Any:
     return leaf
 
 
-def start_region(
-    layout: Layout, x0: Any, spread: Any, box: tuple[jax.Array, jax.Array] | None
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Flat x0, and the corners of the region round it in which agents start; all within bounds."""
-    centre = layout.flatten(x0)
-    reach = 1.0 if spread is None else layout.flatten(spread)
-    if box is None:
-        return centre, centre - reach, centre + reach
-    centre = jnp.clip(centre, *box)
-    low, high = jnp.maximum(centre - reach, box[0]), jnp.minimum(centre + reach, box[1])
-    across = jnp.isfinite(box[0]) & jnp.isfinite(box[1]) & (spread is None)
-    return centre, jnp.where(across, box[0], low), jnp.where(across, box[1], high)
-
-
 def _starts(origin: Origin, shape: Shape, method: Method, objective: Objective) -> Starts:
     layout = shape.layout
     index = jnp.asarray(origin.first_trial, jnp.int32) + jnp.arange(
@@ -145,10 +132,6 @@ def _conduct(
     shape, history_rows, schedule = choices.value
     layout = shape.layout
     objective, cost = trace(function, layout, bounds)
-
-    def shared(tree: Any, dtype: Any = None) -> Any:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[None], tree)
-
     counts = shared(limits._replace(target=None), jnp.int32)
     problem = Problem(
         shared(objective),
@@ -177,7 +160,7 @@ def present(
 ) -> Result:
     """Users' pytrees from a flat outcome, with aux and with derivatives."""
     ended_well = is_among(outcome.status, SUCCESSES)
-    trusted = ended_well | is_among(outcome.status, OUT_OF_BUDGET)
+    trusted = ~is_among(outcome.status, FAILURES)
     flat, fun = jax.vmap(attach, (None, 0, 0, 0))(objective, outcome.x, outcome.fun, trusted)
     x, aux = layout.unflatten(flat), None
     if function.has_aux:

@@ -37,7 +37,7 @@ def _solve_with_hessian(
 def attach(
     objective: Objective, x: jax.Array, fun: jax.Array, trusted: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """(x, fun) unchanged, with the derivatives of a minimizer and its value by the objective's data.
+    """(x, fun) unchanged, with the derivatives of a minimum by the objective's data.
 
     Where `trusted` is false, the derivatives are NaN.
     """
@@ -53,7 +53,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
     followed = jnp.zeros_like(x)
     if objective.box is not None:
         on_lower = (x <= objective.box[0]) & ~((x >= objective.box[1]) & (gradient < 0))
-        followed = jnp.where(held, jnp.where(on_lower, *change.box), 0)
+        followed = jnp.where(held, jnp.where(on_lower, change.box[0], change.box[1]), 0)
 
     def shifted(function: Any, its_change: Any) -> jax.Array:
         if objective.box is None:

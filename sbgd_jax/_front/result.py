@@ -55,6 +55,23 @@ class Result(HasStatus):
 
 
 @jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GlobalResult(Result):
+    """The `Result` of `global_minimize`. `nit` counts rounds, and there is no `swarm`.
+
+    Attributes:
+        minima: The distinct good minima, best first: a pytree like x with leaves
+            [max_minima, ...]. Unused rows are NaN.
+        minima_fun: [max_minima], their values; +inf in unused rows.
+        n_minima: How many rows are used.
+    """
+
+    minima: Any = dataclasses.field(repr=False)
+    minima_fun: jax.Array
+    n_minima: jax.Array
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StepInfo(HasStatus):
     """What one `step` found.

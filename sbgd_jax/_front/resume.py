@@ -31,7 +31,7 @@ def flat_swarm(swarms: Swarm, layout: Layout, method: Method, objective: Objecti
     swarms = swarms.replace(positions=layout.flatten(swarms.positions))
     key = jax.random.key(0) if is_random(method) else None
     wanted = jax.eval_shape(lambda x: new_swarm(method, objective, x, key), swarms.positions[0])
-    if jax.tree.structure(wanted) != jax.tree.structure(swarms):
+    if len({jax.tree.structure(wanted), jax.tree.structure(swarms)}) > 1:
         raise ValueError(
             "The state was made with another kind of method: pass the same method as to init, or "
             "start afresh from state.positions."

@@ -97,7 +97,7 @@ def summarize(
     radius: float = SUCCESS_RADIUS,
     confidence: float = 0.95,
 ) -> Summary:
-    """The `Summary` of a batched result, computed on the host. The default radius is the paper's."""
+    """The `Summary` of a batched result, computed on the host. The radius is the paper's."""
     trial_layout(result)
     n_trials = len(result.fun)
     costs = [estimate(value) for value in (result.fun, result.nit, result.nfev, result.njev)]

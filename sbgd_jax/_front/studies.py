@@ -43,7 +43,10 @@ def sweep(
     base = checks.method(SBGD() if method is None else method)
     if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(numbers(base)):
         raise ValueError(f"grid must map some of {numbers(base)} to their values, got {grid!r}.")
-    axes = {name: as_floats(list(values) if isinstance(values, tuple | range) else values, name) for name, values in grid.items()}
+    axes = {
+        name: as_floats(list(values) if isinstance(values, tuple | range) else values, name)
+        for name, values in grid.items()
+    }
     for name, values in axes.items():
         if np.ndim(values) != 1 or len(values) == 0:
             raise ValueError(f"grid[{name!r}] must be a list of numbers, got {grid[name]!r}.")

@@ -72,7 +72,10 @@ def _table(name: str, results: list[Measured]) -> tuple[str, list[list[str]]]:
     shared = [text for text, differs in zip(labels[0], varies, strict=True) if not differs]
     shared += [_setting(first, "d")] * (column != "d")
     shared += [_setting(first, "n_agents")] * (column in ("q", "descent"))
-    shared += [f"starts in [{first.setup.low:g}, {first.setup.high:g}]", f"{results[0].trials} trials"]
+    shared += [
+        f"starts in [{first.setup.low:g}, {first.setup.high:g}]",
+        f"{results[0].trials} trials",
+    ]
     notes = sorted({note for measured in results for note in measured.cell.notes.split()})
     inferred = f" (inferred settings: {', '.join(notes)})" if notes else ""
     return f"Table {name}: {', '.join(shared)}{inferred}", [["", *heads], *rows]
@@ -120,7 +123,9 @@ def render(results: list[Measured], form: str, seed: int) -> str:
     parts = [LEGEND if form == "text" else LEGEND.replace("|", "/")]
     for name, group in itertools.groupby(results, lambda measured: measured.cell.table):
         title, rows = _table(name, list(group))
-        parts.append(f"{title}\n{aligned(rows)}" if form == "text" else f"### {title}\n\n{_markdown(rows)}")
+        parts.append(
+            f"{title}\n{aligned(rows)}" if form == "text" else f"### {title}\n\n{_markdown(rows)}"
+        )
     summary = "{n_agreeing} of {n_cells} cells agree with the paper."
     if totals["n_with_reference"]:
         summary += (

@@ -44,7 +44,9 @@ def _run(
     )
 
 
-def pending(cells: list[Cell], trials: int | None, store: Store) -> dict[tuple[Setup, int], list[Cell]]:
+def pending(
+    cells: list[Cell], trials: int | None, store: Store
+) -> dict[tuple[Setup, int], list[Cell]]:
     """The experiments still to run, each with its cells. Those of one shape are adjacent."""
     experiments: dict[tuple[Setup, int], list[Cell]] = {}
     for cell in sorted(cells, key=lambda cell: _shape(cell.setup)):

@@ -86,7 +86,7 @@ def search(
     initial_step, shrink = jnp.asarray(method.initial_step), jnp.asarray(method.shrink)
     limit = jnp.log(jnp.asarray(_SMALLEST_STEP, shrink.dtype)) / jnp.log(shrink) + 1
     limit = jnp.clip(jnp.nan_to_num(limit), 1, _MOST_TRIES).astype(jnp.int32)
-    share = method.descent * weight
+    share = weight * method.descent
 
     def line(x: jax.Array, height: jax.Array, share: jax.Array, plan: Plan) -> _Line:
         return _Line(
@@ -99,7 +99,7 @@ def search(
         stays = ~jnp.isfinite(plan.slope)  # It has no usable gradient, but can still win.
         plan = plan._replace(uphill=jnp.where(stays[:, None], 0, plan.uphill))
         rung = step[:, None], jnp.int32(0), jnp.int32(1)
-        found, _ = _try(objective, line(*agent[:2], share, plan), *rung)
+        found, _ = _try(objective, line(agent[0], agent[1], share, plan), *rung)
         return (plan, found), stays | (found.step > 0)
 
     def backtrack(carry: tuple[jax.Array, Found, Queue]) -> Any:

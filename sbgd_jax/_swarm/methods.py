@@ -189,7 +189,7 @@ class Multistart(_Method):
         super().__post_init__()
         if not _is_optimizer(self.optimizer):
             raise TypeError(
-                f"optimizer must be an optax optimizer like optax.adam(0.1), got {self.optimizer!r}."
+                f"optimizer must be from optax, like optax.adam(0.1), got {self.optimizer!r}."
             )
 
 

@@ -59,7 +59,8 @@ _MESSAGES = {
 }
 
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.PATIENCE, Status.PRECISION)
-OUT_OF_BUDGET = (Status.RUNNING, Status.MAX_STEPS, Status.MAX_EVALS)
+_OUT_OF_BUDGET = (Status.RUNNING, Status.MAX_STEPS, Status.MAX_EVALS)
+FAILURES = tuple(status for status in Status if status not in SUCCESSES + _OUT_OF_BUDGET)
 
 
 def is_among(status: jax.Array, kinds: tuple[Status, ...]) -> jax.Array:

@@ -1,6 +1,6 @@
 """Step 5: when a trial ends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ from sbgd_jax._swarm.status import Status, first_that_holds
 class Limits(NamedTuple):
     """The ends that the caller sets. One that is None costs nothing."""
 
-    max_steps: jax.Array
-    max_evals: jax.Array | None = None
-    patience: jax.Array | None = None
-    target: jax.Array | None = None
+    max_steps: Any
+    max_evals: Any = None
+    patience: Any = None
+    target: Any = None
 
 
 def status_of(swarm: Swarm, limits: Limits, height: jax.Array, rests: jax.Array) -> jax.Array:

@@ -1,0 +1,62 @@
+"""Nonlinear regression problems from the .dat files of NIST's Statistical Reference Datasets."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.numpy import exp, pi
+
+
+def _wave(x: jax.Array, period: jax.Array | float, weights: jax.Array) -> jax.Array:
+    return weights[0] * jnp.cos(2 * pi * x / period) + weights[1] * jnp.sin(2 * pi * x / period)
+
+
+def _peak(x: jax.Array, b: jax.Array) -> jax.Array:
+    return b[0] * exp(-((x - b[1]) ** 2) / b[2] ** 2)
+
+
+def _saturation(b: jax.Array, x: jax.Array) -> jax.Array:
+    return b[0] * (1 - exp(-b[1] * x))
+
+
+def _rational(b: jax.Array, x: jax.Array) -> jax.Array:
+    above, below = jnp.split(b, [len(b) // 2 + 1])
+    return jnp.polyval(above[::-1], x) / (1 + x * jnp.polyval(below[::-1], x))
+
+
+MODELS: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
+    "BoxBOD": _saturation,
+    "Chwirut2": lambda b, x: exp(-b[0] * x) / (b[1] + b[2] * x),
+    "DanWood": lambda b, x: b[0] * x ** b[1],
+    "ENSO": lambda b, x: (
+        b[0] + _wave(x, 12, b[1:3]) + _wave(x, b[3], b[4:6]) + _wave(x, b[6], b[7:])
+    ),
+    "Eckerle4": lambda b, x: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
+    "Gauss1": lambda b, x: b[0] * exp(-b[1] * x) + _peak(x, b[2:5]) + _peak(x, b[5:]),
+    "Kirby2": _rational,
+    "Lanczos3": lambda b, x: sum(b[i] * exp(-b[i + 1] * x) for i in (0, 2, 4)),
+    "MGH09": lambda b, x: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+    "MGH17": lambda b, x: b[0] + b[1] * exp(-x * b[3]) + b[2] * exp(-x * b[4]),
+    "Misra1a": _saturation,
+    "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
+    "Roszman1": lambda b, x: b[0] - b[1] * x - jnp.arctan(b[2] / (x - b[3])) / pi,
+    "Thurber": _rational,
+}
+
+
+class Regression(NamedTuple):
+    loss: Callable[[jax.Array], jax.Array]
+    start: np.ndarray  # NIST's "Start 1", the far one.
+    certified: float
+
+
+def read(folder: Path, name: str) -> Regression:
+    text = (folder / f"{name}.dat").read_text()
+    start = np.array(re.findall(r"^\s*b\d+ =\s+(\S+)", text, re.MULTILINE), float)
+    (certified,) = re.findall(r"Residual Sum of Squares:\s+(\S+)", text)
+    y, x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:], unpack=True)
+    return Regression(lambda b: jnp.sum((MODELS[name](b, x) - y) ** 2), start, float(certified))

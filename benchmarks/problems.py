@@ -1,0 +1,90 @@
+"""`global_minimize` with default settings on problems whose answers are known."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sbgd_jax as sbgd
+from benchmarks import nist
+from benchmarks.timing import alone, machine, one_per_core, print_head, print_row, timed
+
+
+class Problem(NamedTuple):
+    fun: Any
+    x0: np.ndarray
+    spread: Any
+    least: float
+    tolerance: float
+    seeds: int = 10
+    factors: tuple[float, ...] = (1.0,)
+
+
+def lennard_jones(atoms: jax.Array) -> jax.Array:
+    first, second = np.triu_indices(len(atoms), 1)
+    attraction = jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** -3
+    return 4 * jnp.sum(attraction**2 - attraction)
+
+
+def _shifted(make: Any, dim: int, shift: float) -> Problem:
+    return Problem(make(dim, shift), np.zeros(dim), 3.0, 0.0, 1e-6, 20, (1.0, 1e-6, 1e6))
+
+
+PROBLEMS = {
+    "Rastrigin, d 20, B 5": _shifted(sbgd.objectives.rastrigin, 20, 5),
+    "Ackley, d 20, B 10": _shifted(sbgd.objectives.ackley, 20, 10),
+    "Rastrigin, d 50, B 5": _shifted(sbgd.objectives.rastrigin, 50, 5)._replace(
+        seeds=10, factors=(1.0,)
+    ),
+    "Lennard-Jones, 13 atoms": Problem(lennard_jones, np.zeros((13, 3)), 1.5, -44.326801, 1e-6),
+}
+
+
+def measure(name: str, folder: Path | None) -> list[tuple[Any, ...]]:
+    if folder is None:
+        problem = PROBLEMS[name]
+    else:
+        loss, start, least = nist.read(folder, name)
+        problem = Problem(loss, start, np.abs(start), least, 5e-7 * least)
+
+    @jax.jit
+    def solve(key: jax.Array, factor: float) -> tuple[jax.Array, jax.Array]:
+        result = sbgd.global_minimize(
+            lambda x: factor * problem.fun(x), problem.x0, key=key, spread=problem.spread
+        )
+        return result.fun / factor, result.success
+
+    rows = []
+    for factor in problem.factors:
+        runs = [
+            timed(partial(solve, jax.random.key(seed), factor)) for seed in range(problem.seeds)
+        ]
+        solved = sum(
+            bool(ok and abs(fun - problem.least) <= problem.tolerance) for _, (fun, ok) in runs
+        )
+        label = name + f", times {factor:g}" * (factor != 1)
+        rows.append((label, f"{solved} of {problem.seeds}", np.median([time for time, _ in runs])))
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("nist", nargs="?", type=Path, help="a folder with NIST's .dat files")
+    folder = parser.parse_args().nist
+    jobs = [(name, None) for name in PROBLEMS]
+    if folder is not None:
+        if missing := [name for name in nist.MODELS if not (folder / f"{name}.dat").is_file()]:
+            parser.error(f"{folder} lacks the .dat file of {', '.join(missing)}")
+        jobs += [(name, folder) for name in nist.MODELS]
+    print_head(alone(machine), "problem", "seeds solved", "median seconds")
+    for rows in one_per_core(measure, jobs):
+        for row in rows:
+            print_row(*row)
+
+
+if __name__ == "__main__":
+    main()

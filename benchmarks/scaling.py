@@ -1,0 +1,137 @@
+"""The parts of the speed benchmark that vary the cores, the entry point and the sizes."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sbgd_jax as sbgd
+from benchmarks import scalar
+from benchmarks.timing import (
+    alone,
+    fastest,
+    geometric_mean,
+    peak_megabytes,
+    print_head,
+    print_row,
+    timed,
+)
+from benchmarks.workloads import OTHER_WORKLOADS, WORKLOADS, ackley
+
+_ALL = WORKLOADS | OTHER_WORKLOADS
+
+
+def _warm(function: Callable[[jax.Array], Any], starts: jax.Array) -> Callable[[], Any]:
+    return partial(jax.jit(function).lower(starts).compile(), starts)
+
+
+def _run_trials(name: str) -> Callable[[jax.Array], Any]:
+    return partial(sbgd.run_trials, _ALL[name].fun, method=_ALL[name].method)
+
+
+def _on_all_cores(name: str) -> tuple[float, float]:
+    starts = jnp.asarray(_ALL[name].starts("float64"))
+    compile_time, program = timed(jax.jit(_run_trials(name)).lower(starts).compile)
+    return fastest({"": partial(program, starts)}, 7)[""], compile_time
+
+
+def _beside_vmap(name: str) -> dict[str, float]:
+    starts = jnp.asarray(_ALL[name].starts("float64"))
+    own = jax.vmap(partial(sbgd.run, _ALL[name].fun, method=_ALL[name].method))
+    return fastest({"trials": _warm(_run_trials(name), starts), "vmap": _warm(own, starts)}, 5)
+
+
+def cores(names: list[str]) -> None:
+    heads = "two cores, times one", "compile on two cores, s", "time of vmap(run) / run_trials"
+    print_head("Cores, and a user's own vmap", "workload", *heads)
+    rows = []
+    for name in names:
+        one, (two, compile_time) = alone(_beside_vmap, name), alone(_on_all_cores, name, cores=2)
+        rows.append([one["trials"] / two, compile_time, one["vmap"] / one["trials"]])
+        print_row(name, *rows[-1])
+    print_row("geometric mean", *map(geometric_mean, np.transpose(rows)))
+
+
+def _single(name: str) -> dict[str, float]:
+    workload, in_c = _ALL[name], scalar.build(_ALL[name], "float64")
+    starts = workload.starts("float64")[:100]
+    swarms, run = (
+        list(jnp.asarray(starts)),
+        jax.jit(partial(sbgd.run, workload.fun, method=workload.method)),
+    )
+    calls = {
+        "library": lambda: [jax.block_until_ready(run(swarm)) for swarm in swarms],
+        "C": partial(in_c, starts),
+    }
+    return {side: seconds / len(starts) for side, seconds in fastest(calls, 4).items()}
+
+
+def single(names: list[str]) -> None:
+    print_head("One warm call of run, mean of 100 swarms", "workload", "ms", "time / C's")
+    for name in names[:1] if "ack2" not in names else ["ack2"]:
+        times = alone(_single, name)
+        print_row(name, 1e3 * times["library"], times["library"] / times["C"])
+
+
+def _experiment(n_trials: int, n_agents: int, dim: int) -> tuple[float, int, int]:
+    sizes = {"n_trials": n_trials, "n_agents": n_agents}
+    experiment = jax.jit(
+        lambda key: sbgd.monte_carlo(ackley, jnp.full(dim, -3), 3, key=key, **sizes)
+    )
+    program = experiment.lower(jax.random.key(0)).compile()
+    seconds, _ = timed(partial(program, jax.random.key(0)))
+    return (
+        seconds,
+        round(program.memory_analysis().temp_size_in_bytes / 2**20),
+        round(peak_megabytes()),
+    )
+
+
+def sizes(_: list[str]) -> None:
+    heads = "trials", "N", "d", "seconds", "working MB", "peak MB"
+    print_head("Sizes: monte_carlo on Ackley, one core", *heads)
+    for shape in [(100_000, 25, 2), (1_000_000, 25, 2), (1, 3000, 16), (1, 16, 100_000)]:
+        print_row(*(f"{size:,}" for size in shape), *alone(_experiment, *shape))
+
+
+@contextlib.contextmanager
+def _counting_turns() -> Iterator[list[None]]:
+    """While loops that are traced in here add an entry to the list at every turn."""
+    turns: list[None] = []
+    while_loop = jax.lax.while_loop
+
+    def counted(condition: Any, body: Any, start: Any) -> Any:
+        def turn(carry: Any) -> Any:
+            jax.debug.callback(lambda: turns.append(None))
+            return body(carry)
+
+        return while_loop(condition, turn, start)
+
+    with mock.patch.object(jax.lax, "while_loop", counted):
+        yield turns
+
+
+def _accelerator_schedule(name: str) -> tuple[int, int, int]:
+    starts = jnp.asarray(_ALL[name].starts("float64")[:100])
+    run = partial(_run_trials(name), schedule=sbgd.Schedule(backend="gpu"))
+    with _counting_turns() as turns:
+        program = jax.jit(run).lower(starts).compile()
+    result = jax.block_until_ready(program(starts))
+    jax.effects_barrier()
+    memory = program.memory_analysis().temp_size_in_bytes / len(starts)
+    return len(turns), int(result.nit.max()), round(memory / 1024)
+
+
+def accelerator(names: list[str]) -> None:
+    heads = "workload", "loop turns", "iterations of the longest trial", "working kB a trial"
+    print_head("The GPU schedule on 100 trials: counts, not times", *heads)
+    for name in names:
+        print_row(name, *alone(_accelerator_schedule, name))
+
+
+PARTS = {"cores": cores, "single": single, "sizes": sizes, "accelerator": accelerator}

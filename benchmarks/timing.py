@@ -1,0 +1,86 @@
+"""What the benchmarks share: worker processes on given cores, timing and tables."""
+
+import multiprocessing
+import os
+import platform
+import resource
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+_T = TypeVar("_T")
+
+
+def _cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0))
+
+
+def _set_up(places: Any) -> None:
+    cores = places.get()
+    for thread in os.listdir("/proc/self/task"):  # NumPy's threads have already started.
+        os.sched_setaffinity(int(thread), cores)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", len(cores))
+
+
+def _pool(places: Sequence[Sequence[int]]) -> ProcessPoolExecutor:
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+    context = multiprocessing.get_context("spawn")
+    queue = context.Queue()
+    for cores in places:
+        queue.put(cores)
+    return ProcessPoolExecutor(len(places), context, _set_up, (queue,))
+
+
+def alone(function: Callable[..., _T], *args: Any, cores: int = 1) -> _T:
+    """Call a function in a fresh process that has `cores` cores, with one JAX device each."""
+    with _pool([_cores()[:cores]]) as pool:
+        return pool.submit(function, *args).result()
+
+
+def one_per_core(function: Callable[..., _T], jobs: Sequence[tuple[Any, ...]]) -> Iterable[_T]:
+    """`function(*job)` for each job, in order, on workers that have one core each."""
+    with _pool([[core] for core in _cores()]) as pool:
+        yield from pool.map(function, *zip(*jobs, strict=True))
+
+
+def timed(function: Callable[[], _T]) -> tuple[float, _T]:
+    """The seconds that a call takes, and its result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def fastest(functions: dict[str, Callable[[], Any]], repeats: int = 3) -> dict[str, float]:
+    """Each function's best time. They take turns, so that a noisy moment hits them alike."""
+    times = [[timed(function)[0] for function in functions.values()] for _ in range(repeats)]
+    return dict(zip(functions, np.min(times, axis=0).tolist(), strict=True))
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    return float(np.exp(np.mean(np.log(values))))
+
+
+def machine() -> str:
+    return f"JAX {jax.__version__}, {jax.default_backend()}, {platform.machine()}"
+
+
+def print_row(*cells: Any) -> None:
+    """A row of a Markdown table."""
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(texts), "|", flush=True)
+
+
+def print_head(title: str, *names: str) -> None:
+    print(f"\n{title}\n")
+    print_row(*names)
+    print_row(*["---"] * len(names))

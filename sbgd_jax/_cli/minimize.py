@@ -1,0 +1,69 @@
+"""Find the global minimum of a function, with nothing to tune."""
+
+import argparse
+from functools import partial
+
+import jax
+import numpy as np
+
+from sbgd_jax._cli import common, objective
+from sbgd_jax._front.global_door import global_minimize
+from sbgd_jax._paper.report import aligned
+from sbgd_jax._swarm.status import FAILURES, Status
+
+_SPREAD = 3.0  # The start box of `sbgd trials`.
+_REPORTED = ("x", "fun", "success", "nit", "nfev", "njev")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    objective.add_options(parser)
+    vector = partial(parser.add_argument, type=float, nargs="+", metavar="X")
+    vector(
+        "--x0", default=[0.0], help="a first guess: one number, or one per coordinate (default: 0)"
+    )
+    vector("--spread", help="how far off it may be (default: 3, or across --lower to --upper)")
+    vector("--lower", help="lower bounds")
+    vector("--upper", help="upper bounds")
+    add = parser.add_argument
+    add("--max-evals", type=common.at_least(1), help="the budget (default: by the function's cost)")
+    add("--target", type=float, help="stop at this value")
+    add("--json", action="store_true", help="print one JSON object")
+    common.add_run_options(parser, cores=False)
+
+
+def run(options: argparse.Namespace) -> None:
+    common.set_up_jax(options)
+    given = {name: getattr(options, name) for name in ("x0", "spread", "lower", "upper")}
+    fun, dim = objective.load(options, *given.values())
+    x0, spread, lower, upper = (
+        None if values is None else objective.vector(values, dim, f"--{name}")
+        for name, values in given.items()
+    )
+    if not np.all(np.isfinite(options.x0)):
+        raise ValueError(f"--x0 must be finite, got {options.x0}.")
+    boxed = lower is not None and upper is not None
+    result = global_minimize(
+        fun,
+        x0,
+        key=jax.random.key(options.seed),
+        spread=_SPREAD if spread is None and not boxed else spread,
+        bounds=None if lower is None and upper is None else (lower, upper),
+        max_evals=options.max_evals,
+        target=options.target,
+    )
+    status, n = Status(int(result.status)), int(result.n_minima)
+    minima = list(zip(result.minima_fun[:n].tolist(), result.minima[:n].tolist(), strict=True))
+    if options.json:
+        fields = {name: getattr(result, name).tolist() for name in _REPORTED}
+        setup = {name: getattr(options, name) for name in ("objective", "seed", "precision")}
+        words = {"status": status.name, "message": status.message}
+        others = [{"fun": value, "x": x} for value, x in minima]
+        common.print_json({**setup, **fields, **words, "minima": others})
+    elif status not in FAILURES:
+        print(f"fun = {float(result.fun):.15g}\nx = [{', '.join(f'{v:.12g}' for v in result.x)}]")
+        print(f"{status.message} {result.nfev:,} values, {result.njev:,} gradients.")
+        rows = [[f"{value:.8g}", common.short(np.array(x))] for value, x in minima[1:]]
+        if rows:
+            print("\nOther minima:\n" + aligned([["fun", "x"], *rows]))
+    if status in FAILURES:
+        raise ValueError(status.message)

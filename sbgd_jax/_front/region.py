@@ -1,0 +1,49 @@
+"""The box in which agents start."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbgd_jax._front import checks
+from sbgd_jax._front.points import Layout, as_floats
+from sbgd_jax.objectives import Objective
+
+
+def region_of(low: Any, high: Any, fun: Any = None) -> tuple[Layout, tuple[Any, Any]]:
+    """The corners as whole points. The fuller of the two gives the shape, or else `fun` may."""
+    with jax.ensure_compile_time_eval():
+        corners = as_floats(low, "low"), as_floats(high, "high")
+
+        def fullness(tree: Any) -> tuple[int, ...]:
+            leaves = jax.tree.leaves(tree)
+            ranks = sum(leaf.ndim for leaf in leaves)
+            structure: Any = jax.tree.structure(tree)
+            return sum(leaf.size for leaf in leaves), ranks, structure.num_nodes
+
+        point = max(corners, key=fullness)
+        if isinstance(fun, Objective) and isinstance(point, jax.Array) and point.ndim == 0:
+            point = jnp.broadcast_to(point, (fun.dim,))
+        layout = Layout.of(point)
+        box = layout.spread_out(corners[0], "low"), layout.spread_out(corners[1], "high")
+    checks.require(
+        lambda low, high: (-np.inf < low) & (low <= high) & (high < np.inf),
+        "low and high must be finite with low <= high, got low={} and high={}.",
+        *box,
+    )
+    return layout, box
+
+
+def start_region(
+    layout: Layout, x0: Any, spread: Any, box: tuple[jax.Array, jax.Array] | None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Flat x0, and the corners of the region round it in which agents start; all within bounds."""
+    centre = layout.flatten(x0)
+    reach = 1.0 if spread is None else layout.flatten(spread)
+    if box is None:
+        return centre, centre - reach, centre + reach
+    centre = jnp.clip(centre, *box)
+    low, high = jnp.maximum(centre - reach, box[0]), jnp.minimum(centre + reach, box[1])
+    across = jnp.isfinite(box[0]) & jnp.isfinite(box[1]) & (spread is None)
+    return centre, jnp.where(across, box[0], low), jnp.where(across, box[1], high)

@@ -1,0 +1,132 @@
+"""A custom method for `scipy.optimize.minimize`."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from sbgd_jax._front import checks
+from sbgd_jax._front.doors import minimize, run
+from sbgd_jax._front.host import HostObjective
+from sbgd_jax._front.result import Result
+from sbgd_jax._swarm.methods import SBGD
+from sbgd_jax._swarm.status import Status
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_SETTINGS = [field.name for field in dataclasses.fields(SBGD)]
+_STOPPED_BY_CALLBACK = 99  # SciPy's code.
+
+
+def _box(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """(lower, upper) from a `Bounds` or from pairs, in which None is an open end."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb"):
+        lower, upper = np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
+    else:
+        if any(np.ndim(pair) != 1 or len(pair) != 2 for pair in bounds):
+            raise ValueError(f"bounds must be a Bounds or pairs (low, high), got {bounds!r}.")
+        lower = np.array([-np.inf if low is None else low for low, _ in bounds], float)
+        upper = np.array([np.inf if high is None else high for _, high in bounds], float)
+    if {lower.size, upper.size} - {1, dim}:
+        raise ValueError(f"bounds has {lower.size} entries, and x0 has {dim}.")
+    return np.broadcast_to(lower, dim).copy(), np.broadcast_to(upper, dim).copy()
+
+
+def _converted(result: Result) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    counts = {name: int(getattr(result, name)) for name in ("status", "nit", "nfev", "njev")}
+    return OptimizeResult(
+        x=np.array(result.x),
+        fun=float(result.fun),
+        success=bool(result.success),
+        message=result.message,
+        **counts,
+    )
+
+
+def _watched(
+    result: Result, advance: Callable[[Result], Result], callback: Any, maxiter: int
+) -> "OptimizeResult":
+    """Iterate from the host, where a callback can raise."""
+    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    while result.status == Status.MAX_STEPS and result.nit < maxiter:
+        result = advance(result)
+        now = _converted(result)
+        try:
+            callback(intermediate_result=now) if wants_result else callback(now.x.copy())
+        except StopIteration:
+            message = "The callback raised StopIteration."
+            now.update(success=False, status=_STOPPED_BY_CALLBACK, message=message)
+            return now
+    return _converted(result)
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    jac: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxiter: int = 1000,
+    seed: int = 0,
+    n_agents: int = 32,
+    spread: Any = None,
+    disp: bool = False,
+    **settings: Any,
+) -> "OptimizeResult":
+    """`minimize` as a `method` for `scipy.optimize.minimize`, in float64.
+
+    With a `jac`, both functions are called on the host with NumPy arrays, so any Python code
+    works. Without one, `fun` must be written in `jax.numpy`, and is compiled, which is far faster.
+    `tol` is `tol_residual`. SciPy's `options` may hold `maxiter`, `seed`, `n_agents`, `spread`,
+    `disp` and the settings of `SBGD`. Hessians are ignored, and `constraints` are refused.
+
+    >>> from scipy.optimize import minimize
+    >>> well = lambda x: jnp.sum((x**2 - 1) ** 2 + x / 4)
+    >>> minimize(well, [1.0], method=sbgd.scipy_method, options={"spread": 3}).x.round(2)
+    array([-1.03])
+    """
+    if constraints is not None and (not isinstance(constraints, tuple | list) or constraints):
+        raise ValueError("constraints are not supported: use bounds, or add a penalty to fun.")
+    # SciPy passes its other arguments too, as None, and may gain more of them.
+    for name, value in settings.items():
+        if name not in (*_SETTINGS, "hess", "hessp") and value is not None:
+            raise TypeError(f"Unknown option {name!r}; see help(sbgd.scipy_method).")
+    chosen = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
+    method = SBGD(p=2, stop="swarm", tol_residual=1e-4 if tol is None else tol).replace(**chosen)
+    maxiter = checks.limits(maxiter, None, None, None).max_steps
+    x0 = np.atleast_1d(np.asarray(x0, float))
+    options: Any = {"method": method, "bounds": _box(bounds, x0.size)}
+    host = None if jac is None else HostObjective(fun, jac, args)
+    objective, options["args"] = (fun, args) if host is None else (host.function, ())
+
+    def checked(result: Result) -> Result:
+        jax.block_until_ready(result)
+        if host is not None:
+            host.raise_error()
+        return result
+
+    def advance(result: Result) -> Result:
+        return checked(run(objective, result.swarm, max_steps=1, **options))
+
+    with jax.enable_x64(True):
+        start: Any = {"key": jax.random.key(seed), "n_agents": n_agents, "spread": spread}
+        steps = maxiter if callback is None else 0
+        result = checked(minimize(objective, x0, max_steps=steps, **start, **options))
+        if callback is None:
+            answer = _converted(result)
+        else:
+            answer = _watched(result, advance, callback, int(maxiter))
+    if disp:
+        print(f"{answer.message} fun={answer.fun:g}, nit={answer.nit}, nfev={answer.nfev}")
+    return answer

@@ -1,0 +1,1 @@
+"""The search behind `global_minimize`. It works on flat points, in units of the spread."""

@@ -1,0 +1,226 @@
+"""Pictures of objectives, runs and experiments. Each takes an `ax`, or makes one, and returns it.
+
+`low` and `high` give the window, as they give the box of `monte_carlo`.
+
+>>> fun = sbgd.objectives.ackley(2)
+>>> result = sbgd.minimize(fun, jnp.full(2, 2.0), key=jax.random.key(0), spread=3, history=True)
+>>> ax = sbgd.plots.swarm(result, iteration=2, ax=sbgd.plots.landscape(fun, -5, 5))
+>>> ax.get_title()
+'iteration 2'
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbgd_jax._engine.problem import History
+from sbgd_jax._front import tracing
+from sbgd_jax._front.doors import run_trials
+from sbgd_jax._front.points import Layout
+from sbgd_jax._front.region import region_of
+from sbgd_jax._front.result import Result
+from sbgd_jax._front.statistics import Summary, trial_layout
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator, PercentFormatter
+except ImportError as error:
+    raise ImportError("Plots need matplotlib, the extra [plot]: pip install matplotlib") from error
+
+__all__ = [
+    "animate",
+    "basins",
+    "convergence",
+    "histogram",
+    "landscape",
+    "masses",
+    "success",
+    "swarm",
+]
+
+_MARK = "crimson"
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _drawable(layout: Layout) -> Layout:
+    if layout.dim > 2:
+        raise ValueError(f"This plot needs one or two dimensions, and x has {layout.dim}.")
+    return layout
+
+
+def _grid(fun: Any, low: Any, high: Any, points: int) -> tuple[Layout, list[np.ndarray], Any]:
+    """About `points` points: their coordinates as a mesh, and the points as pytrees."""
+    layout, corners = region_of(low, high, fun)
+    side = round(points ** (1 / _drawable(layout).dim))
+    ends = zip(*(np.asarray(layout.flatten(corner)) for corner in corners), strict=True)
+    mesh = list(np.meshgrid(*(np.linspace(start, end, side) for start, end in ends)))
+    flat = jnp.asarray(np.stack([axis.ravel() for axis in mesh], axis=1))
+    return layout, mesh, layout.unflatten(flat)
+
+
+def _history(result: Result) -> History:
+    if result.history is None:
+        raise ValueError("This plot needs a result with a history: pass history=True.")
+    return jax.device_get(result.history)
+
+
+def _one_history(result: Result) -> History:
+    if np.ndim(result.fun):
+        raise ValueError("This plot shows one run. Pick it: jax.tree.map(lambda a: a[0], result).")
+    return jax.tree.map(lambda leaf: leaf[: int(result.nit) + 1], _history(result))
+
+
+def landscape(
+    fun: Callable[..., Any], low: Any, high: Any, *, args: Any = (), ax: Axes | None = None
+) -> Axes:
+    """The objective: a curve in one dimension; in two, contours, or a surface on 3-D axes."""
+    layout, mesh, points = _grid(fun, low, high, 200**2)
+    function = tracing.function(fun, args, has_aux=False)
+    values = np.asarray(jax.jit(jax.vmap(lambda x: function(x)[0]))(points)).reshape(mesh[0].shape)
+    axes: Any = _axes(ax)
+    if layout.dim == 1:
+        axes.plot(mesh[0], values, color="0.3", linewidth=1)
+        axes.set(xlabel="x", ylabel="F(x)")
+        return axes
+    if axes.name == "3d":
+        axes.plot_surface(*mesh, values, cmap="viridis", rcount=200, ccount=200, antialiased=False)
+    else:
+        axes.contourf(*mesh, values, levels=30, cmap="viridis")
+    axes.set(xlabel="x[0]", ylabel="x[1]")
+    return axes
+
+
+def swarm(result: Result, iteration: int = -1, *, ax: Axes | None = None) -> Axes:
+    """The live agents of a run with a history, with areas by mass. Draw it over a `landscape`."""
+    history = _one_history(result)
+    if not -len(history.fun) <= iteration < len(history.fun):
+        raise ValueError(f"iteration must be from 0 to {len(history.fun) - 1}, got {iteration}.")
+    now = jax.tree.map(lambda leaf: leaf[iteration], history)
+    points = np.asarray(_drawable(Layout.of(now.positions, 1)).flatten(now.positions))
+    across, up = np.column_stack([points, now.heights])[now.alive, :2].T
+    axes = _axes(ax)
+    if axes.has_data():
+        axes.autoscale_view()
+        axes.autoscale(False)  # Light agents jump far out of the picture.
+    areas = 12 + 400 * now.masses[now.alive]
+    axes.scatter(across, up, areas, _MARK, edgecolors="white", linewidths=0.6, zorder=3)
+    axes.set_title(f"iteration {iteration % len(history.fun)}")
+    return axes
+
+
+def animate(result: Result, *, interval: float = 300, ax: Axes | None = None) -> FuncAnimation:
+    """`swarm` at every iteration, `interval` milliseconds apart. This returns the animation.
+
+    Show it with `.to_jshtml()` in a notebook, or store it with `.save("run.gif")`.
+    """
+    axes: Any = swarm(result, 0, ax=ax)
+    shown = [axes.collections[-1]]
+
+    def frame(iteration: int) -> list[Any]:
+        shown[0].remove()
+        shown[0] = swarm(result, iteration, ax=axes).collections[-1]
+        return shown
+
+    return FuncAnimation(axes.figure, frame, frames=int(result.nit) + 1, interval=interval)
+
+
+def histogram(
+    result: Result,
+    minimizer: Any = None,
+    *,
+    coordinate: int = 0,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Where the trials ended, in one coordinate. `style` goes to matplotlib's `hist`."""
+    layout = trial_layout(result)
+    ends = np.asarray(layout.flatten(result.x), float)[np.isfinite(result.fun), coordinate]
+    axes = _axes(ax)
+    axes.hist(ends, **{"bins": 60, **style})
+    if minimizer is not None:
+        truth = layout.flatten(layout.spread_out(minimizer, "minimizer"))[coordinate]
+        axes.axvline(float(truth), color=_MARK, linestyle=":", linewidth=1)
+    axes.set(xlabel="solution" + f", x[{coordinate}]" * (layout.dim > 1), ylabel="trials")
+    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    return axes
+
+
+def basins(
+    fun: Callable[..., Any], low: Any, high: Any, *, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """Where a lone agent ends from each start; in two dimensions, the value that it ends at.
+
+    The options, such as `method`, are those of `run_trials`.
+    """
+    layout, mesh, points = _grid(fun, low, high, 100**2)
+    result = run_trials(fun, jax.tree.map(lambda leaf: leaf[:, None], points), **options)
+    axes = _axes(ax)
+    if layout.dim == 1:
+        axes.plot(mesh[0], np.asarray(layout.flatten(result.x)), ".", markersize=1)
+        axes.set(xlabel="start", ylabel="end")
+    else:
+        picture = axes.pcolormesh(*mesh, np.reshape(result.fun, mesh[0].shape))
+        axes.figure.colorbar(picture, ax=axes, label="final value")
+        axes.set(xlabel="start, x[0]", ylabel="start, x[1]")
+    return axes
+
+
+def convergence(
+    result: Result,
+    minimum: float | None = None,
+    *,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The best value by iteration, or its gap to `minimum`. For a batch: median and quartiles."""
+    values = np.asarray(_history(result).fun)[..., : int(np.max(result.nit)) + 1]
+    values = np.reshape(values, (-1, values.shape[-1])) - (0 if minimum is None else minimum)
+    lower, median, upper = np.quantile(values, [0.25, 0.5, 0.75], axis=0, method="nearest")
+    axes = _axes(ax)
+    (line,) = axes.plot(median, label=label)
+    axes.fill_between(range(len(median)), lower, upper, color=line.get_color(), alpha=0.2, lw=0)
+    axes.set(xlabel="iteration", ylabel="best value" + " - minimum" * (minimum is not None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if minimum is not None and np.any(median > 0):
+        axes.set_yscale("log")
+    if label is not None:
+        axes.legend()
+    return axes
+
+
+def masses(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Each agent's share of the mass by iteration, stacked."""
+    shares = _one_history(result).masses
+    axes = _axes(ax)
+    axes.stackplot(range(len(shares)), shares.T, linewidth=0)
+    axes.set(xlabel="iteration", ylabel="mass", ylim=(0, 1), xmargin=0)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return axes
+
+
+def success(
+    summaries: Mapping[Any, Summary], *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Success rates with their intervals, against the keys: counts of agents, or names."""
+    if not summaries or any(summary.success_rate is None for summary in summaries.values()):
+        raise ValueError("summaries must map to results of summarize(result, minimizer).")
+    rates = np.array([summary.success_rate for summary in summaries.values()])
+    ends = np.array([summary.success_interval for summary in summaries.values()])
+    named = isinstance(next(iter(summaries)), str)
+    axes = _axes(ax)
+    form = "o" if named else "o-"
+    axes.errorbar(list(summaries), rates, np.abs(ends.T - rates), fmt=form, capsize=3, label=label)
+    axes.set(xlabel="" if named else "agents", ylabel="success rate", ylim=(-0.03, 1.03))
+    axes.margins(x=0.2 if named else 0.05)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    if label is not None:
+        axes.legend()
+    return axes
