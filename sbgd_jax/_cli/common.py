@@ -78,7 +78,7 @@ def progress_bar(total: int, description: str, quiet: bool = False) -> tqdm:
 
 def short(point: np.ndarray) -> str:
     """A point on one line."""
-    return np.array2string(point, 200, 4, separator=", ", threshold=6)
+    return np.array2string(point, 200, 4, separator=", ", threshold=12)
 
 
 def print_json(report: dict[str, Any]) -> None:

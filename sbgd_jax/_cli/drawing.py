@@ -33,8 +33,8 @@ def draw_experiment(
 ) -> None:
     """The solutions on the landscape, their histogram, and the success rates."""
     figure, (land, spread, rates) = panels(1, 3, title)
-    shown = point[:2]
-    low, high = np.minimum(box[0], shown - 1), np.maximum(box[1], shown + 1)
+    shown, margin = point[:2], (box[1] - box[0]) / 4 or 1
+    low, high = np.minimum(box[0], shown) - margin, np.maximum(box[1], shown) + margin
     plots.landscape(lambda x: fun(jnp.asarray(point, x.dtype).at[:2].set(x)), low, high, ax=land)
     land.set_title("solutions" + ", on a slice through the minimizer" * (len(point) > 2))
     land.autoscale_view()
@@ -43,7 +43,9 @@ def draw_experiment(
         up = result.x[:, 1] if len(point) > 1 else result.fun
         land.scatter(result.x[:, 0], up, 16, edgecolors="white", linewidths=0.4, zorder=3)
         window = low[0], high[0]
-        plots.histogram(result, point, range=window, alpha=0.6, label=label, ax=spread)
+        plots.histogram(
+            result, point, range=window, bins=61, histtype="step", label=label, ax=spread
+        )
     spread.legend()
     plots.success(summaries, ax=rates)
     figure.savefig(path, dpi=120)

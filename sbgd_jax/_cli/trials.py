@@ -172,7 +172,8 @@ def run(options: argparse.Namespace) -> None:
     silent = jax.process_index() > 0
 
     results, seconds = {}, {}
-    with common.progress_bar(options.trials * len(methods), "trials", silent) as bar:
+    progress = common.progress_bar(options.trials * len(methods), "trials", silent)
+    with progress as bar, hosts.chatter_to_stderr():
         for label, (method, _) in methods.items():
             start = time.perf_counter()
             results[label] = monte_carlo_in_parts(
@@ -214,16 +215,6 @@ def run(options: argparse.Namespace) -> None:
         common.print_json({**setup, **records[0], "methods": records})
     else:
         print(title + "\n")
-        head = [
-            "method",
-            "success",
-            "95% interval",
-            "distance",
-            "loss",
-            "iterations",
-            "values",
-            "seconds",
-        ]
         print(
             aligned([_HEAD, *(_row(label, summaries[label], seconds[label]) for label in methods)])
         )

@@ -142,8 +142,7 @@ def _global_minimize(
     best = jax.tree.map(lambda leaf: leaf[0], present(function, objective, cost, layout, outcome))
 
     unsettled = ~is_among(archive.status, SUCCESSES).at[0].set(True)
-    points, heights, _ = jax.tree.map(lambda leaf: leaf[:max_minima], without(archive, unsettled))
-    points = jnp.where(heights[:, None] < jnp.inf, points * unit[None], jnp.nan)
-    minima, heights = without_derivative((layout.unflatten(points), heights), best.fun)
-    n_minima = jnp.sum(heights < jnp.inf, dtype=jnp.int32)
-    return GlobalResult(**vars(best), minima=minima, minima_fun=heights, n_minima=n_minima)
+    kept = jax.tree.map(lambda leaf: leaf[:max_minima], without(archive, unsettled))
+    points = jnp.where(kept.heights[:, None] < jnp.inf, kept.points * unit[None], jnp.nan)
+    minima, heights = without_derivative((layout.unflatten(points), kept.heights), best.fun)
+    return GlobalResult(**vars(best), minima=minima, minima_fun=heights, n_minima=kept.size)

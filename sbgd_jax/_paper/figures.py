@@ -40,7 +40,7 @@ def _curves(funs: list[Objective], key: jax.Array) -> Figure:
 def _basins(key: jax.Array) -> Figure:
     fun = flat_basins()
     figure, axes = panels(1, 2, "Flat basins: where a lone agent ends (dotted: the minimizer)")
-    optimizers = {"GD(0.8)": optax.sgd(0.8), "Adam(0.1)": optax.adam(0.1)}
+    optimizers = {"GD(0.8), which diverges": optax.sgd(0.8), "Adam(0.1)": optax.adam(0.1)}
     for (name, optimizer), ax in zip(optimizers.items(), axes, strict=True):
         plots.basins(fun, -3, 3, method=Multistart(optimizer), ax=ax).set_title(name)
         ax.axhline(float(fun.minimizer[0]), color="crimson", linestyle=":")
@@ -72,7 +72,7 @@ def _snapshots(fun: Objective, key: jax.Array) -> Figure:
     result = run(fun, starts, method=SBGD(stop="swarm"), history=True)
     last = int(result.nit)
     for iteration, ax in zip((0, min(1, last), min(4, last), last), axes, strict=True):
-        plots.swarm(result, iteration, ax=plots.landscape(fun, -4, 4, ax=ax))
+        plots.swarm(result, iteration, ax=plots.landscape(fun, -5, 5, ax=ax))
     return figure
 
 
@@ -96,6 +96,7 @@ def _surfaces(key: jax.Array) -> Figure:
     for (fun, reach), ax in zip(windows, axes, strict=True):
         plots.landscape(fun, -reach, reach, ax=ax).set_title(_name(fun) + ", close" * (reach == 1))
         ax.set_box_aspect(None, zoom=0.88)
+        ax.locator_params(nbins=4)
     return figure
 
 

@@ -18,6 +18,11 @@ class Archive(NamedTuple):
     heights: jax.Array
     status: jax.Array  # Of the swarm that ended there.
 
+    @property
+    def size(self) -> jax.Array:
+        """How many places are taken."""
+        return jnp.sum(self.heights < jnp.inf, dtype=jnp.int32)
+
 
 def empty(size: int, point: jax.Array, height_dtype: jnp.dtype) -> Archive:
     """An archive whose empty places hold a point that is safe to evaluate."""

@@ -62,7 +62,7 @@ def cloud(
 def hop(dice: Dice, region: Region, archive: Archive) -> jax.Array:
     """[m, N, d] starts made from the good minima. Each swarm tries one of three kinds of change."""
     kind, scale = dice.choices[:2, :, :1, None]
-    known = jnp.sum(archive.heights < jnp.inf).astype(scale.dtype)
+    known = archive.size.astype(scale.dtype)
     best = archive.points[0][None, None]
     other = archive.points[(dice.choices[2] ** 2 * known).astype(jnp.int32)]  # Mostly good ones.
     jump = region.reach[None, None] * (2 * dice.places - 1)

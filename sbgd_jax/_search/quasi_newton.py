@@ -16,6 +16,14 @@ class _Memory(NamedTuple):
     inverse_hessian: jax.Array
 
 
+class State(NamedTuple):
+    """The state of `quasi_newton`."""
+
+    first_step: jax.Array  # Its length.
+    unit: jax.Array  # The gradient's, set by the first one.
+    inner: Any
+
+
 def _bfgs() -> optax.GradientTransformation:
     """Dense BFGS, which optax lacks. Unlike L-BFGS, it copes with kinks and bad conditioning."""
 
@@ -42,18 +50,18 @@ def _bfgs() -> optax.GradientTransformation:
 
 
 def quasi_newton(dim: int) -> optax.GradientTransformation:
-    """BFGS or L-BFGS, with a first step of length 1 and never a step uphill."""
+    """BFGS or L-BFGS, with a first step of a set length, and never a step uphill."""
     inner = _bfgs() if dim <= DENSE_UP_TO else optax.lbfgs(linesearch=None)
 
-    def init(x: jax.Array) -> tuple[jax.Array, Any]:
-        return jnp.zeros((), x.dtype), inner.init(x)
+    def init(x: jax.Array) -> State:
+        return State(jnp.ones((), x.dtype), jnp.zeros((), x.dtype), inner.init(x))
 
-    def update(gradient: jax.Array, state: Any, x: jax.Array) -> tuple[jax.Array, Any]:
-        unit, memory = state
+    def update(gradient: jax.Array, state: State, x: jax.Array) -> tuple[jax.Array, State]:
         largest = jnp.max(jnp.abs(gradient))
         length = largest * jnp.linalg.norm(gradient / largest)  # Its square could underflow.
-        unit = jnp.where(unit > 0, unit, length)
-        step, memory = inner.update(gradient / unit, memory, x)
-        return jnp.where(jnp.sum(step * gradient) > 0, -step, step), (unit, memory)
+        unit = jnp.where(state.unit > 0, state.unit, length / state.first_step)
+        step, memory = inner.update(gradient / unit, state.inner, x)
+        step = jnp.where(jnp.sum(step * gradient) > 0, -step, step)
+        return step, State(state.first_step, unit, memory)
 
     return optax.GradientTransformation(init, update)

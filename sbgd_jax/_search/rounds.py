@@ -1,5 +1,6 @@
 """Rounds of swarms, which take turns at three ways of choosing their starts, and at polishing."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,9 +13,10 @@ from sbgd_jax._search.archive import Archive, admit, empty, without
 from sbgd_jax._search.contraction import contract
 from sbgd_jax._search.proposals import Region
 from sbgd_jax._search.quasi_newton import quasi_newton
+from sbgd_jax._swarm.birth import new_swarm
 from sbgd_jax._swarm.methods import SBGD
 from sbgd_jax._swarm.objective import Objective
-from sbgd_jax._swarm.state import tally
+from sbgd_jax._swarm.state import Swarm, tally
 from sbgd_jax._swarm.stop import Limits
 
 SCATTER, CONTRACT, HOP, POLISH = range(4)
@@ -46,16 +48,30 @@ def swarm_method(dim: int, exchange: bool) -> SBGD:
     return method.replace(mass_transition=jnp.zeros_like, elimination="none")
 
 
-def _limits(kind: jax.Array, last: jax.Array, left: jax.Array, spec: Spec) -> Limits:
+def _explores(kind: jax.Array) -> jax.Array:
+    return (kind == SCATTER) | (kind == HOP)
+
+
+def _limits(kind: jax.Array, n_polished: jax.Array, left: jax.Array, spec: Spec) -> Limits:
     """Each swarm's limits. A swarm with no steps sits the round out."""
     rank = jnp.arange(spec.n_trials, dtype=jnp.int32)
-    explores = (kind == SCATTER) | (kind == HOP)
-    polishes = last | (rank < jnp.where(kind == POLISH, 2, 1))
-    steps = jnp.where(polishes, jnp.where(kind == POLISH, 1000, 100), 0)
-    steps = jnp.where(explores, min(20 + 4 * spec.dim, 300), steps)
+    steps = jnp.where(rank < n_polished, jnp.where(kind == POLISH, 1000, 100), 0)
+    steps = jnp.where(_explores(kind), min(20 + 4 * spec.dim, 300), steps)
     # The best point has the first claim on what is left for polishing.
-    sharers = jnp.where(explores, spec.n_trials, jnp.where(rank == 0, 2, 2 * spec.n_trials))
+    sharers = jnp.where(_explores(kind), spec.n_trials, jnp.where(rank == 0, 2, 2 * n_polished))
     return Limits(steps.astype(jnp.int32), left // sharers.astype(jnp.int32))
+
+
+def _swarm(method: SBGD, objective: Objective, whole: jax.Array, starts: jax.Array) -> Swarm:
+    """A whole swarm, or else one agent whose first step stays in its basin."""
+    swarm = new_swarm(method, objective, starts, None)
+    alive = whole | (jnp.arange(len(starts)) == 0)
+    state = swarm.memory["optimizer"]
+    state = state._replace(first_step=jnp.where(whole, state.first_step, 1e-3))
+    masses, nfev = alive.astype(starts.dtype), jnp.sum(alive, dtype=jnp.int32)
+    return swarm.replace(
+        alive=alive, masses=masses / masses.sum(), nfev=nfev, memory={"optimizer": state}
+    )
 
 
 def search(
@@ -96,10 +112,14 @@ def search(
                 lambda: jnp.broadcast_to(archive.points[:, None], dice.places.shape),
             ],
         )
-        allowed = _limits(kind, last, jnp.where(last, reserve, left - cloud.nfev), spec)
-        tol = jnp.where((kind == SCATTER) | (kind == HOP), 1e-4, jnp.finfo(dtype).tiny.item())
+        n_polished = jnp.where(last, jnp.maximum(archive.size, 1), jnp.where(kind == POLISH, 2, 1))
+        allowed = _limits(kind, n_polished, jnp.where(last, reserve, left - cloud.nfev), spec)
+        tol = jnp.where(_explores(kind), 1e-4, jnp.finfo(dtype).tiny.item())
         settings = shared(method.replace(tol_residual=tol), dtype)
-        begin = Starts(jnp.zeros(1, jnp.int32), positions=starts)
+        # A swarm reports only its best minimum, so a few lone agents bring in the lesser ones.
+        whole = (kind == HOP) | ((kind == SCATTER) & (jnp.arange(spec.n_trials) % 4 < 3))
+        swarms = jax.vmap(partial(_swarm, method, objective))(whole, starts)
+        begin = Starts(jnp.zeros(1, jnp.int32), swarm=swarms)
         ends = solve(Problem(shared(objective), settings, allowed, begin), spec)
 
         found = Archive(ends.x, jnp.where(allowed.max_steps > 0, ends.fun, jnp.inf), ends.status)

@@ -46,7 +46,8 @@ def exchange(
 ) -> tuple[jax.Array, jax.Array]:
     """The masses and the mask after shedding and elimination."""
     leads = indices(alive) == lowest(heights, alive)[None]
-    shed = _curve(_relative_heights(heights, alive), method.p, method.mass_transition)
+    eta = _relative_heights(heights, alive).astype(masses.dtype)
+    shed = _curve(eta, method.p, method.mass_transition)
     kept = masses - shed * masses
     survives = alive
     if method.elimination != "none":

@@ -57,8 +57,9 @@ def review(agents: Agents, method: Method, swarm: Swarm) -> Swarm:
     """Correct the status of trials that stopped for the wrong reason. No position changes."""
     stride = swarm.moved
     if isinstance(method, Multistart):
-        # Momentum makes agents pause on slopes, so only a stop at the start is suspect.
-        stride = jnp.where(swarm.nit > 1, jnp.nan, stride)
+        # Momentum makes agents pause on slopes, so only a stop at the start is suspect, or
+        # one after a rejected step.
+        stride = jnp.where((swarm.nit > 1) & (stride > 0), jnp.nan, stride)
     status = swarm.status[None]
     tol = jnp.broadcast_to(method.tol_residual, status.shape)
     at_rest = is_among(status, (Status.CONVERGED, Status.PATIENCE))

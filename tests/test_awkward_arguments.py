@@ -1,0 +1,171 @@
+"""Points, keys, settings and sizes of all kinds."""
+
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import sbgd_jax as sbgd
+from sbgd_jax import Status
+from tests.common import KEY, ROOT, bowl, starts
+
+
+def half(x):
+    return bowl(x, 0.5)
+
+
+@pytest.mark.parametrize("x0", [3, 3.0, np.float64(3), [3, 2], np.array([3, 2]), jnp.array([3, 2])])
+def test_x0_is_read_as_floats(x0):
+    result = sbgd.minimize(half, x0, key=KEY)
+    assert result.x.shape == np.shape(x0)
+    np.testing.assert_allclose(result.x, 0.5, atol=1e-3)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_float32_points_with_a_float64_objective(x64):
+    centre = np.full(2, 0.5)
+    with jax.enable_x64(x64), jax.numpy_dtype_promotion("standard"):
+        result = sbgd.run(lambda x: bowl(x, centre), starts(4, 2).astype("float32"))
+        assert result.x.dtype == result.swarm.positions.dtype == np.float32
+        np.testing.assert_allclose(result.x, 0.5, atol=1e-3)
+
+
+def test_float64_values_at_float32_points_in_every_kind_of_method():
+    def fun(x):
+        return half(x.astype("float64"))
+
+    x0, options = np.zeros(2, "float32"), {"key": KEY, "bounds": (-2, 2), "max_evals": 3000}
+    methods = sbgd.SBGD(direction=optax.sgd(1.0), respawn=True), sbgd.Multistart(optax.sgd(0.2))
+    results = [sbgd.minimize(fun, x0, method=method, **options) for method in methods]
+    for result in [*results, sbgd.global_minimize(fun, x0, **options)]:
+        assert (result.x.dtype, result.fun.dtype) == (np.float32, np.float64) and result.fun < 1e-5
+
+
+def test_each_leaf_keeps_its_dtype():
+    x0 = {"a": jnp.zeros(2, "float32"), "b": jnp.zeros((), "float64")}
+    result = sbgd.minimize(lambda x: bowl(x["a"]).astype("float64") + bowl(x["b"]), x0, key=KEY)
+    chex.assert_trees_all_equal_shapes_and_dtypes(result.x, x0)
+    assert result.success and result.fun < 1e-6
+
+
+@pytest.mark.parametrize("leaf", [KEY, True, jnp.array([True]), 1j, jnp.ones(2, complex), "text"])
+@pytest.mark.parametrize("door", [sbgd.minimize, sbgd.global_minimize])
+def test_a_leaf_that_is_no_real_number_is_named(door, leaf):
+    with pytest.raises(TypeError, match=r"x0\['odd'\]"):
+        door(bowl, {"fine": 1.0, "odd": leaf}, key=KEY)
+
+
+def test_both_styles_of_key_give_one_result():
+    old, new = (
+        sbgd.minimize(half, 3.0, key=make(7)) for make in (jax.random.PRNGKey, jax.random.key)
+    )
+    chex.assert_trees_all_equal(old, new)
+    with pytest.raises(TypeError, match="key must be"):
+        sbgd.minimize(half, 3.0, key=7)
+
+
+def test_new_keys_args_and_settings_neither_retrace_nor_leak():
+    @chex.assert_max_traces(n=1)
+    def fun(x, centre):
+        return bowl(x, centre)
+
+    def call(i):
+        method = sbgd.SBGD(p=1 + i, initial_step=1 + i / 100)
+        options = {"args": (np.full(2, i / 50),), "max_steps": 100 + i, "spread": 1 + i}
+        return sbgd.minimize(fun, np.zeros(2), key=jax.random.key(i), method=method, **options)
+
+    call(0)
+    held = len(jax.live_arrays())
+    for i in range(100):
+        np.testing.assert_allclose(call(i).x, i / 50, atol=1e-2)
+    assert len(jax.live_arrays()) <= held + 5
+
+
+def test_large_args_are_neither_copied_per_agent_nor_baked_in():
+    data = jax.ShapeDtypeStruct((5_000_000, 2), jnp.float64)
+
+    def solve(data):
+        return sbgd.minimize(
+            lambda x, data: jnp.mean((data @ x - 1) ** 2),
+            np.zeros(2),
+            key=KEY,
+            n_agents=200,
+            args=(data,),
+        ).x
+
+    lowered = jax.jit(solve).lower(data)
+    assert len(lowered.as_text()) < 2_000_000
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 10 * 8 * data.size
+
+
+def test_no_steps_gives_the_best_start():
+    positions = starts(6, 2)
+    result = sbgd.run(bowl, positions, max_steps=0)
+    np.testing.assert_array_equal(result.x, min(positions, key=bowl))
+    assert (result.nit, result.nfev, result.status) == (0, 6, Status.MAX_STEPS)
+
+
+BAD = [
+    ("shrink", 1.0),
+    ("shrink", 1.5),
+    ("descent", 0.0),
+    ("descent", 1.0),
+    ("p", 0.0),
+    ("q", -1.0),
+    ("initial_step", np.inf),
+    ("tol_merge", np.nan),
+]
+
+
+def test_bad_settings_are_refused_or_end_in_a_status():
+    solve = jax.jit(lambda settings: sbgd.run(bowl, starts(4, 2), method=sbgd.SBGD(**settings)))
+    good = {name: getattr(sbgd.SBGD(), name) for name, _ in BAD}
+    assert solve(good).success
+    for name, value in BAD:
+        with pytest.raises(ValueError, match=f"{name}={value}"):
+            sbgd.SBGD(**{name: value})
+        assert solve({**good, name: value}).status == Status.BAD_SETTING
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: sbgd.minimize(bowl, 0.0, key=KEY, n_agents=0), "n_agents=0"),
+        (lambda: sbgd.monte_carlo(bowl, 0, 1, key=KEY, n_agents=2, n_trials=0), "n_trials=0"),
+        (lambda: sbgd.monte_carlo(bowl, 1, 0, key=KEY, n_agents=2, n_trials=2), "low=1"),
+        (lambda: sbgd.run(bowl, np.zeros((0, 2))), "no agents"),
+        (lambda: sbgd.run_trials(bowl, np.zeros((0, 3, 2))), "no trials"),
+        (lambda: sbgd.run_trials(bowl, np.zeros(3)), r"\[trials, agents"),
+        (lambda: sbgd.run(bowl, np.zeros(3), max_steps=-1), "max_steps=-1"),
+        (lambda: sbgd.run(bowl, np.zeros(3), p=2), "belongs in the method"),
+        (lambda: sbgd.run(bowl, np.zeros(3), method=optax.adam(0.1)), "Multistart"),
+        (lambda: sbgd.minimize(bowl, 0.0, key=KEY, spread=-1), "spread"),
+        (lambda: sbgd.global_minimize(bowl, 0.0, key=KEY, max_evals=0), "max_evals=0"),
+        (lambda: sbgd.SBGD(stop="never"), "'never'"),
+        (lambda: sbgd.Schedule(tile=0), "tile"),
+        (lambda: sbgd.step(bowl, np.zeros(3)), "state must be"),
+    ],
+)
+def test_a_mistake_is_named(call, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        call()
+
+
+def test_a_request_beyond_memory_is_refused_with_the_way_out():
+    with pytest.raises(ValueError, match=r"GB.*history=False"):
+        sbgd.monte_carlo(bowl, np.zeros(50), 1, key=KEY, n_trials=10**6, n_agents=100, history=True)
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    program = (
+        "import jax, sys; before = dict(jax.config.values); import sbgd_jax;"
+        "assert {name: jax.config.values[name] for name in before} == before;"
+        "assert 'matplotlib' not in sys.modules;"
+        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
+    )
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0

@@ -1,0 +1,107 @@
+import json
+
+import pytest
+from matplotlib import image
+
+from sbgd_jax._cli.main import main
+from tests.common import sbgd_process
+
+OWN = """
+import jax.numpy as jnp
+import numpy as np
+
+def wells(x):
+    return jnp.sum((x**2 - 1) ** 2 + x / 4)
+
+def in_numpy(x):
+    return np.sum(np.sin(x))
+
+def nowhere(x):
+    return jnp.nan * x[0]
+"""
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "own.py").write_text(OWN)
+    (tmp_path / "broken.py").write_text("def f(:")
+
+    def call(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return call
+
+
+def test_the_main_job_as_json_in_float32():
+    line = "trials ackley --dim 2 --shift 5 --agents 50 --trials 500 --precision float32 --json"
+    done = sbgd_process(*line.split())
+    report = json.loads(done.stdout)
+    assert done.stderr == "" and report["n_trials"] == 500 and report["precision"] == "float32"
+    assert 0.9 < report["success_rate"] <= 1
+
+
+def test_methods_side_by_side_on_ones_own_function_with_a_plot(command, tmp_path):
+    code, out, _ = command(
+        "trials own.py:wells --dim 2 --agents 4 --trials 30 --method sbgd sbgd:p=2 adam --plot"
+    )
+    assert code == 0 and "the best point found, [-1.0299, -1.0299]" in out
+    assert [line.split()[0] for line in out.splitlines()[2:6]] == [
+        "method",
+        "sbgd",
+        "sbgd:p=2",
+        "adam",
+    ]
+    assert image.imread(tmp_path / "trials.png").std() > 0.05
+
+
+def test_minimize(command):
+    code, out, _ = command("minimize own.py:wells --x0 1 1 --lower -5 0 --max-evals 20000 --json")
+    report = json.loads(out)
+    assert code == 0 and report["success"] and report["minima"][0]["x"] == report["x"]
+    assert report["x"] == pytest.approx([-1.029896, 0.967149], abs=1e-5)
+
+
+def test_figures(command, tmp_path):
+    assert command("figures 2.1 6.2 --out here")[0] == 0
+    assert sorted(path.name for path in (tmp_path / "here").iterdir()) == [
+        "figure-2.1.png",
+        "figure-6.2.png",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "COMMAND"),
+        ("trials akley", "ackley"),
+        ("trials ackley --agents 0", "--agents"),
+        ("trials ackley --shrink 1", "shrink=1"),
+        ("trials ackley --box 3 -3", "low=3"),
+        ("trials ackley --method newton", "gd_bt"),
+        ("trials ackley --method adam:p=2", "no setting 'p'"),
+        ("trials ackley --method adam --p 2", "--p is not a setting"),
+        ("trials ackley --plot nowhere/a.png", "no folder"),
+        ("trials ackley --processes 2", "--coordinator"),
+        ("trials flat_basins --dim 2", "one dimension"),
+        ("trials missing.py:f --dim 2", "no file"),
+        ("trials broken.py:f --dim 2", "SyntaxError"),
+        ("trials own.py:other --dim 2", "no function 'other'"),
+        ("trials own.py:wells", "--dim"),
+        ("trials own.py:in_numpy --dim 2", "jax.numpy"),
+        ("trials own.py:nowhere --dim 1 --trials 2", "NaN or infinite"),
+        ("minimize own.py:wells --dim 3 --x0 1 2", "--x0 takes 1 or 3"),
+        ("minimize own.py:wells --dim 1 --lower 2 --upper 1", "lower=2"),
+        ("reproduce 9.9", "no table"),
+        ("reproduce 2.2 --out own.py", "own.py"),
+        ("figures 9.9", "no figure"),
+    ],
+)
+def test_a_mistake_gets_one_line(command, line, words):
+    code, out, err = command(line)
+    assert code != 0 and out == ""
+    assert len(err.splitlines()) == 1 and words in err

@@ -1,0 +1,90 @@
+"""`sbgd reproduce`."""
+
+import csv
+import json
+import signal
+import subprocess
+import time
+
+import pytest
+
+from sbgd_jax._cli.main import main
+from sbgd_jax._paper import cells, report, runner
+from sbgd_jax._paper.metrics import Measured
+from sbgd_jax._paper.store import Store
+from tests.common import COMMAND, ROOT, sbgd_process
+
+
+def test_the_sbgd_rows_of_table_2_2_match_the_reference(tmp_path):
+    chosen, store = (
+        [cell for cell in cells.load(["2.2"]) if cell.setup.method == "sbgd"],
+        Store(tmp_path, 0),
+    )
+    runner.run_all(runner.pending(chosen, None, store), store, lambda _: None)
+    scores = [store.load(cell, cell.trials).reference_z for cell in chosen]
+    assert len(scores) == 10 and max(map(abs, scores)) <= 4
+
+
+def test_a_killed_run_resumes_to_the_results_of_an_unbroken_one(tmp_path):
+    arguments = ["reproduce", "7.4", "--trials", "20", "--json", "--cores", "1", "--out"]
+    with subprocess.Popen([*COMMAND, *arguments, tmp_path / "a"], cwd=ROOT) as process:
+        while not list(tmp_path.glob("a/*.json")) and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(signal.SIGKILL)
+    saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("a/*.json")}
+    assert 0 < len(saved) < 6
+    resumed, unbroken = (sbgd_process(*arguments, tmp_path / name) for name in "ab")
+    assert f"{len(saved)} of 6 cells are already" in resumed.stderr
+    assert json.loads(resumed.stdout) == json.loads(unbroken.stdout)
+    assert saved == {path: path.stat().st_mtime_ns for path in saved}
+
+
+def test_other_settings_are_never_mixed_in(tmp_path):
+    cell, printed = cells.load(["2.2"])[0], cells.load(["2.2"], as_printed=True)[0]
+    Store(tmp_path, 0).save(Measured(cell, 0.5, 0.01, 100))
+    assert Store(tmp_path, 0).load(cell, 100).value == 0.5
+    assert (cell.setup.elimination, printed.setup.elimination) == ("immediate", "deferred")
+    for seed, other, trials in [(1, cell, 100), (0, cell, 101), (0, printed, 100)]:
+        assert Store(tmp_path, seed).load(other, trials) is None
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda text: text[:40], "damaged"),
+        (lambda text: "[]", "damaged"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"seed": 0', '"seed": 5'), "other settings"),
+    ],
+)
+def test_a_bad_file_is_named_and_left_alone(tmp_path, spoil, words):
+    cell = cells.load(["2.2"])[0]
+    Store(tmp_path, 0).save(Measured(cell, 0.5, 0.01, 100))
+    (path,) = tmp_path.iterdir()
+    path.write_text(spoiled := spoil(path.read_text()))
+    with pytest.raises(ValueError, match=f"{path.name}.*{words}"):
+        Store(tmp_path, 0).load(cell, 100)
+    assert path.read_text() == spoiled
+
+
+def test_files_of_format_1_are_read(capsys):
+    folder = ROOT / "tests" / "results-format-1"
+    assert main(["reproduce", "7.4", "--json", "--out", str(folder)]) == 0
+    output = capsys.readouterr()
+    assert "6 of 6 cells are already" in output.err
+    stored = {json.loads(path.read_text())["value"] for path in folder.iterdir()}
+    assert {cell["ours"] for cell in json.loads(output.out)["cells"]} == stored
+
+
+@pytest.mark.parametrize("as_printed", [False, True])
+def test_every_cell_has_its_own_place_in_every_format(as_printed):
+    results = [Measured(cell, cell.paper, 0.0, cell.trials) for cell in cells.load([], as_printed)]
+    for form in ("text", "markdown"):
+        assert report.render(results, form, 0).count(" ok") == 533
+    assert len(list(csv.DictReader(report.render(results, "csv", 0).splitlines()))) == 533
+    assert json.loads(report.render(results, "json", 0))["n_agreeing"] == 533
+
+
+def test_a_far_value_disagrees():
+    for cell in (cells.load(["2.2"])[0], cells.load(["7.4"])[0]):
+        assert not Measured(cell, cell.paper / 2, cell.paper / 100, cell.trials).agrees

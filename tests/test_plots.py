@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from PIL import Image
+
+import sbgd_jax as sbgd
+from sbgd_jax import plots
+from tests.common import pick, starts, tilted_wells
+
+
+@pytest.fixture(scope="module")
+def trials():
+    return sbgd.run_trials(tilted_wells, starts(12, 6, 2), history=True, max_steps=30)
+
+
+@pytest.fixture
+def ax():
+    yield pyplot.subplots()[1]
+    pyplot.close("all")
+
+
+def test_a_landscape_draws_the_function(ax):
+    assert plots.landscape(lambda x, c: c * x**2, -1, 2, args=(3.0,), ax=ax) is ax
+    x, y = ax.lines[0].get_data()
+    assert (x[0], x[-1]) == (-1, 2) and np.allclose(y, 3 * x**2)
+
+
+def test_a_snapshot_shows_the_live_agents_sized_by_mass(trials, ax):
+    run = pick(trials, 0)
+    dots, now = plots.swarm(run, 3, ax=ax).collections[0], pick(run.history, 3)
+    np.testing.assert_allclose(dots.get_offsets(), now.positions[now.alive])
+    assert np.argmax(dots.get_sizes()) == np.argmax(now.masses[now.alive])
+
+
+def test_an_animation_has_a_frame_for_each_iteration(trials, ax, tmp_path):
+    run = pick(trials, 0)
+    plots.animate(run, ax=ax).save(tmp_path / "run.gif", writer="pillow", dpi=30)
+    with Image.open(tmp_path / "run.gif") as film:
+        assert film.n_frames == run.nit + 1
+    assert len(ax.collections) == 1
+
+
+def test_a_histogram_counts_every_trial(trials, ax):
+    assert sum(bar.get_height() for bar in plots.histogram(trials, -1.03, ax=ax).patches) == 12
+
+
+def test_histories(trials, ax):
+    run = pick(trials, 0)
+    drawn = plots.convergence(run, -1.0, ax=ax).lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, run.history.fun[: run.nit + 1] + 1)
+    assert len(plots.masses(run).collections) == 6
+
+
+def test_basins_of_a_timid_method_split_at_the_ridge(ax):
+    method = sbgd.BacktrackingGD(initial_step=0.02)
+    start, end = plots.basins(tilted_wells, -2, 2, method=method, ax=ax).lines[0].get_data()
+    assert np.all(end[start < 0] < -1) and np.all(end[start > 0.15] > 0.9)
+
+
+def test_success_has_the_rates(trials, ax):
+    summary = sbgd.summarize(trials, -1.03)
+    assert plots.success({6: summary}, ax=ax).lines[0].get_xydata().tolist() == [
+        [6, summary.success_rate]
+    ]
+
+
+def test_mistakes_are_named(trials):
+    with pytest.raises(ValueError, match="one run"):
+        plots.masses(trials)
+    with pytest.raises(ValueError, match="x has 3"):
+        plots.landscape(tilted_wells, np.zeros(3), 1)
+    with pytest.raises(ValueError, match="history=True"):
+        plots.convergence(sbgd.Result(*[np.zeros(1)] * 7))
