@@ -24,8 +24,6 @@ from benchmarks.timing import (
 from benchmarks.workloads import OTHER_WORKLOADS, WORKLOADS, Workload
 
 _ALL = WORKLOADS | OTHER_WORKLOADS
-# Two ends agree within ten times the stop rule's tolerance, which is all that it pins down.
-_NEAR = 10
 _LEAST_AGREEMENT = {"float64": 0.95, "float32": 0.5}
 
 
@@ -59,7 +57,10 @@ def measure(name: str, dtype: str, with_masked: bool) -> dict[str, Any]:
 
     def agreement(x: jax.Array) -> float:
         miss = np.max(np.abs(np.asarray(x) - ends), axis=1)
-        return float(np.mean(miss <= _NEAR * workload.method.tol_residual))
+        # The stop rule pins an end down no further. In float32 rounding parts the paths early,
+        # so only the basin is compared.
+        near = 10 * workload.method.tol_residual if dtype == "float64" else 0.25
+        return float(np.mean(miss <= near))
 
     figures["agreement"] = agreement(result.x)
     figures["limit"] = _limit(workload, dtype, *counts[:, 1:].sum(axis=0, dtype=np.int64))

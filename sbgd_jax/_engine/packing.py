@@ -45,6 +45,7 @@ def _empty(capacity: int) -> Queue:
 
 def pack(mask: jax.Array) -> Queue:
     """List the true entries of a mask."""
+    mask = jax.lax.optimization_barrier(mask)  # Fused with the reshape, it would divide per entry.
     return append(_empty(mask.size), jnp.arange(mask.size, dtype=jnp.int32), mask.reshape(-1))
 
 

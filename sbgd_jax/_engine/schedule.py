@@ -68,7 +68,7 @@ class _Budget(NamedTuple):
     batch: int  # In the state of the trials that wait for a place in the block.
 
 
-_CPU = _Budget(block=1 << 18, tile=1 << 13, batch=1 << 22)
+_CPU = _Budget(block=1 << 19, tile=1 << 13, batch=1 << 22)
 _ACCELERATOR = _Budget(block=1 << 25, tile=1 << 27, batch=1 << 25)
 _AGENT_SCALARS = 16  # Heights, masses, masks, queues and the like.
 # A matrix product needs a few rows to be worth its weights' trip through the cache.
@@ -93,7 +93,10 @@ def batch_size(schedule: Schedule, n_trials: int, n_agents: int, dim: int) -> in
 def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int) -> Sizes:
     """Fill in the sizes for a batch."""
     budget = _CPU if schedule.on_cpu else _ACCELERATOR
-    block = min(schedule.block or max(budget.block // _state_size(n_agents, dim), 1), n_trials)
+    fits = budget.block / _state_size(n_agents, dim)
+    # Refilling costs more than a block that is somewhat too large. Trials are the vector axis.
+    block = n_trials if n_trials <= 2.5 * fits else _power_of_two(fits, n_trials)
+    block = min(schedule.block or block, n_trials)
     slots = block * n_agents
     numbers = budget.tile
     if schedule.on_cpu and not (cost.waves and jax.__version_info__ >= (0, 12)):

@@ -1,5 +1,7 @@
 """Step 4: agents that meet become one."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,38 +13,35 @@ from sbgd_jax._swarm.state import indices, lowest
 _VIEWS = 3
 
 
-def _may_merge(
-    positions: jax.Array, heights: jax.Array, alive: jax.Array, reach: jax.Array
-) -> jax.Array:
-    """A cheap test that never misses an agent with a neighbour at or below its height.
+def _may_merge(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.Array:
+    """A cheap test that never misses an agent with a neighbour.
 
-    It compares all pairs in float32, along a few fixed directions only. They mix all coordinates,
-    since bounds can pin any single one.
+    It compares all pairs along a few fixed directions only, by the last 16 bits of the number of
+    their cell. The directions mix all coordinates, since bounds can pin any single one.
     """
     dim = positions.shape[2]
     if dim <= _VIEWS:
         views = [positions[..., axis] for axis in range(min(dim, 2))]
-        sizes = [jnp.abs(view) for view in views]
+        size = sum(jnp.abs(view) for view in views)
     else:
         basis = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, _VIEWS)))[0]
         seen = jnp.matmul(positions, basis.astype(positions.dtype), precision="highest")
         views = [seen[..., axis] for axis in range(_VIEWS)]
-        sizes = [dim**0.5 * jnp.linalg.norm(positions, axis=2)]
-    rounding = 4 * np.finfo(np.float32).eps.item()
-    radius = (reach + rounding * (reach + sum(sizes))).astype(jnp.float32)
-    level = jnp.where(alive, heights, jnp.nan).astype(jnp.float32)
-    views = [jnp.clip(view, -1e30, 1e30).astype(jnp.float32) for view in views]
-    radius, level, views = jax.lax.optimization_barrier((radius, level, views))
+        size = dim**0.5 * jnp.linalg.norm(positions, axis=2)
+    # Wider by the rounding, which also keeps the cells' numbers within 32 bits.
+    largest = jnp.max(jnp.where(alive & (size < jnp.inf), size, 0), axis=0, keepdims=True)
+    width = reach + max(4 * jnp.finfo(positions.dtype).eps.item(), 1e-9) * (reach + largest)
+    cells = [jnp.floor(view / width).astype(jnp.int32).astype(jnp.uint16) for view in views]
+    live, cells = jax.lax.optimization_barrier((alive.astype(jnp.uint16), cells))
 
     # A loop, so that the N * N pairs are never in memory at once.
     def compare(other: jax.Array, neighbours: jax.Array) -> jax.Array:
-        near = jax.lax.dynamic_slice_in_dim(level, other, 1) <= level
-        for view in views:
-            near &= jnp.abs(jax.lax.dynamic_slice_in_dim(view, other, 1) - view) <= radius
-        return neighbours + near.astype(jnp.int32)
+        gaps = [jax.lax.dynamic_slice_in_dim(cell, other, 1) - cell + 1 for cell in cells]
+        near = functools.reduce(jnp.maximum, gaps) <= 2
+        return neighbours + jnp.where(near, jax.lax.dynamic_slice_in_dim(live, other, 1), 0)
 
-    none = jnp.zeros(alive.shape, jnp.int32)
-    return jax.lax.fori_loop(0, len(alive), compare, none, unroll=4) > 1
+    neighbours = jax.lax.fori_loop(0, len(alive), compare, jnp.zeros_like(live), unroll=4)
+    return alive & ((neighbours > 1) | (len(alive) >= 2**16))
 
 
 def merge(
@@ -60,7 +59,7 @@ def merge(
     reach = jnp.asarray(method.tol_merge)
     own = indices(alive)
     trials = jnp.arange(n_trials, dtype=jnp.int32)[None]
-    queue = agents.pack(_may_merge(positions, heights, alive, reach) & (reach > 0))
+    queue = agents.pack(_may_merge(positions, alive, reach) & (reach > 0))
 
     def point(
         _: object, x: jax.Array, index: jax.Array, trial: jax.Array, tol: jax.Array
