@@ -1,11 +1,12 @@
 """What the benchmarks share: worker processes on given cores, timing and tables."""
 
+import contextlib
 import multiprocessing
 import os
 import platform
 import resource
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
 
@@ -19,21 +20,26 @@ def _cores() -> list[int]:
     return sorted(os.sched_getaffinity(0))
 
 
-def _set_up(places: Any) -> None:
+def _move_in(places: Any) -> None:
     cores = places.get()
-    for thread in os.listdir("/proc/self/task"):  # NumPy's threads have already started.
+    for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), cores)
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", len(cores))
 
 
-def _pool(places: Sequence[Sequence[int]]) -> ProcessPoolExecutor:
-    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-    context = multiprocessing.get_context("spawn")
+@contextlib.contextmanager
+def _pool(places: Sequence[Sequence[int]]) -> Iterator[ProcessPoolExecutor]:
+    """Workers inherit their settings and count of cores, since an import may already start JAX."""
+    os.environ.update(JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES=str(len(places[0])))
+    context, own = multiprocessing.get_context("spawn"), _cores()
     queue = context.Queue()
     for cores in places:
         queue.put(cores)
-    return ProcessPoolExecutor(len(places), context, _set_up, (queue,))
+    os.sched_setaffinity(0, places[0])
+    try:
+        with ProcessPoolExecutor(len(places), context, _move_in, (queue,)) as pool:
+            yield pool
+    finally:
+        os.sched_setaffinity(0, own)
 
 
 def alone(function: Callable[..., _T], *args: Any, cores: int = 1) -> _T:

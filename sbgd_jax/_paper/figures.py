@@ -1,4 +1,4 @@
-"""The paper's figures, redrawn. It states no seeds, nor the settings of Figures 6.2 to 6.6."""
+"""The paper's figures, redrawn. Where it gives no settings, ours are in the titles."""
 
 from collections.abc import Callable
 from functools import partial
