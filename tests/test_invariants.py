@@ -104,3 +104,19 @@ def test_a_trial_does_not_depend_on_its_batch():
         fun, -3, 3, n_trials=5, first_trial=4, devices=1, schedule=schedule, **options
     )
     np.testing.assert_allclose(part.x, pick(whole, slice(4, 9)).x, atol=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "shape"), [("float32", (70, 9, 2)), ("float64", (3, 40, 5))])
+def test_no_pair_within_reach_is_left_unmerged_at_any_scale(dtype, shape):
+    for seed, (centre, reach) in enumerate([(0, 1e-6), (-3, 0.1), (65.536, 1e-3), (1e5, 0.5)]):
+        positions = (centre + starts(*shape, seed=seed) * reach / 2).astype(dtype)
+        method = sbgd.SBGD(tol_merge=reach)
+        swarm = sbgd.run_trials(level, positions, method=method, max_steps=1).swarm
+        gaps = np.linalg.norm(positions[:, :, None] - positions[:, None], axis=3)
+        has_earlier_neighbour = np.tril(gaps < reach, -1).any(axis=2)
+        assert 0 < has_earlier_neighbour.mean() < 1
+        np.testing.assert_array_equal(swarm.alive, ~has_earlier_neighbour)
+
+
+def level(x):
+    return 0 * x[0]

@@ -32,16 +32,19 @@ def _may_merge(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.
     largest = jnp.max(jnp.where(alive & (size < jnp.inf), size, 0), axis=0, keepdims=True)
     width = reach + max(4 * jnp.finfo(positions.dtype).eps.item(), 1e-9) * (reach + largest)
     cells = [jnp.floor(view / width).astype(jnp.int32).astype(jnp.uint16) for view in views]
-    live, cells = jax.lax.optimization_barrier((alive.astype(jnp.uint16), cells))
+    # With too few trials to fill a CPU's vectors, the agents go last instead.
+    axis = int(alive.shape[1] < min(32, len(alive)))
+    tables = [jnp.moveaxis(table, 0, axis) for table in (alive.astype(jnp.uint16), *cells)]
+    live, *cells = jax.lax.optimization_barrier(tables)
 
     # A loop, so that the N * N pairs are never in memory at once.
     def compare(other: jax.Array, neighbours: jax.Array) -> jax.Array:
-        gaps = [jax.lax.dynamic_slice_in_dim(cell, other, 1) - cell + 1 for cell in cells]
+        gaps = [jax.lax.dynamic_slice_in_dim(cell, other, 1, axis) - cell + 1 for cell in cells]
         near = functools.reduce(jnp.maximum, gaps) <= 2
-        return neighbours + jnp.where(near, jax.lax.dynamic_slice_in_dim(live, other, 1), 0)
+        return neighbours + jnp.where(near, jax.lax.dynamic_slice_in_dim(live, other, 1, axis), 0)
 
     neighbours = jax.lax.fori_loop(0, len(alive), compare, jnp.zeros_like(live), unroll=4)
-    return alive & ((neighbours > 1) | (len(alive) >= 2**16))
+    return alive & ((jnp.moveaxis(neighbours, axis, 0) > 1) | (len(alive) >= 2**16))
 
 
 def merge(
