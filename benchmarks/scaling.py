@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from unittest import mock
 
@@ -20,40 +20,47 @@ from benchmarks.timing import (
     print_head,
     print_row,
     timed,
+    worker,
 )
 from benchmarks.workloads import OTHER_WORKLOADS, WORKLOADS, ackley
 
 _ALL = WORKLOADS | OTHER_WORKLOADS
 
 
-def _warm(function: Callable[[jax.Array], Any], starts: jax.Array) -> Callable[[], Any]:
-    return partial(jax.jit(function).lower(starts).compile(), starts)
-
-
 def _run_trials(name: str) -> Callable[[jax.Array], Any]:
     return partial(sbgd.run_trials, _ALL[name].fun, method=_ALL[name].method)
 
 
-def _on_all_cores(name: str) -> tuple[float, float]:
-    starts = jnp.asarray(_ALL[name].starts("float64"))
-    compile_time, program = timed(jax.jit(_run_trials(name)).lower(starts).compile)
-    return fastest({"": partial(program, starts)}, 7)[""], compile_time
-
-
-def _beside_vmap(name: str) -> dict[str, float]:
-    starts = jnp.asarray(_ALL[name].starts("float64"))
+@cache
+def _program(name: str, own_vmap: bool) -> Callable[[], Any]:
     own = jax.vmap(partial(sbgd.run, _ALL[name].fun, method=_ALL[name].method))
-    return fastest({"trials": _warm(_run_trials(name), starts), "vmap": _warm(own, starts)}, 5)
+    starts = jnp.asarray(_ALL[name].starts("float64"))
+    return partial(jax.jit(own if own_vmap else _run_trials(name)).lower(starts).compile(), starts)
+
+
+def _compile(name: str, own_vmap: bool) -> float:
+    return timed(partial(_program, name, own_vmap))[0]
+
+
+def _run(name: str, own_vmap: bool) -> None:
+    jax.block_until_ready(_program(name, own_vmap)())
 
 
 def cores(names: list[str]) -> None:
-    heads = "two cores, times one", "compile on two cores, s", "time of vmap(run) / run_trials"
+    heads = (
+        "two cores, times one",
+        "trace and compile on two cores, s",
+        "time of vmap(run) / run_trials",
+    )
     print_head("Cores, and a user's own vmap", "workload", *heads)
     rows = []
-    for name in names:
-        one, (two, compile_time) = alone(_beside_vmap, name), alone(_on_all_cores, name, cores=2)
-        rows.append([one["trials"] / two, compile_time, one["vmap"] / one["trials"]])
-        print_row(name, *rows[-1])
+    with worker(cores=2) as two, worker(cores=1) as one:
+        for name in names:
+            first_call = two(_compile, name, False)
+            calls = {"one": (one, False), "two": (two, False), "vmap": (one, True)}
+            times = fastest({k: partial(on, _run, name, own) for k, (on, own) in calls.items()}, 11)
+            rows.append([times["one"] / times["two"], first_call, times["vmap"] / times["one"]])
+            print_row(name, *rows[-1])
     print_row("geometric mean", *map(geometric_mean, np.transpose(rows)))
 
 

@@ -42,10 +42,18 @@ def _pool(places: Sequence[Sequence[int]]) -> Iterator[ProcessPoolExecutor]:
         os.sched_setaffinity(0, own)
 
 
-def alone(function: Callable[..., _T], *args: Any, cores: int = 1) -> _T:
-    """Call a function in a fresh process that has `cores` cores, with one JAX device each."""
+@contextlib.contextmanager
+def worker(cores: int = 1) -> Iterator[Callable[..., Any]]:
+    """Makes calls in a fresh process that has `cores` cores, with one JAX device each."""
     with _pool([_cores()[:cores]]) as pool:
-        return pool.submit(function, *args).result()
+        pool.submit(int).result()  # It starts now, with this pool's settings.
+        yield lambda function, *args: pool.submit(function, *args).result()
+
+
+def alone(function: Callable[..., _T], *args: Any) -> _T:
+    """One call in a fresh process on one core."""
+    with worker() as call:
+        return call(function, *args)
 
 
 def one_per_core(function: Callable[..., _T], jobs: Sequence[tuple[Any, ...]]) -> Iterable[_T]:

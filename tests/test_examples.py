@@ -75,6 +75,7 @@ def test_command_in_a_page(page, line, tmp_path, monkeypatch):
     for source in blocks(page, "python"):
         if name := re.match(r"# (\w+\.py)\n", source):
             (tmp_path / name[1]).write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)  # So that the command's own change is undone.
     arguments = shlex.split(line, comments=True)
     assert main([*arguments, *SMALLER[arguments[0]]]) == 0
 
