@@ -146,6 +146,8 @@ def test_bad_settings_are_refused_or_end_in_a_status():
         (lambda: sbgd.run(bowl, np.zeros(3), method=optax.adam(0.1)), "Multistart"),
         (lambda: sbgd.minimize(bowl, 0.0, key=KEY, spread=-1), "spread"),
         (lambda: sbgd.global_minimize(bowl, 0.0, key=KEY, max_evals=0), "max_evals=0"),
+        (lambda: sbgd.global_minimize(bowl, 0.0, key=KEY, spread=0), "spread is 0"),
+        (lambda: sbgd.minimize(bowl, 0.0, key=KEY, q=2), r"p=2, stop='swarm'\).replace\(q="),
         (lambda: sbgd.SBGD(stop="never"), "'never'"),
         (lambda: sbgd.Schedule(tile=0), "tile"),
         (lambda: sbgd.step(bowl, np.zeros(3)), "state must be"),
@@ -154,6 +156,11 @@ def test_bad_settings_are_refused_or_end_in_a_status():
 def test_a_mistake_is_named(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+def test_a_scalar_box_for_a_function_of_a_vector_gets_advice():
+    with pytest.raises(IndexError, match="low and high"):
+        sbgd.monte_carlo(lambda x: x[1], -3, 3, key=KEY, n_trials=2, n_agents=2)
 
 
 def test_a_request_beyond_memory_is_refused_with_the_way_out():

@@ -16,6 +16,9 @@ def wells(x):
 def in_numpy(x):
     return np.sum(np.sin(x))
 
+def third(x):
+    return x[2] ** 2
+
 def nowhere(x):
     return jnp.nan * x[0]
 """
@@ -96,6 +99,7 @@ def test_figures(command, tmp_path):
         ("trials own.py:nowhere --dim 1 --trials 2", "NaN or infinite"),
         ("minimize own.py:wells --dim 3 --x0 1 2", "--x0 takes 1 or 3"),
         ("minimize own.py:wells --dim 1 --lower 2 --upper 1", "lower=2"),
+        ("minimize own.py:third --dim 2", "does not fit --dim 2"),
         ("reproduce 9.9", "no table"),
         ("reproduce 2.2 --out own.py", "own.py"),
         ("figures 9.9", "no figure"),

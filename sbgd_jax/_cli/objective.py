@@ -64,7 +64,18 @@ def load(
     fun = _from_file(options.objective)
     if dim is None:
         raise ValueError("Give --dim: the length of the vector that your function takes.")
+    _check_length(fun, dim)
     return fun, dim
+
+
+def _check_length(fun: Callable[..., Any], dim: int) -> None:
+    """Try a NumPy vector: on a JAX one, an index past the end silently reads the last entry."""
+    try:
+        with np.errstate(all="ignore"):
+            fun(np.ones(dim))
+    except Exception as error:  # Any other fault shows, with advice, when it is traced.
+        if "is out of bounds for axis" in str(error) or "values to unpack" in str(error):
+            raise ValueError(f"The function does not fit --dim {dim}: {error}.") from error
 
 
 def vector(values: list[float], dim: int, flag: str) -> np.ndarray:

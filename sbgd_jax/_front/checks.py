@@ -14,7 +14,8 @@ from sbgd_jax._swarm.stop import Limits
 
 _BOUNDS_FORM = (
     "bounds must be a tuple (lower, upper), each a scalar or a pytree like x, such as "
-    "(jnp.array([0, -1]), jnp.array([5, 1])). From SciPy-style pairs [(lo, hi), ...], make it "
+    "(jnp.array([0, -1]), jnp.array([5, 1])). Write each side as an array: nested tuples look "
+    "like SciPy's pairs. If you do have pairs [(lo, hi), ...], convert them "
     "with tuple(np.array(pairs, float).T)."
 )
 

@@ -40,7 +40,10 @@ def _enter(
     fun: Callable[..., Any], origin: Origin, shape: Shape, default: Method, options: Options
 ) -> Result:
     for name in options.keys() - Options.__annotations__.keys():
-        home = "belongs in the method, as in method=SBGD(...)" if hasattr(default, name) else ""
+        home = ""
+        if isinstance(default, SBGD) and hasattr(default, name):
+            usual = f"SBGD(p={default.p:g}, stop={default.stop!r})"
+            home = f"belongs in the method, as in method={usual}.replace({name}=...)"
         known = f"is not one of {', '.join(Options.__annotations__)}"
         raise TypeError(f"The keyword {name!r} {home or known}.")
     get: Callable[..., Any] = options.get
@@ -98,7 +101,7 @@ def run(
         callback: Called on the host with a `Progress` after each iteration.
         schedule: A `Schedule`, to override the engine's sizes.
 
-    >>> result = sbgd.run(lambda x: (x**2 - 1) ** 2 + x / 4, jnp.array([-2.0, 0.5, 2.0]))
+    >>> result = sbgd.run(lambda x: (x**2 - 1) ** 2 + x / 4, jnp.linspace(-2, 2, 12))
     >>> round(float(result.x), 2), bool(result.success)
     (-1.03, True)
     """

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -15,7 +16,7 @@ from sbgd_jax._front import checks, tracing
 from sbgd_jax._front.compiling import Static, compiled
 from sbgd_jax._front.experiment import present
 from sbgd_jax._front.implicit import without_derivative
-from sbgd_jax._front.points import Layout, as_floats
+from sbgd_jax._front.points import Layout, as_floats, is_concrete
 from sbgd_jax._front.region import start_region
 from sbgd_jax._front.result import GlobalResult
 from sbgd_jax._search.archive import without
@@ -67,12 +68,19 @@ def global_minimize(
     """
     x0 = as_floats(x0, "x0")
     layout = Layout.of(x0)
+    spread = checks.spread(spread, layout)
+    if (
+        spread is not None
+        and is_concrete(spread)
+        and not any(map(np.any, jax.device_get(jax.tree.leaves(spread))))
+    ):
+        raise ValueError("spread is 0 in every coordinate, which leaves nowhere to search.")
     # 0 stands for the default, so that a call with a budget shares the compilation.
     limits = checks.limits(0, max_evals, None, target)
     return _global_minimize(
         tracing.function(fun, args, has_aux),
         x0,
-        checks.spread(spread, layout),
+        spread,
         checks.bounds(bounds, layout),
         checks.key(key),
         limits._replace(max_evals=0) if max_evals is None else limits,

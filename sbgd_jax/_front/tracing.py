@@ -41,6 +41,12 @@ class Function(NamedTuple):
                 "jax.numpy (jnp.sin for np.sin or math.sin), and close over args that set shapes. "
                 "To keep NumPy code, use sbgd.scipy_method with a jac."
             ) from error
+        except IndexError as error:
+            error.add_note(
+                f"x has shape {jax.tree.map(jnp.shape, x)}, taken from x0, the positions, or low "
+                "and high. For a vector, give a vector there, such as jnp.full(dim, -3.0)."
+            )
+            raise
         aux = None
         if self.has_aux:
             if not isinstance(output, tuple | list) or len(output) != 2:

@@ -42,7 +42,7 @@ _MESSAGES = {
     Status.NOT_FINITE: "The objective is NaN or infinite at every agent.",
     Status.UNBOUNDED: (
         "The objective or its gradient overflowed on the way down: it seems unbounded below. "
-        "If it is only very large, rescale it or lower initial_step."
+        "If it is only very large, rescale it, or lower the method's initial_step if it has one."
     ),
     Status.BAD_GRADIENT: (
         "The line search failed: the gradient is NaN or points the wrong way at a point that "
