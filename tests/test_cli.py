@@ -40,7 +40,8 @@ def command(capsys, tmp_path, monkeypatch):
     return call
 
 
-def test_the_main_job_as_json_in_float32():
+def test_the_main_job_as_json_in_float32(monkeypatch):
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
     line = "trials ackley --dim 2 --shift 5 --agents 50 --trials 500 --precision float32 --json"
     done = sbgd_process(*line.split())
     report = json.loads(done.stdout)
