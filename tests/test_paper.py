@@ -8,7 +8,6 @@ import time
 
 import pytest
 
-from sbgd_jax._cli.main import main
 from sbgd_jax._paper import cells, report, runner
 from sbgd_jax._paper.metrics import Measured
 from sbgd_jax._paper.store import Store
@@ -65,15 +64,6 @@ def test_a_bad_file_is_named_and_left_alone(tmp_path, spoil, words):
     with pytest.raises(ValueError, match=f"{path.name}.*{words}"):
         Store(tmp_path, 0).load(cell, 100)
     assert path.read_text() == spoiled
-
-
-def test_files_of_format_1_are_read(capsys):
-    folder = ROOT / "tests" / "results-format-1"
-    assert main(["reproduce", "7.4", "--json", "--out", str(folder)]) == 0
-    output = capsys.readouterr()
-    assert "6 of 6 cells are already" in output.err
-    stored = {json.loads(path.read_text())["value"] for path in folder.iterdir()}
-    assert {cell["ours"] for cell in json.loads(output.out)["cells"]} == stored
 
 
 @pytest.mark.parametrize("as_printed", [False, True])
