@@ -5,7 +5,8 @@ import optax
 import pytest
 
 import sbgd_jax as sbgd
-from tests.common import KEY, bowl, same_ends, starts
+from tests.agreement import Referee
+from tests.common import KEY, bowl, starts
 
 METHODS = {
     "SBGD": sbgd.SBGD(),
@@ -92,7 +93,7 @@ def test_scipy_pairs_are_refused_with_the_right_form(pairs):
 def test_bounds_that_never_bind_change_nothing():
     fun, positions = sbgd.objectives.rastrigin(2), starts(40, 6, 2)
     free, boxed = (sbgd.run_trials(fun, positions, bounds=box) for box in (None, (-1e6, 1e6)))
-    assert same_ends(free.x, boxed.x).mean() >= 0.95
+    Referee(positions, sbgd.SBGD()).assert_same_ends(free.x, boxed.x)
 
 
 def test_minimize_draws_across_finite_bounds():

@@ -70,10 +70,18 @@ def working_bytes(**sizes):
     return program.memory_analysis().temp_size_in_bytes
 
 
-def test_working_memory_is_flat_in_trials_and_has_no_pairs():
+def test_working_memory_is_flat_in_trials():
     few, many = (working_bytes(n_trials=m, n_agents=25) for m in (100_000, 1_000_000))
     assert many < 1.2 * few < 200e6
-    assert working_bytes(n_trials=1, n_agents=3000, fun=sbgd.objectives.ackley(16)) < 3000**2 * 8
+
+
+def test_working_memory_has_no_pairs_of_agents():
+    n_agents = 20_000
+    one_bit_a_pair = n_agents * (n_agents - 1) / 2 / 8
+    assert (
+        working_bytes(n_trials=1, n_agents=n_agents, fun=sbgd.objectives.ackley(16))
+        < one_bit_a_pair
+    )
 
 
 def test_trials_beyond_one_batch_are_all_run():

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import sbgd_jax as sbgd
+from tests.agreement import Referee
 from tests.common import KEY, bowl, same_ends, starts
 
 
@@ -35,7 +36,7 @@ def test_random_descent_asks_for_half_the_slope_and_is_the_gradient_in_one_dimen
     fun, positions = sbgd.objectives.rastrigin(1), starts(20, 5, 1)
     random = sbgd.run_trials(fun, positions, method=sbgd.SBGD(direction="random"), key=KEY)
     plain = sbgd.run_trials(fun, positions, method=sbgd.SBGD(descent=0.1))
-    assert same_ends(random.x, plain.x).mean() >= 0.95
+    Referee(positions, sbgd.SBGD(descent=0.1)).assert_same_ends(random.x, plain.x)
 
 
 def test_a_random_method_needs_a_key():
@@ -58,7 +59,7 @@ def test_own_functions_replace_the_powers():
     results = [
         sbgd.run_trials(fun, positions, method=m) for m in (own, sbgd.SBGD(3, 0.5), sbgd.SBGD())
     ]
-    assert same_ends(results[0].x, results[1].x).mean() >= 0.95
+    Referee(positions, sbgd.SBGD(3, 0.5)).assert_same_ends(results[0].x, results[1].x)
     assert same_ends(results[0].x, results[2].x).mean() < 0.5
 
 

@@ -4,14 +4,15 @@ import csv
 import json
 import signal
 import subprocess
-import time
+import sys
 
 import pytest
 
+from sbgd_jax._cli.main import main
 from sbgd_jax._paper import cells, report, runner
 from sbgd_jax._paper.metrics import Measured
 from sbgd_jax._paper.store import Store
-from tests.common import COMMAND, ROOT, sbgd_process
+from tests.common import ROOT
 
 
 def test_the_sbgd_rows_of_table_2_2_match_the_reference(tmp_path):
@@ -24,17 +25,36 @@ def test_the_sbgd_rows_of_table_2_2_match_the_reference(tmp_path):
     assert len(scores) == 10 and max(map(abs, scores)) <= 4
 
 
-def test_a_killed_run_resumes_to_the_results_of_an_unbroken_one(tmp_path):
-    arguments = ["reproduce", "7.4", "--trials", "20", "--json", "--cores", "1", "--out"]
-    with subprocess.Popen([*COMMAND, *arguments, tmp_path / "a"], cwd=ROOT) as process:
-        while not list(tmp_path.glob("a/*.json")) and process.poll() is None:
-            time.sleep(0.01)
-        process.send_signal(signal.SIGKILL)
+# The command, killed when its third cell is written but not yet moved into place.
+KILLED = """
+import os, pathlib, signal, sys
+from sbgd_jax._cli.main import main
+
+def watch(event, _):
+    if event == "os.rename" and len(list(pathlib.Path(sys.argv[-1]).glob("*.json"))) == 2:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+sys.addaudithook(watch)
+main(sys.argv[1:])
+"""
+
+
+def test_a_killed_run_resumes_to_the_results_of_an_unbroken_one(tmp_path, capsys):
+    arguments = ["reproduce", "7.4", "--trials", "20", "--json", "--cores", "2", "--out"]
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLED, *arguments, tmp_path / "a"], cwd=ROOT, timeout=300
+    )
+    assert killed.returncode == -signal.SIGKILL
     saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("a/*.json")}
-    assert 0 < len(saved) < 6
-    resumed, unbroken = (sbgd_process(*arguments, tmp_path / name) for name in "ab")
-    assert f"{len(saved)} of 6 cells are already" in resumed.stderr
-    assert json.loads(resumed.stdout) == json.loads(unbroken.stdout)
+    assert len(saved) == 2
+
+    def finish(name):
+        assert main([*arguments, str(tmp_path / name)]) == 0
+        return capsys.readouterr()
+
+    resumed, unbroken = finish("a"), finish("b")
+    assert "2 of 6 cells are already" in resumed.err
+    assert json.loads(resumed.out) == json.loads(unbroken.out)
     assert saved == {path: path.stat().st_mtime_ns for path in saved}
 
 

@@ -42,12 +42,12 @@ def test_patience_counts_iterations_without_gain():
     assert int(result.nit) == last_gain + 7
 
 
-def test_the_callback_sees_each_iteration_of_each_trial():
+def test_the_callback_sees_each_iteration_of_each_trial_in_order():
     seen = []
     result = sbgd.run_trials(bowl, starts(3, 4, 2), callback=lambda progress: seen.append(progress))
     jax.effects_barrier()
     for trial in range(3):
-        own = sorted((p for p in seen if p.trial == trial), key=lambda p: p.nit)
+        own = [p for p in seen if p.trial == trial]
         assert [p.nit for p in own] == list(range(1, result.nit[trial] + 1))
         assert own[-1].fun == result.fun[trial]
 

@@ -7,7 +7,8 @@ import pytest
 
 import sbgd_jax as sbgd
 from tests import reference
-from tests.common import same_ends, starts
+from tests.agreement import Referee, outcomes
+from tests.common import starts
 
 CASES = {
     "defaults": (sbgd.SBGD(), None, (61, 12, 2)),
@@ -32,21 +33,21 @@ CASES = {
 }
 
 
-def counts(result):
-    return np.stack([result.nit, result.nfev, result.njev], axis=1)
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_engine_ends_where_numpy_does(name):
     method, update, shape = CASES[name]
     positions = starts(*shape)
     result = sbgd.run_trials(sbgd.objectives.rastrigin(shape[2]), positions, method=method)
-    fun, grad = reference.rastrigin, reference.rastrigin_gradient
-    ends, expected = zip(
-        *(reference.run(fun, grad, x, method, update) for x in positions), strict=True
-    )
-    same = same_ends(result.x, ends) & np.all(counts(result) == expected, axis=1)
-    assert same.mean() >= 0.95
+    referee = Referee(positions, method, update=update)
+    referee.assert_agree(outcomes(result), [referee.outcome(k) for k in range(len(positions))])
+
+
+@pytest.mark.parametrize("field", ["x", "nit", "nfev", "njev"])
+def test_one_wrong_field_is_not_put_down_to_rounding(field):
+    referee = Referee(starts(1, 2, 1), sbgd.SBGD(shrink=0.5), max_steps=3)
+    right = referee.outcome(0)
+    with pytest.raises(AssertionError, match=rf"differs in \['{field}'\]"):
+        referee.assert_agree([right], [{**right, field: right[field] + 1}])
 
 
 @pytest.mark.parametrize(
@@ -64,8 +65,7 @@ def test_schedule_changes_no_result(schedule):
         sbgd.run_trials(fun, positions),
         sbgd.run_trials(fun, positions, schedule=schedule),
     )
-    same = same_ends(usual.x, other.x) & np.all(counts(usual) == counts(other), axis=1)
-    assert same.mean() >= 0.95
+    same = Referee(positions, sbgd.SBGD()).assert_agree(outcomes(usual), outcomes(other))
     np.testing.assert_array_equal(usual.swarm.alive[same], other.swarm.alive[same])
     np.testing.assert_allclose(usual.swarm.masses[same], other.swarm.masses[same], atol=1e-4)
 

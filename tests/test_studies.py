@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import sbgd_jax as sbgd
-from tests.common import KEY, same_ends, starts
+from tests.agreement import Referee
+from tests.common import KEY, starts
 
 NAMES = ["ackley", "drop_wave", "flat_basins", "rastrigin", "rastrigin_sum", "rosenbrock"]
 
@@ -58,9 +59,12 @@ def test_a_sweep_equals_separate_experiments():
         {"key": KEY, "n_trials": 20, "n_agents": 5, "max_steps": 5},
     )
     grid = sbgd.sweep(fun, -3, 3, {"p": [1, 2, 5], "descent": (0.1, 0.6)}, **sizes)
+    positions = sbgd.uniform_starts(jnp.full(2, -3), 3, key=KEY, n_trials=20, n_agents=5)
     for i, j, p, descent in [(0, 1, 1, 0.6), (2, 0, 5, 0.1)]:
-        alone = sbgd.monte_carlo(fun, -3, 3, method=sbgd.SBGD(p=p, descent=descent), **sizes)
-        assert same_ends(grid.x[i, j], alone.x).mean() >= 0.95
+        method = sbgd.SBGD(p=p, descent=descent)
+        alone = sbgd.monte_carlo(fun, -3, 3, method=method, **sizes)
+        referee = Referee(positions, method, jax.jit(fun), jax.jit(jax.grad(fun)), max_steps=5)
+        referee.assert_same_ends(grid.x[i, j], alone.x)
     with pytest.raises(ValueError, match="shrink"):
         sbgd.sweep(fun, -3, 3, {"shrink": [0.5, 2]}, **sizes)
 
