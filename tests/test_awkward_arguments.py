@@ -54,10 +54,10 @@ def test_each_leaf_keeps_its_dtype():
 
 
 @pytest.mark.parametrize("leaf", [KEY, True, jnp.array([True]), 1j, jnp.ones(2, complex), "text"])
-@pytest.mark.parametrize("door", [sbgd.minimize, sbgd.global_minimize])
-def test_a_leaf_that_is_no_real_number_is_named(door, leaf):
+@pytest.mark.parametrize("entry_point", [sbgd.minimize, sbgd.global_minimize])
+def test_a_leaf_that_is_no_real_number_is_named(entry_point, leaf):
     with pytest.raises(TypeError, match=r"x0\['odd'\]"):
-        door(bowl, {"fine": 1.0, "odd": leaf}, key=KEY)
+        entry_point(bowl, {"fine": 1.0, "odd": leaf}, key=KEY)
 
 
 def test_both_styles_of_key_give_one_result():

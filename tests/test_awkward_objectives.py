@@ -114,10 +114,10 @@ def test_a_value_of_shape_one_is_accepted_and_larger_ones_are_named():
     ("fun", "advice"),
     [(np.sin, "jax.numpy"), (math.sin, "jax.numpy"), (lambda x: x if x > 0 else -x, "jnp.where")],
 )
-@pytest.mark.parametrize("door", [sbgd.minimize, sbgd.global_minimize])
-def test_an_objective_that_cannot_be_traced_gets_advice(door, fun, advice):
+@pytest.mark.parametrize("entry_point", [sbgd.minimize, sbgd.global_minimize])
+def test_an_objective_that_cannot_be_traced_gets_advice(entry_point, fun, advice):
     with pytest.raises(TypeError, match=advice):
-        door(fun, 1.0, key=KEY)
+        entry_point(fun, 1.0, key=KEY)
 
 
 def test_minimize_leaves_a_local_minimum_for_a_deeper_basin():

@@ -1,4 +1,4 @@
-"""Every method through every front door, under jit, vmap and scan, with x64 on and off."""
+"""Every method through every entry point, under jit, vmap and scan, with x64 on and off."""
 
 import chex
 import jax
@@ -35,7 +35,7 @@ def by_steps(positions, **options):
     return jax.tree.map(lambda leaf: leaf[-1], infos)
 
 
-DOORS = {
+ENTRY_POINTS = {
     "minimize": lambda **o: sbgd.minimize(loss, points(), key=KEY, n_agents=3, **o),
     "run": lambda **o: sbgd.run(loss, points(3), **o),
     "run_trials": lambda **o: sbgd.run_trials(loss, points(3, 3), **o),
@@ -46,12 +46,12 @@ DOORS = {
 }
 
 
-def check(door, x64, **options):
+def check(entry_point, x64, **options):
     with jax.enable_x64(x64):
         centres = jnp.array([[0.25, 1.0], [-1.0, 2.0]])
 
         def solve(centre):
-            result = door(args=(centre,), bounds=BOUNDS, has_aux=True, **options)
+            result = entry_point(args=(centre,), bounds=BOUNDS, has_aux=True, **options)
             return jax.tree.map(lambda a: a[-1], result) if result.fun.ndim else result
 
         @jax.jit
@@ -70,9 +70,9 @@ def check(door, x64, **options):
 
 @pytest.mark.parametrize("x64", [True, False], ids=["x64", "x32"])
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("door", DOORS)
-def test_contract(door, method, x64):
-    check(DOORS[door], x64, method=METHODS[method])
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+def test_contract(entry_point, method, x64):
+    check(ENTRY_POINTS[entry_point], x64, method=METHODS[method])
 
 
 @pytest.mark.parametrize("x64", [True, False], ids=["x64", "x32"])

@@ -23,11 +23,11 @@ def finite_differences(function, at, step=1e-3):
     return np.stack(columns, axis=-1)
 
 
-@pytest.mark.parametrize("door", ["run", "global_minimize"])
-def test_derivatives_match_finite_differences_with_and_without_an_active_bound(door):
+@pytest.mark.parametrize("entry_point", ["run", "global_minimize"])
+def test_derivatives_match_finite_differences_with_and_without_an_active_bound(entry_point):
     def solution(inputs):
         options = {"args": (inputs[:3],), "bounds": (jnp.array([-9, inputs[3]]), 9)}
-        if door == "run":
+        if entry_point == "run":
             result = sbgd.run(coupled, starts(3, 2), method=TIGHT, **options)
         else:
             result = sbgd.global_minimize(coupled, jnp.zeros(2), key=KEY, max_evals=5000, **options)
