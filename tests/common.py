@@ -5,10 +5,16 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
 COMMAND = [sys.executable, "-W", "error", "-m", "sbgd_jax"]
+
+
+def slow_if(condition, *values, **options):
+    """A case for `parametrize`."""
+    return pytest.param(*values, marks=[pytest.mark.slow] if condition else [], **options)
 
 
 def starts(*shape, seed=0, low=-3.0, high=3.0):

@@ -10,9 +10,26 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Compiling is most of the suite's time. One test of the command compiles in full.
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-jax.config.update("jax_disable_most_optimizations", True)
+
+NUMERICAL = ("test_reference.py", "test_derivatives.py", "test_global*.py")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimized", action="store_true", help="compile with XLA's optimizations, as users do"
+    )
+
+
+def pytest_configure(config):
+    # Compiling is most of the suite's time. The variable is for the processes that tests start.
+    quick = not config.getoption("--optimized")
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
+def pytest_itemcollected(item):
+    if any(item.path.match(pattern) for pattern in NUMERICAL):
+        item.add_marker(pytest.mark.numerical)
 
 
 @pytest.fixture(autouse=True, scope="module")

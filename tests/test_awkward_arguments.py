@@ -35,6 +35,7 @@ def test_float32_points_with_a_float64_objective(x64):
         np.testing.assert_allclose(result.x, 0.5, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_float64_values_at_float32_points_in_every_kind_of_method():
     def fun(x):
         return half(x.astype("float64"))

@@ -1,5 +1,7 @@
 """Every method through every entry point, under jit, vmap and scan, with x64 on and off."""
 
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import optax
 import pytest
 
 import sbgd_jax as sbgd
-from tests.common import KEY, starts
+from tests.common import KEY, slow_if, starts
 
 METHODS = {
     "SBGD": sbgd.SBGD(),
@@ -68,13 +70,26 @@ def check(entry_point, x64, **options):
         chex.assert_trees_all_close(result.aux, aux)
 
 
-@pytest.mark.parametrize("x64", [True, False], ids=["x64", "x32"])
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
-def test_contract(entry_point, method, x64):
-    check(ENTRY_POINTS[entry_point], x64, method=METHODS[method])
+# Between them, these have every entry point, method and precision.
+QUICK = [
+    ("minimize", "SBGD", "x32"),
+    ("run", "Multistart", "x64"),
+    ("run_trials", "GD(BT)", "x32"),
+    ("monte_carlo", "SBGD", "x64"),
+    ("step", "Multistart", "x32"),
+]
+CASES = itertools.product(ENTRY_POINTS, METHODS, ["x64", "x32"])
 
 
-@pytest.mark.parametrize("x64", [True, False], ids=["x64", "x32"])
+@pytest.mark.parametrize(
+    ("entry_point", "method", "precision"), [slow_if(case not in QUICK, *case) for case in CASES]
+)
+def test_contract(entry_point, method, precision):
+    check(ENTRY_POINTS[entry_point], precision == "x64", method=METHODS[method])
+
+
+@pytest.mark.parametrize(
+    "x64", [pytest.param(True, marks=pytest.mark.slow), False], ids=["x64", "x32"]
+)
 def test_contract_of_global_minimize(x64):
     check(lambda **o: sbgd.global_minimize(loss, points(), key=KEY, max_evals=5000, **o), x64)

@@ -102,6 +102,7 @@ def can_isolate():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not can_isolate(), reason="needs a network namespace with only loopback")
 def test_two_processes_give_the_statistics_of_one():
     trials = ["trials", "ackley", "--shift", "5", "--agents", "8", "--trials", "101", "--json"]

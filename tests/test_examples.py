@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import sbgd_jax as sbgd
 from sbgd_jax._cli.main import main
-from tests.common import ROOT
+from tests.common import ROOT, slow_if
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(sbgd.__path__, "sbgd_jax.")]
@@ -38,13 +38,18 @@ def failures(test):
     return outcome.failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)
 def test_docstring(test, jax_defaults):
     test.globs.update(sbgd=sbgd, jax=jax, jnp=jnp)
     assert failures(test) == 0
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow_if(p.name != "README.md", p) for p in PAGES if blocks(p, "python")],
+    ids=lambda p: p.name,
+)
 def test_python_in_a_page(page, jax_defaults, tmp_path, monkeypatch, capsys):
     """A comment after a `print` is the start of what it prints."""
     monkeypatch.chdir(tmp_path)
@@ -65,6 +70,7 @@ def commands(page):
     return [line for line in lines if "--coordinator" not in line]  # See test_engine.py.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "line"),
     [(p, line) for p in PAGES for line in commands(p)],

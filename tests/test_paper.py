@@ -15,6 +15,7 @@ from sbgd_jax._paper.store import Store
 from tests.common import ROOT
 
 
+@pytest.mark.slow
 def test_the_sbgd_rows_of_table_2_2_match_the_reference(tmp_path):
     chosen, store = (
         [cell for cell in cells.load(["2.2"]) if cell.setup.method == "sbgd"],

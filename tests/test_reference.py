@@ -8,7 +8,7 @@ import pytest
 import sbgd_jax as sbgd
 from tests import reference
 from tests.agreement import Referee, outcomes
-from tests.common import starts
+from tests.common import slow_if, starts
 
 CASES = {
     "defaults": (sbgd.SBGD(), None, (61, 12, 2)),
@@ -33,7 +33,11 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+# Their settings are in other cases too.
+REPEATS = ("immediate", "swarm stop", "GD(BT)", "GD")
+
+
+@pytest.mark.parametrize("name", [slow_if(name in REPEATS, name) for name in CASES])
 def test_engine_ends_where_numpy_does(name):
     method, update, shape = CASES[name]
     positions = starts(*shape)
