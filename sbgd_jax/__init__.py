@@ -1,20 +1,23 @@
 """Swarm-based gradient descent: batched global optimization in JAX."""
 
 import importlib
+import sys
 from types import ModuleType
 
-from sbgd_jax import objectives
+from sbgd_jax import _pickles, objectives
+from sbgd_jax._adapters.optax import OptaxState, as_optax
+from sbgd_jax._adapters.scipy import scipy_method
+from sbgd_jax._api.global_search import global_minimize
+from sbgd_jax._api.results import GlobalResult, Progress, Result, StepInfo
+from sbgd_jax._api.stepping import init, step
+from sbgd_jax._api.swarms import minimize, monte_carlo, run, run_trials, uniform_starts
 from sbgd_jax._engine.problem import History
 from sbgd_jax._engine.schedule import Schedule
-from sbgd_jax._front.doors import minimize, monte_carlo, run, run_trials, uniform_starts
-from sbgd_jax._front.global_door import global_minimize
-from sbgd_jax._front.optax_adapter import OptaxState, as_optax
-from sbgd_jax._front.result import GlobalResult, Progress, Result, StepInfo
-from sbgd_jax._front.scipy_adapter import scipy_method
-from sbgd_jax._front.statistics import Estimate, Summary, summarize, wilson_interval
-from sbgd_jax._front.stepping import init, step
-from sbgd_jax._front.studies import AgentsNeeded, agents_needed, correct_mean, sweep
-from sbgd_jax._swarm.methods import SBGD, BacktrackingGD, Multistart
+from sbgd_jax._experiments.statistics import Estimate, Summary, summarize, wilson_interval
+from sbgd_jax._experiments.studies import AgentsNeeded, agents_needed, correct_mean, sweep
+from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
+from sbgd_jax._swarm.methods.multistart import Multistart
+from sbgd_jax._swarm.methods.sbgd import SBGD
 from sbgd_jax._swarm.state import Swarm
 from sbgd_jax._swarm.status import Status
 from sbgd_jax._version import __version__
@@ -53,6 +56,8 @@ __all__ = [
     "uniform_starts",
     "wilson_interval",
 ]
+
+_pickles.publish(sys.modules[__name__])
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbgd_jax._front import checks
+from sbgd_jax._checks import size
 
 __all__ = [
     "Objective",
@@ -77,7 +77,7 @@ def _make(
 ) -> Objective:
     shift, offset = (float(v) if isinstance(v, int | float) else v for v in (shift, offset))
     name = formula.__name__.lstrip("_")
-    return Objective(shift, offset, name, checks.size(dim, "dim"), formula, argmin, least)
+    return Objective(shift, offset, name, size(dim, "dim"), formula, argmin, least)
 
 
 def _root(square: jax.Array) -> jax.Array:
@@ -140,4 +140,4 @@ def drop_wave(dim: int = 2, shift: ArrayLike = 0.0, offset: ArrayLike = 0.0) -> 
 
 def rosenbrock(dim: int = 2, shift: ArrayLike = 0.0, offset: ArrayLike = 0.0) -> Objective:
     """`sum((1 - x[i])**2 + 100 (x[i+1] - x[i]**2)**2)`, in two or more dimensions."""
-    return _make(_rosenbrock, checks.size(dim, "dim", 2), shift, offset, argmin=1.0)
+    return _make(_rosenbrock, size(dim, "dim", 2), shift, offset, argmin=1.0)

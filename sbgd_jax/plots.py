@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sbgd_jax._api.results import Result
+from sbgd_jax._api.swarms import run_trials
 from sbgd_jax._engine.problem import History
-from sbgd_jax._front import tracing
-from sbgd_jax._front.doors import run_trials
-from sbgd_jax._front.points import Layout
-from sbgd_jax._front.region import region_of
-from sbgd_jax._front.result import Result
-from sbgd_jax._front.statistics import Summary, trial_layout
+from sbgd_jax._experiments.statistics import Summary, trial_layout
+from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.region import region_of
+from sbgd_jax._inputs.tracing import trace
 
 try:
     from matplotlib import pyplot
@@ -83,8 +83,10 @@ def landscape(
 ) -> Axes:
     """The objective: a curve in one dimension; in two, contours, or a surface on 3-D axes."""
     layout, mesh, points = _grid(fun, low, high, 200**2)
-    function = tracing.function(fun, args, has_aux=False)
-    values = np.asarray(jax.jit(jax.vmap(lambda x: function(x)[0]))(points)).reshape(mesh[0].shape)
+    function = trace(fun, args, False, layout).function
+    values = np.asarray(jax.jit(jax.vmap(function))(layout.flatten(points))[0]).reshape(
+        mesh[0].shape
+    )
     axes: Any = _axes(ax)
     if layout.dim == 1:
         axes.plot(mesh[0], values, color="0.3", linewidth=1)

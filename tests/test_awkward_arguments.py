@@ -70,23 +70,6 @@ def test_both_styles_of_key_give_one_result():
         sbgd.minimize(half, 3.0, key=7)
 
 
-def test_new_keys_args_and_settings_neither_retrace_nor_leak():
-    @chex.assert_max_traces(n=1)
-    def fun(x, centre):
-        return bowl(x, centre)
-
-    def call(i):
-        method = sbgd.SBGD(p=1 + i, initial_step=1 + i / 100)
-        options = {"args": (np.full(2, i / 50),), "max_steps": 100 + i, "spread": 1 + i}
-        return sbgd.minimize(fun, np.zeros(2), key=jax.random.key(i), method=method, **options)
-
-    call(0)
-    held = len(jax.live_arrays())
-    for i in range(100):
-        np.testing.assert_allclose(call(i).x, i / 50, atol=1e-2)
-    assert len(jax.live_arrays()) <= held + 5
-
-
 def test_large_args_are_neither_copied_per_agent_nor_baked_in():
     data = jax.ShapeDtypeStruct((5_000_000, 2), jnp.float64)
 

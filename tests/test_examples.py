@@ -16,7 +16,7 @@ from sbgd_jax._cli.main import main
 from tests.common import ROOT, slow_if
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = [module.name for module in pkgutil.walk_packages(sbgd.__path__, "sbgd_jax.")]
+MODULES = ["sbgd_jax", *(info.name for info in pkgutil.walk_packages(sbgd.__path__, "sbgd_jax."))]
 DOCTESTS = [
     test
     for name in MODULES

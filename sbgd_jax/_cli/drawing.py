@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax import plots
-from sbgd_jax._front.result import Result
-from sbgd_jax._front.statistics import Summary
+from sbgd_jax._api.results import Result
+from sbgd_jax._experiments.statistics import Summary
 from sbgd_jax._paper.figures import panels
 
 

@@ -6,8 +6,8 @@ from functools import partial
 import jax
 import numpy as np
 
+from sbgd_jax._api.global_search import global_minimize
 from sbgd_jax._cli import common, objective
-from sbgd_jax._front.global_door import global_minimize
 from sbgd_jax._paper.report import aligned
 from sbgd_jax._swarm.status import FAILURES, Status
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sbgd_jax._front.named import OBJECTIVES
+from sbgd_jax._experiments.named import OBJECTIVES
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

@@ -9,17 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from sbgd_jax._api.results import Result
 from sbgd_jax._cli import common, hosts, objective
-from sbgd_jax._front import named
-from sbgd_jax._front.result import Result
-from sbgd_jax._front.statistics import SUCCESS_RADIUS, Estimate, Summary, summarize
-from sbgd_jax._front.studies import monte_carlo_in_parts
+from sbgd_jax._experiments import named
+from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Estimate, Summary, summarize
+from sbgd_jax._experiments.studies import monte_carlo_in_parts
 from sbgd_jax._paper.report import aligned
-from sbgd_jax._swarm.methods import CHOICES, SBGD, Method, numbers
+from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.methods.sbgd import SBGD
 from sbgd_jax._swarm.status import SUCCESSES, Status
 
-_CHOICES = {**CHOICES, "direction": ("gradient", "random")}
-_SETTINGS = [*numbers(SBGD), "learning_rate", *_CHOICES, "respawn"]
+_CHOICES = {**SBGD.choices(), "direction": ("gradient", "random")}
+_SETTINGS = [*SBGD.numbers(), "learning_rate", *_CHOICES, "respawn"]
 _HEAD = ["method", "success", "95% interval", "distance", "loss", "iterations", "values", "seconds"]
 
 
@@ -75,7 +76,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[:SETTING=VALUE,...]",
         help=f"any of {', '.join(named.METHODS)}, as in: sbgd:p=2 adam (default: sbgd)",
     )
-    for name in numbers(SBGD):
+    for name in SBGD.numbers():
         add(_flag(name), type=float, help=f"default: {getattr(SBGD, name):g}")
     add("--learning-rate", type=float, help=f"default: {named.DEFAULT_LEARNING_RATE}")
     for name, choices in _CHOICES.items():
@@ -102,7 +103,7 @@ def _methods(options: argparse.Namespace) -> dict[str, tuple[Method, dict[str, A
     for label in options.method or ["sbgd"]:
         name, _, rest = label.partition(":")
         name = name.lower().replace("-", "_")
-        known = named.settings_of(name)
+        known = named.setting_names(name)
         settings = {setting: value for setting, value in shared.items() if setting in known}
         for pair in filter(None, rest.split(",")):
             setting, _, text = pair.partition("=")

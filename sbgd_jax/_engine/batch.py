@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from sbgd_jax._engine import schedule
-from sbgd_jax._engine.loop import agents_of, finish, settings_of, snapshot
-from sbgd_jax._engine.problem import History, Outcome, Problem, Spec, Starts, of_trials, put
-from sbgd_jax._swarm.agents import everyone
-from sbgd_jax._swarm.birth import measure, new_swarm
-from sbgd_jax._swarm.methods import Method, in_range, is_random
-from sbgd_jax._swarm.objective import Objective
+from sbgd_jax._engine.loop import finish, sizes_of, snapshot
+from sbgd_jax._engine.packing import PackedAgents
+from sbgd_jax._engine.problem import Ends, History, Problem, Spec, Starts, of_trials, per_trial, put
+from sbgd_jax._engine.tile import each
+from sbgd_jax._swarm.birth import new_swarm
+from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.objective import FlatObjective
+from sbgd_jax._swarm.probe import examine
 from sbgd_jax._swarm.state import Swarm, best, flip, tally
-from sbgd_jax._swarm.status import Status, first_that_holds
-from sbgd_jax._swarm.stop import status_of
-from sbgd_jax._swarm.verdict import review
+from sbgd_jax._swarm.status import Status, decide
+from sbgd_jax._swarm.stop import findings
 
 
 def trial_keys(key: jax.Array, index: jax.Array) -> jax.Array:
@@ -31,13 +32,12 @@ def draw(key: jax.Array, low: jax.Array, high: jax.Array, n_agents: int) -> jax.
     return jnp.clip((1 - share) * low[None] + share * high[None], low[None], high[None])
 
 
-def _begin(method: Method, n_agents: int, objective: Objective, starts: Starts) -> Swarm:
-    """One trial's swarm, unmeasured. Limits apply per call, so a resumed one counts from zero."""
+def _begin(method: Method, n_agents: int, objective: FlatObjective, starts: Starts) -> Swarm:
+    """One trial's first swarm. Limits apply per call, so a resumed one counts from zero."""
     if starts.swarm is not None:
         zero = jnp.int32(0)
         return starts.swarm.replace(
             positions=jax.vmap(objective.project)(starts.swarm.positions),
-            status=jnp.int32(Status.RUNNING),
             nit=zero,
             nfev=zero,
             njev=zero,
@@ -47,32 +47,31 @@ def _begin(method: Method, n_agents: int, objective: Objective, starts: Starts) 
     if starts.key is not None:
         start_key, method_key = trial_keys(starts.key, starts.number)
         if starts.region is not None:
-            drawn = draw(start_key, *starts.region, n_agents)
+            drawn = draw(start_key, starts.region[0], starts.region[1], n_agents)
             positions = drawn if positions is None else drawn.at[: len(positions)].set(positions)
     assert positions is not None
-    return new_swarm(method, objective, positions, method_key if is_random(method) else None)
+    return new_swarm(method, objective, positions, method_key)
 
 
-def _solve_batch(problem: Problem, spec: Spec, trials: jax.Array, wanted: jax.Array) -> Outcome:
+def _solve_batch(problem: Problem, spec: Spec, trials: jax.Array, wanted: jax.Array) -> Ends:
     size = len(trials)
     starts = of_trials(problem.starts, trials, spec.n_trials)
     starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), starts)
     objective = of_trials(problem.objective, trials, spec.n_trials)
-    swarms = flip(objective.each(partial(_begin, problem.method, spec.n_agents), starts))
+    swarms = flip(each(partial(_begin, problem.method, spec.n_agents), objective, starts))
 
-    method, limits = settings_of((problem.method, problem.limits), spec, trials)
-    valid = in_range(method)[0]
+    method, limits = per_trial((problem.method, problem.limits), trials, spec.n_trials)
+    valid = method.in_range()[0] & wanted
     if objective.box is not None:
         valid &= jnp.all(objective.box[0] <= objective.box[1], axis=1)
 
-    sizes = schedule.choose(spec.schedule, spec.cost, size, spec.n_agents, spec.dim)
-    agents = agents_of(problem, spec, trials, sizes)
-    queue = everyone(swarms.alive.size) if starts.swarm is None else agents.pack(swarms.alive)
-    swarms = measure(agents, swarms, queue)
+    sizes = sizes_of(problem, spec, size, spec.n_agents)
+    agents = PackedAgents(problem.objective, trials, spec.n_trials, sizes)
+    who = jnp.bool_(True) if starts.swarm is None else swarms.alive
+    swarms = swarms.replace(heights=agents.heights(swarms.positions, who, swarms.heights))
     height = best(swarms)[1]
-    status = first_that_holds([(~(valid & wanted), Status.BAD_SETTING)], swarms.status)
-    swarms = swarms.replace(status=status, record=height)
-    swarms = swarms.replace(status=status_of(swarms, limits, height, jnp.bool_(False)))
+    found = findings(swarms, limits, height)._replace(bad_setting=~valid)
+    swarms = swarms.replace(status=decide(found), record=height)
 
     history = None
     if spec.history_rows:
@@ -82,7 +81,11 @@ def _solve_batch(problem: Problem, spec: Spec, trials: jax.Array, wanted: jax.Ar
     swarms, history = finish(problem, spec, trials, swarms, history)
     if history is not None:
         history = _hold_last(history, swarms.nit)
-    swarms = review(agents, method, swarms)
+    x, height = best(swarms)
+    rests = swarms.status == int(Status.CONVERGED)
+    found = findings(swarms, limits, height)._replace(bad_setting=~valid, converged=rests)
+    found = found._replace(max_steps=not spec.pauses and found.max_steps)
+    swarms = swarms.replace(status=decide(examine(agents, method, swarms, found)))
 
     if starts.swarm is not None:
         counts = ("nit", "nfev", "njev")
@@ -90,10 +93,10 @@ def _solve_batch(problem: Problem, spec: Spec, trials: jax.Array, wanted: jax.Ar
             name: tally(getattr(starts.swarm, name), getattr(swarms, name)) for name in counts
         }
         swarms = swarms.replace(**totals)
-    kept = flip(swarms) if spec.keep_swarm else None
-    return Outcome(
-        *best(swarms), swarms.status, swarms.nit, swarms.nfev, swarms.njev, kept, history
-    )
+    if not spec.keep_swarm:
+        one = {"masses": swarms.masses[:1], "alive": jnp.ones((1, size), bool), "memory": {}}
+        swarms = swarms.replace(positions=x[None], heights=height[None], **one)
+    return flip(swarms), history
 
 
 def _hold_last(history: History, nit: jax.Array) -> History:
@@ -101,13 +104,13 @@ def _hold_last(history: History, nit: jax.Array) -> History:
     return jax.tree.map(lambda leaf: jax.vmap(lambda run, row: run[row])(leaf, rows), history)
 
 
-def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -> Outcome:
+def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -> Ends:
     """Trials `first` to `first + n_trials`. Those past the experiment's end are padding."""
     rows_of_state = spec.n_agents * (1 + spec.history_rows)
-    size = schedule.batch_size(spec.schedule, n_trials, rows_of_state, spec.dim)
+    size = schedule.batch_size(spec.schedule, n_trials, rows_of_state, problem.objective.tree.dim)
 
     @jax.jit  # Traced once, for both the shapes and the loop.
-    def batch(problem: Problem, first: jax.Array, rows: jax.Array) -> Outcome:
+    def batch(problem: Problem, first: jax.Array, rows: jax.Array) -> Ends:
         wanted = (rows < n_trials) & (first + rows < spec.n_trials)
         return _solve_batch(problem, spec, jnp.minimum(first + rows, spec.n_trials - 1), wanted)
 
@@ -115,9 +118,9 @@ def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -
     if size == n_trials:
         return batch(problem, first, lanes)
 
-    def store(number: jax.Array, outcome: Outcome) -> Outcome:
+    def store(number: jax.Array, ends: Ends) -> Ends:
         rows = number * size + lanes
-        return put(outcome, rows, batch(problem, first, rows))
+        return put(ends, rows, batch(problem, first, rows))
 
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((n_trials, *leaf.shape[1:]), leaf.dtype),

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend.core import Var, jaxprs_in_params
 
-from sbgd_jax._engine.schedule import Cost
+from sbgd_jax._swarm.objective import Cost
 
 # In additions.
 _PRICES = {
@@ -21,7 +21,7 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def estimate(jaxpr: Any) -> Cost:
+def cost_of(jaxpr: Any) -> Cost:
     """The cost of running a jaxpr once, without what depends on its constants alone."""
     work, width, waves, on_host = 0.0, 1, False, False
     varying = set(jaxpr.invars)
@@ -39,7 +39,7 @@ def estimate(jaxpr: Any) -> Cost:
         waves |= name in ("sin", "cos")
         on_host |= name in ("pure_callback", "io_callback")
         trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
-        for inner in map(estimate, jaxprs_in_params(equation.params)):
+        for inner in map(cost_of, jaxprs_in_params(equation.params)):
             work, width = work + trips * inner.work, max(width, inner.width)
             waves, on_host = waves or inner.waves, on_host or inner.on_host
     return Cost(work, width, waves, on_host)

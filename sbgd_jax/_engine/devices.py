@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from sbgd_jax._checks import is_concrete
 from sbgd_jax._engine.batch import solve_range
-from sbgd_jax._engine.problem import Outcome, Problem, Spec
+from sbgd_jax._engine.problem import Ends, Problem, Spec
 
 _AXIS = "sbgd_trials"
 
@@ -35,7 +36,19 @@ def mesh_of(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), (_AXIS,))
 
 
-def solve_on_devices(problem: Problem, spec: Spec) -> Outcome:
+def moved_to(devices: tuple[Any, ...], tree: Any) -> Any:
+    """The tree, with arrays that are pinned to other devices copied: jit refuses a mixture."""
+
+    def released(leaf: Any) -> Any:
+        pinned = isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed
+        if pinned and leaf.devices() != set(devices):
+            return jax.device_put(leaf, NamedSharding(mesh_of(devices), PartitionSpec()))
+        return leaf
+
+    return jax.tree.map(released, tree) if len(devices) > 1 == jax.process_count() else tree
+
+
+def solve_on_devices(problem: Problem, spec: Spec) -> Ends:
     """All trials of an experiment."""
     if len(spec.devices) < 2 or spec.n_trials == 1 == jax.process_count():
         return solve_range(problem, spec, jnp.int32(0), spec.n_trials)
@@ -43,15 +56,15 @@ def solve_on_devices(problem: Problem, spec: Spec) -> Outcome:
     # No process can read an array that lies partly on another, so each gets all the results.
     gather = len({device.process_index for device in spec.devices}) > 1
 
-    def on_device(problem: Problem) -> Outcome:
-        outcome = solve_range(problem, spec, jax.lax.axis_index(_AXIS) * share, share)
-        return jax.lax.all_gather(outcome, _AXIS, tiled=True) if gather else outcome
+    def on_device(problem: Problem) -> Ends:
+        ends = solve_range(problem, spec, jax.lax.axis_index(_AXIS) * share, share)
+        return jax.lax.all_gather(ends, _AXIS, tiled=True) if gather else ends
 
-    outcome = jax.shard_map(
+    ends = jax.shard_map(
         on_device,
         mesh=mesh_of(spec.devices),
         in_specs=PartitionSpec(),
         out_specs=PartitionSpec() if gather else PartitionSpec(_AXIS),
         check_vma=False,
     )(problem)
-    return jax.tree.map(lambda leaf: leaf[: spec.n_trials], outcome)
+    return jax.tree.map(lambda leaf: leaf[: spec.n_trials], ends)

@@ -6,27 +6,21 @@ import jax
 import jax.numpy as jnp
 
 from sbgd_jax._engine import schedule
-from sbgd_jax._engine.packing import PackedAgents, ranks
-from sbgd_jax._engine.problem import History, Problem, Spec, of_trials, put, take
+from sbgd_jax._engine.packing import PackedAgents
+from sbgd_jax._engine.problem import History, Problem, Spec, of_trials, per_trial, put, take
+from sbgd_jax._engine.queue import ranks
 from sbgd_jax._swarm.iteration import iterate
-from sbgd_jax._swarm.methods import thins_out
 from sbgd_jax._swarm.state import AGENT_FIELDS, Swarm, best, count, flip, lowest, running
-from sbgd_jax._swarm.status import Status
+from sbgd_jax._swarm.status import Findings, decide
 
 # Iterations between refills of the block.
 _STRETCH = 2
 
 
-def agents_of(
-    problem: Problem, spec: Spec, trials: jax.Array, sizes: schedule.Sizes
-) -> PackedAgents:
-    """The agents of some trials."""
-    return PackedAgents(problem.objective, trials, spec.n_trials, sizes)
-
-
-def settings_of(tree: Any, spec: Spec, trials: jax.Array) -> Any:
-    """The entries of some trials, shaped to broadcast over their agents."""
-    return jax.tree.map(lambda leaf: leaf[None], of_trials(tree, trials, spec.n_trials))
+def sizes_of(problem: Problem, spec: Spec, n_trials: int, n_agents: int) -> schedule.Sizes:
+    """The schedule for some swarms."""
+    cost, dim = problem.objective.cost, problem.objective.tree.dim
+    return schedule.choose(spec.schedule, cost, n_trials, n_agents, dim)
 
 
 def snapshot(swarm: Swarm) -> History:
@@ -45,20 +39,19 @@ def _drain(
 ) -> tuple[Swarm, History | None]:
     """Run a batch of trials until each has ended or, with `until_alone`, has one agent left."""
     n_agents, n_trials = swarms.alive.shape
-    sizes = schedule.choose(spec.schedule, spec.cost, n_trials, n_agents, spec.dim)
+    sizes = sizes_of(problem, spec, n_trials, n_agents)
 
     def busy(swarm: Swarm) -> jax.Array:
         return running(swarm) & (count(swarm.alive) > 1) if until_alone else running(swarm)
 
     def advance(block: Swarm, history: History | None, rows: jax.Array) -> Any:
         ids = jnp.take(trials, rows, mode="clip")
-        agents = agents_of(problem, spec, ids, sizes)
-        settings = problem.method, problem.limits, problem.objective.box
-        method, limits, box = settings_of(settings, spec, ids)
+        agents = PackedAgents(problem.objective, ids, spec.n_trials, sizes)
+        method, limits = per_trial((problem.method, problem.limits), ids, spec.n_trials)
 
         def iteration(carry: tuple[Swarm, History | None], _: None) -> Any:
             before, history = carry
-            after = iterate(agents, method, limits, box, before)
+            after = iterate(agents, method, limits, before)
             if history is not None:
                 places = jnp.where(running(before), rows, n_trials), after.nit
                 history = jax.tree.map(
@@ -84,9 +77,8 @@ def _drain(
     def stretch(carry: tuple[jax.Array, jax.Array, Swarm, History | None]) -> Any:
         rows, taken, store, history = carry
         block = flip(jax.tree.map(lambda leaf: take(leaf, jnp.minimum(rows, n_trials - 1)), store))
-        block = block.replace(
-            status=jnp.where(rows < n_trials, block.status, int(Status.MAX_STEPS))
-        )
+        ended = decide(Findings(max_steps=True))
+        block = block.replace(status=jnp.where(rows < n_trials, block.status, ended))
         block, history = advance(block, history, rows)
         free = ~busy(block)
         rank, n_free = ranks(free)
@@ -105,8 +97,8 @@ def finish(
     problem: Problem, spec: Spec, trials: jax.Array, swarms: Swarm, history: History | None
 ) -> tuple[Swarm, History | None]:
     """Run a batch of trials to their ends."""
-    narrow = schedule.narrows(spec.schedule, spec.cost, len(trials), spec.n_agents)
-    if not (narrow and history is None and thins_out(problem.method)):
+    narrow = schedule.narrows(spec.schedule, problem.objective.cost, len(trials), spec.n_agents)
+    if not (narrow and history is None and problem.method.thins_out):
         return _drain(problem, spec, trials, swarms, history, until_alone=False)
 
     # Most iterations of a long run have one live agent, and need not carry the N - 1 dead.

@@ -2,93 +2,96 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax._engine.problem import of_trials, put, take
+from sbgd_jax._engine import kernels
+from sbgd_jax._engine.ladder import try_ladder
+from sbgd_jax._engine.problem import of_trials, per_trial, put, take
+from sbgd_jax._engine.queue import Queue, append, empty, pack
 from sbgd_jax._engine.schedule import Sizes
-from sbgd_jax._swarm.agents import Queue
-from sbgd_jax._swarm.objective import Objective
-
-_WORD = 32
-
-
-def ranks(mask: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """How many true entries precede each entry of a flat mask, and how many there are in all.
-
-    This is a cumulative sum, but counting the bits of packed words is several times faster.
-    """
-    place = jnp.arange(_WORD, dtype=jnp.uint32)[None]
-    rows = jnp.pad(mask, (0, -len(mask) % _WORD)).reshape(-1, _WORD)
-    words = jnp.sum(rows.astype(jnp.uint32) << place, axis=1, dtype=jnp.uint32)
-    counts = jax.lax.population_count(words).astype(jnp.int32)
-    ends = jnp.cumsum(counts, dtype=jnp.int32)
-    within = jax.lax.population_count(words[:, None] & ((1 << place) - 1)).astype(jnp.int32)
-    return ((ends - counts)[:, None] + within).reshape(-1)[: len(mask)], ends[-1]
-
-
-def append(queue: Queue, slots: jax.Array, mask: jax.Array) -> Queue:
-    """The queue with the masked slots added at its end."""
-    mask = jax.lax.optimization_barrier(mask)
-    rank, added = ranks(mask)
-    # The others add zero instead of being dropped: a branch per entry would be mispredicted.
-    places = queue.slots.at[queue.size + rank]
-    entries = slots * mask.astype(jnp.int32)
-    return Queue(places.add(entries, mode="drop", wrap_negative_indices=False), queue.size + added)
-
-
-def _empty(capacity: int) -> Queue:
-    return Queue(jnp.zeros(capacity, jnp.int32), jnp.int32(0))
-
-
-def pack(mask: jax.Array) -> Queue:
-    """List the true entries of a mask."""
-    mask = jax.lax.optimization_barrier(mask)  # Fused with the reshape, it would divide per entry.
-    return append(_empty(mask.size), jnp.arange(mask.size, dtype=jnp.int32), mask.reshape(-1))
+from sbgd_jax._engine.tile import each, heights
+from sbgd_jax._swarm.direction import Plan, aim, blank_plan
+from sbgd_jax._swarm.line_search import Descent, Found, Line
+from sbgd_jax._swarm.objective import Box, FlatObjective
+from sbgd_jax._swarm.state import Swarm
 
 
 @dataclasses.dataclass(frozen=True)
 class PackedAgents:
     """The engine's side of `sbgd_jax._swarm.agents.Agents`, for a block of `trials` [B]."""
 
-    objective: Objective
+    objective: FlatObjective
     trials: jax.Array
     n_trials: int
     sizes: Sizes
 
-    pack = staticmethod(pack)
+    may_merge = staticmethod(kernels.may_merge)
+    power = staticmethod(kernels.power)
 
     @property
-    def ladder(self) -> int:
-        return self.sizes.ladder
+    def box(self) -> Box:
+        return per_trial(self.objective.box, self.trials, self.n_trials)
 
     def map(
         self,
         function: Callable[..., Any],
-        queue: Queue,
+        who: jax.Array,
         inputs: tuple[Any, ...],
         into: Any,
         cost: int | None = None,
     ) -> Any:
         tile = self.sizes.wide_tile if cost is None else max(self.sizes.scratch // cost, 1)
-        return self._tiles(lambda *rows: (function(*rows), None), queue, inputs, into, tile)[0]
+        return self._apply(partial(each, function), who, inputs, into, tile)
 
-    def sift(
-        self,
-        function: Callable[..., Any],
-        queue: Queue,
-        inputs: tuple[Any, ...],
-        into: Any,
-        ladder: bool = False,
-    ) -> tuple[Any, Queue]:
-        tile = self.sizes.tile if ladder else self.sizes.wide_tile
-        return self._tiles(function, queue, inputs, into, tile)
+    def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
+        return self._apply(heights, who, (positions,), into, self.sizes.wide_tile)
+
+    def backtrack(self, swarm: Swarm, who: jax.Array, how: Descent) -> tuple[Plan, Found]:
+        bounded, ladder, most = self.objective.box is not None, self.sizes.ladder, how.most_tries
+
+        def line(x: jax.Array, height: jax.Array, demand: jax.Array, plan: Plan) -> Line:
+            demand = demand if bounded else demand * plan.slope
+            return Line(x, plan.uphill, plan.gradient, height, demand)
+
+        # Many light agents accept the longest step, so it is tried alone, along with the gradient.
+        def begin(tile: FlatObjective, agent: Any, demand: jax.Array, step: jax.Array) -> Any:
+            plan = each(partial(aim, how.direction), tile, *agent)
+            stays = ~jnp.isfinite(plan.slope)  # It has no usable gradient, but can still win.
+            plan = plan._replace(uphill=jnp.where(stays[:, None], 0, plan.uphill))
+            rung = step[:, None], jnp.int32(0), jnp.int32(1)
+            found, _ = try_ladder(tile, line(agent[0], agent[1], demand, plan), *rung)
+            return (plan, found), stays | (found.step > 0)
+
+        def descend_ladder(carry: tuple[jax.Array, Found, Queue]) -> Any:
+            tried, found, queue = carry
+            powers = (tried + jnp.arange(ladder, dtype=jnp.int32)).astype(how.shrink.dtype)
+            steps = how.initial_step[..., None] * how.shrink[..., None] ** powers[None, None]
+            lines = line(swarm.positions, swarm.heights, how.demand, plan)
+            rows = lines, steps, tried[None, None], most
+            return tried + ladder, *self._tiles(try_ladder, queue, rows, found, self.sizes.tile)
+
+        agent = swarm.positions, swarm.heights, how.relative_mass, swarm.memory
+        nothing = Found(jnp.zeros_like(how.demand), swarm.heights, jnp.zeros(who.shape, jnp.int32))
+        blank = blank_plan(how.direction, bounded, swarm), nothing
+        rows, queue = (agent, how.demand, how.initial_step), pack(who, who.size)
+        (plan, found), queue = self._tiles(begin, queue, rows, blank, self.sizes.wide_tile)
+        carry = jnp.int32(1), found, queue
+        return plan, jax.lax.while_loop(lambda carry: carry[2].size > 0, descend_ladder, carry)[1]
+
+    def _apply(
+        self, function: Callable[..., Any], who: jax.Array, inputs: Any, into: Any, tile: int
+    ) -> Any:
+        queue = pack(who, len(jax.tree.leaves(into)[0]) * len(self.trials))
+        return self._tiles(lambda *rows: (function(*rows), None), queue, inputs, into, tile)[0]
 
     def _tiles(
         self, function: Callable[..., Any], queue: Queue, inputs: Any, into: Any, tile: int
     ) -> tuple[Any, Queue]:
+        """Apply a function of a tile that returns (results, done), and list the agents not done."""
         capacity = len(queue.slots)
         tile = min(tile, capacity)
 
@@ -120,6 +123,6 @@ class PackedAgents:
         _, results, rest = jax.lax.while_loop(
             lambda carry: carry[0] < queue.size,
             turn,
-            (jnp.int32(0), jax.tree.map(flat, into), _empty(capacity)),
+            (jnp.int32(0), jax.tree.map(flat, into), empty(capacity)),
         )
         return jax.tree.map(lambda new, old: new.reshape(old.shape), results, into), rest

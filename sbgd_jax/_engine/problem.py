@@ -12,27 +12,30 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax._engine.schedule import Cost, Schedule
-from sbgd_jax._swarm.methods import Method
-from sbgd_jax._swarm.objective import Objective
+from sbgd_jax._engine.schedule import Schedule
+from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm
 from sbgd_jax._swarm.stop import Limits
 
 
 class Starts(NamedTuple):
-    """Where trials begin: from a `swarm`, or at `positions`, with the rest drawn in `region`."""
+    """Where trials begin: from a `swarm`, or at `positions`, with the rest drawn in `region`.
 
-    number: jax.Array  # The trial's; it is folded into the key.
+    The entry points fill it with users' pytrees, and `flat_starts` turns those into the engine's.
+    """
+
+    number: Any = 0  # The trial's; it is folded into the key.
     key: jax.Array | None = None
-    positions: jax.Array | None = None
-    region: tuple[jax.Array, jax.Array] | None = None
+    positions: Any = None
+    region: Any = None
     swarm: Swarm | None = None
 
 
 class Problem(NamedTuple):
     """The traced part of an experiment."""
 
-    objective: Objective
+    objective: FlatObjective
     method: Method
     limits: Limits
     starts: Starts
@@ -42,14 +45,14 @@ class Problem(NamedTuple):
 class Spec:
     """The static part of an experiment."""
 
-    n_trials: int
     n_agents: int
-    dim: int
-    cost: Cost
-    schedule: Schedule
+    n_trials: int = 1
+    batched: bool = False  # Whether the user's starts and results have an axis of trials.
+    keep_swarm: bool = True
     devices: tuple[Any, ...] = ()
+    schedule: Schedule = dataclasses.field(default_factory=Schedule)
     history_rows: int = 0
-    keep_swarm: bool = False
+    pauses: bool = False  # Whether trials that run out of steps count as still running.
     report: Callable[..., None] | None = None  # Called with (on, index, nit, nfev, x, fun).
 
 
@@ -73,17 +76,8 @@ class History(NamedTuple):
     alive: jax.Array
 
 
-class Outcome(NamedTuple):
-    """The flat results, with a leading trial axis."""
-
-    x: jax.Array
-    fun: jax.Array
-    status: jax.Array
-    nit: jax.Array
-    nfev: jax.Array
-    njev: jax.Array
-    swarm: Swarm | None
-    history: History | None
+# Each trial's last swarm, cut down to its leader unless it is to be kept, and its history.
+Ends = tuple[Swarm, History | None]
 
 
 def shared(tree: Any, dtype: Any = None) -> Any:
@@ -114,3 +108,8 @@ def of_trials(tree: Any, trials: jax.Array, n_trials: int) -> Any:
         return take(leaf, jax.lax.div(trials, jnp.int32(n_trials // len(leaf))))
 
     return jax.tree.map(select, tree)
+
+
+def per_trial(tree: Any, trials: jax.Array, n_trials: int) -> Any:
+    """The entries of some trials, shaped to broadcast over their agents."""
+    return jax.tree.map(lambda leaf: leaf[None], of_trials(tree, trials, n_trials))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import jax
 
+from sbgd_jax._swarm.objective import Cost
+
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
@@ -38,15 +40,6 @@ class Schedule:
     def on_cpu(self) -> bool:
         """Whether sizes are chosen for a CPU."""
         return (self.backend or jax.default_backend()) == "cpu"
-
-
-class Cost(NamedTuple):
-    """Estimates for one value of the objective."""
-
-    work: float  # In additions.
-    width: int  # The count of numbers in its largest intermediate array.
-    waves: bool  # It has sines or cosines, whose speed on a CPU depends on how XLA fuses them.
-    on_host: bool  # It calls back into Python, one point at a time.
 
 
 class Sizes(NamedTuple):

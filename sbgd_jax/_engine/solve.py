@@ -11,17 +11,17 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
 from sbgd_jax._engine.devices import solve_on_devices
-from sbgd_jax._engine.problem import Outcome, Problem, Spec
+from sbgd_jax._engine.problem import Ends, Problem, Spec
 
 
-def solve(problem: Problem, spec: Spec) -> Outcome:
+def solve(problem: Problem, spec: Spec) -> Ends:
     """Run all trials of an experiment."""
     program, shapes = jax.make_jaxpr(lambda p: solve_on_devices(p, spec), return_shape=True)(
         problem
     )
     _refuse_if_too_large(shapes, spec)
 
-    def run(problem: Problem) -> Outcome:
+    def run(problem: Problem) -> Ends:
         leaves = jaxpr_as_fun(program)(*jax.tree.leaves(problem))
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
@@ -33,7 +33,7 @@ def solve(problem: Problem, spec: Spec) -> Outcome:
     packed = custom_vmap(run)
 
     @packed.def_vmap
-    def _(size: int, batched: list[Any], problem: Problem) -> tuple[Outcome, Any]:
+    def _(size: int, batched: list[Any], problem: Problem) -> tuple[Ends, Any]:
         def merged(leaf: jax.Array, is_batched: bool) -> jax.Array:
             if not is_batched:
                 if len(leaf) == 1:
@@ -41,13 +41,11 @@ def solve(problem: Problem, spec: Spec) -> Outcome:
                 leaf = jnp.broadcast_to(leaf, (size, *leaf.shape))
             return leaf.reshape(size * leaf.shape[1], *leaf.shape[2:])
 
-        outcome = solve(
+        ends = solve(
             jax.tree.map(merged, problem, batched[0]),
             dataclasses.replace(spec, n_trials=size * spec.n_trials),
         )
-        split = jax.tree.map(
-            lambda leaf: leaf.reshape(size, spec.n_trials, *leaf.shape[1:]), outcome
-        )
+        split = jax.tree.map(lambda leaf: leaf.reshape(size, spec.n_trials, *leaf.shape[1:]), ends)
         return split, jax.tree.map(lambda _: True, split)
 
     return packed(problem)
@@ -63,22 +61,21 @@ def _memory(spec: Spec) -> float:
     return math.inf
 
 
-def _refuse_if_too_large(shapes: Outcome, spec: Spec) -> None:
+def _refuse_if_too_large(shapes: Ends, spec: Spec) -> None:
     def size(tree: Any) -> int:
         return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
     # A batch's history is built beside the result, and at least one swarm is held several times.
-    swarm = spec.n_agents * spec.dim * shapes.x.dtype.itemsize
-    needed, available = (
-        size(shapes) + size(shapes.history) // spec.n_trials + 4 * swarm,
-        _memory(spec),
-    )
+    swarms, history = shapes
+    swarm = spec.n_agents * swarms.positions.shape[-1] * swarms.positions.dtype.itemsize
+    needed, available = size(shapes) + size(history) // spec.n_trials + 4 * swarm, _memory(spec)
     if needed <= available:
         return
     way_out = "Use fewer trials or agents at a time; monte_carlo does not keep the swarms."
-    if shapes.history is not None:
+    if history is not None:
         way_out = "Set history=False, or lower max_steps, or record fewer trials."
     raise ValueError(
-        f"{spec.n_trials:,} trial(s) of {spec.n_agents:,} agents in {spec.dim:,} dimension(s) need "
+        f"{spec.n_trials:,} trial(s) of {spec.n_agents:,} agents in "
+        f"{swarms.positions.shape[-1]:,} dimension(s) need "
         f"{needed / 1e9:,.1f} GB, and the memory is {available / 1e9:,.1f} GB. {way_out}"
     )

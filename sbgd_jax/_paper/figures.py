@@ -9,8 +9,11 @@ import numpy as np
 import optax
 
 from sbgd_jax import objectives, plots
-from sbgd_jax._front.doors import monte_carlo, run, uniform_starts
-from sbgd_jax._swarm.methods import SBGD, BacktrackingGD, Method, Multistart
+from sbgd_jax._api.swarms import monte_carlo, run, uniform_starts
+from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
+from sbgd_jax._swarm.methods.multistart import Multistart
+from sbgd_jax._swarm.methods.sbgd import SBGD
 from sbgd_jax.objectives import Objective, ackley, flat_basins, rastrigin
 
 from matplotlib.figure import Figure  # isort: skip  (after plots, which explains its absence)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax._front.result import Result
-from sbgd_jax._front.statistics import SUCCESS_RADIUS, errors, estimate
-from sbgd_jax._front.studies import correct_mean
+from sbgd_jax._api.results import Result
+from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, errors, estimate
+from sbgd_jax._experiments.studies import correct_mean
 from sbgd_jax._paper.cells import Cell
 from sbgd_jax.objectives import Objective
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from sbgd_jax._front import named
-from sbgd_jax._front.result import Result
-from sbgd_jax._front.studies import monte_carlo_in_parts
+from sbgd_jax._api.results import Result
+from sbgd_jax._experiments import named
+from sbgd_jax._experiments.studies import monte_carlo_in_parts
 from sbgd_jax._paper.cells import Cell, Setup
 from sbgd_jax._paper.metrics import Measured, measure
 from sbgd_jax._paper.store import Store, digest

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._engine.problem import shared
+from sbgd_jax._engine.tile import heights
 from sbgd_jax._search.quasi_newton import DENSE_UP_TO
-from sbgd_jax._swarm.objective import Objective
+from sbgd_jax._swarm.objective import FlatObjective
 
 _SAMPLES = 128
 
@@ -33,7 +34,7 @@ class Cloud(NamedTuple):
 
 
 def contract(
-    objective: Objective,
+    objective: FlatObjective,
     key: jax.Array,
     mean: jax.Array,
     widths: jax.Array,
@@ -53,7 +54,7 @@ def contract(
         offsets = z @ cloud.shape.T if dense else z * cloud.shape[None]
         wanted = cloud.mean[None] + cloud.size * offsets
         points = jax.vmap(objective.project)(wanted)
-        values = shared(objective).heights(points)
+        values = heights(shared(objective), points)
         order = jnp.argsort(values)
         chosen, z = order[: len(weights)], z[order[: len(weights)]]
         path = (1 - path_rate) * cloud.path

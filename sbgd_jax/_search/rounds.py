@@ -14,8 +14,8 @@ from sbgd_jax._search.contraction import contract
 from sbgd_jax._search.proposals import Region
 from sbgd_jax._search.quasi_newton import quasi_newton
 from sbgd_jax._swarm.birth import new_swarm
-from sbgd_jax._swarm.methods import SBGD
-from sbgd_jax._swarm.objective import Objective
+from sbgd_jax._swarm.methods.sbgd import SBGD
+from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm, tally
 from sbgd_jax._swarm.stop import Limits
 
@@ -52,17 +52,19 @@ def _explores(kind: jax.Array) -> jax.Array:
     return (kind == SCATTER) | (kind == HOP)
 
 
-def _limits(kind: jax.Array, n_polished: jax.Array, left: jax.Array, spec: Spec) -> Limits:
+def _limits(
+    kind: jax.Array, n_polished: jax.Array, left: jax.Array, spec: Spec, dim: int
+) -> Limits:
     """Each swarm's limits. A swarm with no steps sits the round out."""
     rank = jnp.arange(spec.n_trials, dtype=jnp.int32)
     steps = jnp.where(rank < n_polished, jnp.where(kind == POLISH, 1000, 100), 0)
-    steps = jnp.where(_explores(kind), min(20 + 4 * spec.dim, 300), steps)
+    steps = jnp.where(_explores(kind), min(20 + 4 * dim, 300), steps)
     # The best point has the first claim on what is left for polishing.
     sharers = jnp.where(_explores(kind), spec.n_trials, jnp.where(rank == 0, 2, 2 * n_polished))
     return Limits(steps.astype(jnp.int32), left // sharers.astype(jnp.int32))
 
 
-def _swarm(method: SBGD, objective: Objective, whole: jax.Array, starts: jax.Array) -> Swarm:
+def _swarm(method: SBGD, objective: FlatObjective, whole: jax.Array, starts: jax.Array) -> Swarm:
     """A whole swarm, or else one agent whose first step stays in its basin."""
     swarm = new_swarm(method, objective, starts, None)
     alive = whole | (jnp.arange(len(starts)) == 0)
@@ -75,7 +77,7 @@ def _swarm(method: SBGD, objective: Objective, whole: jax.Array, starts: jax.Arr
 
 
 def search(
-    objective: Objective,
+    objective: FlatObjective,
     method: SBGD,
     region: Region,
     key: jax.Array,
@@ -84,6 +86,7 @@ def search(
 ) -> Search:
     """Search until the budget is spent or the target is reached, and polish the best minima."""
     dtype, max_evals = region.x0.dtype, limits.max_evals
+    dim = len(region.x0)
     reserve = max_evals // 10
 
     def turn(state: Search) -> Search:
@@ -95,34 +98,35 @@ def search(
         kind = jnp.where(last, POLISH, jnp.argmin(behind))
 
         round_key = jax.random.fold_in(key, state.nit)
-        dice = proposals.throw(round_key, spec.n_trials, spec.n_agents, spec.dim, dtype)
+        draws = proposals.draws_of(round_key, spec.n_trials, spec.n_agents, dim, dtype)
         # A budget of 0 skips it. Under vmap, a branch would run in every round.
         cloud = contract(
             objective,
             round_key,
-            *proposals.cloud(dice, region, archive, first=state.spent[CONTRACT] == 0),
+            *proposals.cloud(draws, region, archive, first=state.spent[CONTRACT] == 0),
             jnp.where(kind == CONTRACT, jnp.minimum(left, max_evals // 4), 0),
         )
         starts = jax.lax.switch(
             kind,
             [
-                lambda: proposals.scatter(dice, region).at[0, 0].set(region.x0),
-                lambda: jnp.broadcast_to(cloud.best[None, None], dice.places.shape),
-                lambda: proposals.hop(dice, region, archive),
-                lambda: jnp.broadcast_to(archive.points[:, None], dice.places.shape),
+                lambda: proposals.scatter(draws, region).at[0, 0].set(region.x0),
+                lambda: jnp.broadcast_to(cloud.best[None, None], draws.places.shape),
+                lambda: proposals.hop(draws, region, archive),
+                lambda: jnp.broadcast_to(archive.points[:, None], draws.places.shape),
             ],
         )
         n_polished = jnp.where(last, jnp.maximum(archive.size, 1), jnp.where(kind == POLISH, 2, 1))
-        allowed = _limits(kind, n_polished, jnp.where(last, reserve, left - cloud.nfev), spec)
+        allowed = _limits(kind, n_polished, jnp.where(last, reserve, left - cloud.nfev), spec, dim)
         tol = jnp.where(_explores(kind), 1e-4, jnp.finfo(dtype).tiny.item())
         settings = shared(method.replace(tol_residual=tol), dtype)
         # A swarm reports only its best minimum, so a few lone agents bring in the lesser ones.
         whole = (kind == HOP) | ((kind == SCATTER) & (jnp.arange(spec.n_trials) % 4 < 3))
         swarms = jax.vmap(partial(_swarm, method, objective))(whole, starts)
         begin = Starts(jnp.zeros(1, jnp.int32), swarm=swarms)
-        ends = solve(Problem(shared(objective), settings, allowed, begin), spec)
+        ends, _ = solve(Problem(shared(objective), settings, allowed, begin), spec)
+        x, heights = ends.positions[:, 0], ends.heights[:, 0]
 
-        found = Archive(ends.x, jnp.where(allowed.max_steps > 0, ends.fun, jnp.inf), ends.status)
+        found = Archive(x, jnp.where(allowed.max_steps > 0, heights, jnp.inf), ends.status)
         nfev = cloud.nfev + jnp.sum(ends.nfev, dtype=jnp.int32)
         njev = jnp.sum(ends.njev, dtype=jnp.int32)
         cost = nfev + njev + _ITERATION_COST * jnp.max(ends.nit)

@@ -1,60 +1,46 @@
 """What the algorithm asks of the engine: apply this to some of the agents."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-
-class Queue(NamedTuple):
-    """A list of agents: the first `size` entries of `slots` index the flattened [N * B]."""
-
-    slots: jax.Array
-    size: jax.Array
-
-
-def everyone(size: int, unless: jax.Array | bool = False) -> Queue:
-    """The queue of all agents, or an empty one. It compiles faster than packing a mask."""
-    return Queue(jnp.arange(size, dtype=jnp.int32), jnp.where(unless, 0, jnp.int32(size)))
+from sbgd_jax._swarm.direction import Plan
+from sbgd_jax._swarm.line_search import Descent, Found
+from sbgd_jax._swarm.objective import Box
+from sbgd_jax._swarm.state import Swarm
 
 
 class Agents(Protocol):
-    """Runs `function(objective, *inputs)` on tiles of T listed agents.
-
-    Leaves of `inputs` are [N, B, ...], [1, B, ...] if a trial's agents share them, or
-    [1, 1, ...]; the
-    function gets them as [T, ...], or [1, ...] if all agents share them. What it returns goes to
-    the agents' places in `into`. `cost` is the count of numbers that the function touches for one
-    agent, for work that does not call the objective.
-    """
+    """`who` is a mask [N, B], or one flag for all. The other agents keep their entry of `into`."""
 
     @property
-    def ladder(self) -> int:
-        """How many step sizes to try at once."""
-
-    def pack(self, mask: jax.Array) -> Queue:
-        """List the agents of a [N, B] mask."""
+    def box(self) -> Box:
+        """The trials' bounds, to broadcast over positions."""
 
     def map(
         self,
         function: Callable[..., Any],
-        queue: Queue,
+        who: jax.Array,
         inputs: tuple[Any, ...],
         into: Any,
         cost: int | None = None,
     ) -> Any:
-        """Apply the function."""
+        """`function(objective, *entries)` for each agent's entries of `inputs`.
 
-    def sift(
-        self,
-        function: Callable[..., Any],
-        queue: Queue,
-        inputs: tuple[Any, ...],
-        into: Any,
-        ladder: bool = False,
-    ) -> tuple[Any, Queue]:
-        """Apply a function that returns (results, done), and list the agents not done.
-
-        With `ladder`, the function evaluates a whole ladder of points for each agent.
+        Their leaves are [N, B, ...], or [1, B, ...] or [1, 1, ...] where agents share them. For
+        work without the objective, `cost` counts the numbers that one agent touches.
         """
+
+    def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
+        """The objective at the agents. Every non-finite value ranks worst, as +inf."""
+
+    def backtrack(self, swarm: Swarm, who: jax.Array, how: Descent) -> tuple[Plan, Found]:
+        """Each agent's `aim`, and the first step size that `passes`."""
+
+    def may_merge(self, positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.Array:
+        """A mask that holds at least the agents with a neighbour within reach."""
+
+    def power(self, share: jax.Array, exponent: ArrayLike) -> jax.Array:
+        """`share**exponent`, for shares in [0, 1]."""

@@ -1,14 +1,20 @@
 """Where each agent heads: along the gradient, near it, or where an optax optimizer says."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from sbgd_jax._swarm.methods import Method, optimizer_of
-from sbgd_jax._swarm.objective import Objective
+from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm
+
+Direction: TypeAlias = Literal["gradient", "random"] | optax.GradientTransformation
+
+
+def is_optimizer(value: Any) -> bool:
+    """Whether it has the interface of optax."""
+    return hasattr(value, "init") and hasattr(value, "update")
 
 
 def next_key(data: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -17,18 +23,19 @@ def next_key(data: jax.Array) -> tuple[jax.Array, jax.Array]:
     return use, jax.random.key_data(keep)
 
 
-def fresh_optimizer_state(method: Method, objective: Objective, x: jax.Array) -> dict[str, Any]:
+def optimizer_memory(
+    direction: Direction, objective: FlatObjective, x: jax.Array
+) -> dict[str, Any]:
     """The optax part of the memory of an agent that starts at x."""
-    optimizer = optimizer_of(method)
-    if optimizer is None:
+    if isinstance(direction, str):
         return {}
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return {"optimizer": optimizer.init(objective.tree.unflatten(x))}
+        return {"optimizer": direction.init(objective.tree.unflatten(x))}
 
 
 def optax_update(
     optimizer: optax.GradientTransformation,
-    objective: Objective,
+    objective: FlatObjective,
     x: jax.Array,
     height: jax.Array,
     gradient: jax.Array,
@@ -39,7 +46,7 @@ def optax_update(
 
     # Our own derivative, so that forward-only objectives work in optax's line searches.
     @jax.custom_jvp
-    def value(objective: Objective, point: jax.Array) -> jax.Array:
+    def value(objective: FlatObjective, point: jax.Array) -> jax.Array:
         return objective.value(objective.project(point)).astype(x.dtype)
 
     @value.defjvp
@@ -88,23 +95,21 @@ class Plan(NamedTuple):
     memory: dict[str, Any]
 
 
-def blank_plan(method: Method, bounded: bool, swarm: Swarm) -> Plan:
+def blank_plan(direction: Direction, bounded: bool, swarm: Swarm) -> Plan:
     """Zeros in the shape of all agents' plans."""
     zeros = jnp.zeros_like(swarm.positions)
     return Plan(
         uphill=zeros,
         slope=jnp.zeros_like(swarm.masses),
-        gradient=zeros
-        if bounded and getattr(method, "direction", "gradient") != "gradient"
-        else None,
-        extra=jnp.zeros(swarm.alive.shape, jnp.int32) if optimizer_of(method) else None,
+        gradient=zeros if bounded and direction != "gradient" else None,
+        extra=jnp.zeros(swarm.alive.shape, jnp.int32) if is_optimizer(direction) else None,
         memory=swarm.memory,
     )
 
 
 def aim(
-    method: Method,
-    objective: Objective,
+    direction: Direction,
+    objective: FlatObjective,
     x: jax.Array,
     height: jax.Array,
     relative_mass: jax.Array,
@@ -112,7 +117,6 @@ def aim(
 ) -> Plan:
     """One agent's plan."""
     gradient = objective.gradient(x)
-    direction = getattr(method, "direction", "gradient")
     if direction == "gradient":
         return Plan(gradient, jnp.sum(gradient * gradient), None, None, memory)
 

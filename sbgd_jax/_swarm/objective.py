@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,25 @@ Box = tuple[jax.Array, jax.Array] | None
 class Tree(Protocol):
     """Converts between a flat point and the user's pytree, which optax optimizers need."""
 
+    @property
+    def dim(self) -> int: ...
     def flatten(self, tree: Any) -> jax.Array: ...
     def unflatten(self, flat: jax.Array) -> Any: ...
 
 
+class Cost(NamedTuple):
+    """Estimates for one value of the objective."""
+
+    work: float  # In additions.
+    width: int  # The count of numbers in its largest intermediate array.
+    waves: bool  # It has sines or cosines, whose speed on a CPU depends on how XLA fuses them.
+    on_host: bool  # It calls back into Python, one point at a time.
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Objective:
-    """All the data is in the leaves, so that trials with different data can share a tile.
-
-    The methods take one point x [d], except the last three, which take a tile of T agents
-    and an objective whose leaves have a leading axis of T, or of 1 where all agents share them.
-    """
+class FlatObjective:
+    """All the data is in the leaves, so that trials with different data can run together."""
 
     value: Callable[[jax.Array], jax.Array]
     raw_gradient: Callable[[jax.Array], jax.Array]
@@ -32,6 +39,7 @@ class Objective:
     tree: Tree = dataclasses.field(metadata={"static": True})
     height_dtype: Any = dataclasses.field(metadata={"static": True})
     reverse_mode: bool = dataclasses.field(metadata={"static": True})
+    cost: Cost = dataclasses.field(metadata={"static": True})
 
     def project(self, x: jax.Array) -> jax.Array:
         """The nearest point of the box."""
@@ -47,26 +55,5 @@ class Objective:
 
     def gradient(self, x: jax.Array) -> jax.Array:
         """The gradient, without the components that push against a bound."""
-        gradient = jax.lax.optimization_barrier(self.raw_gradient(x))  # See `values`.
+        gradient = self.raw_gradient(x)
         return gradient if self.box is None else jnp.where(self.blocked(x, gradient), 0, gradient)
-
-    def _unshared(self) -> tuple["Objective", Any]:
-        axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, self)
-        return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, self), axes
-
-    def each(self, function: Callable[..., Any], *rows: Any) -> Any:
-        """`function(objective, *row)` for each agent of a tile; `rows` have leaves [T, ...]."""
-        objective, axes = self._unshared()
-        return jax.vmap(function, (axes, *[0] * len(rows)))(objective, *rows)
-
-    def values(self, points: jax.Array) -> jax.Array:
-        """[L, T] values at points [d, L, T]. With the agents last, a CPU vectorises over them."""
-        objective, axes = self._unshared()
-        across = jax.vmap(lambda objective, x: objective.value(x), (axes, 1))
-        # Without the barrier, XLA repeats the objective in each operation that reads the values.
-        return jax.lax.optimization_barrier(jax.vmap(across, (None, 1))(objective, points))
-
-    def heights(self, points: jax.Array) -> jax.Array:
-        """[T] heights at points [T, d]. Every non-finite value ranks worst, as +inf."""
-        values = self.values(points.T[:, None])[0]
-        return jnp.where(jnp.isfinite(values), values, jnp.inf)

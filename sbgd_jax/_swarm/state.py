@@ -27,7 +27,7 @@ class Swarm:
         memory: What the method keeps per agent: optax states and random keys.
         status: A `Status` code.
         nit: Iterations so far.
-        nfev: Objective values so far.
+        nfev: FlatObjective values so far.
         njev: Gradients so far.
         moved: How far the best position moved in the last iteration.
         record: The least height seen.
@@ -59,6 +59,11 @@ def running(swarm: Swarm) -> jax.Array:
     return swarm.status == int(Status.RUNNING)
 
 
+def movers(swarm: Swarm) -> jax.Array:
+    """[N, B], the agents that can take a step."""
+    return running(swarm)[None] & swarm.alive & (swarm.heights < jnp.inf)
+
+
 def flip(swarm: Swarm) -> Swarm:
     """Between a batch's [B, N, ...] and the algorithm's [N, B, ...]."""
     agents = {name: getattr(swarm, name) for name in AGENT_FIELDS}
@@ -72,7 +77,6 @@ def indices(mask: jax.Array) -> jax.Array:
 
 def lowest(heights: jax.Array, among: jax.Array) -> jax.Array:
     """[B], the index of the least height `among` some agents; ties go to the lowest index."""
-    # Two plain minima vectorise, and an argmin does not.
     least = jnp.min(jnp.where(among, heights, jnp.inf), axis=0, keepdims=True)
     return jnp.min(jnp.where(among & (heights == least), indices(among), len(among) - 1), axis=0)
 
@@ -92,3 +96,10 @@ def count(mask: jax.Array) -> jax.Array:
 def tally(total: jax.Array, more: jax.Array) -> jax.Array:
     """A sum of counts that saturates instead of wrapping round."""
     return total + jnp.minimum(more, jnp.iinfo(jnp.int32).max - total)
+
+
+def counted(swarm: Swarm, values: jax.Array, gradients: jax.Array) -> Swarm:
+    """The swarm, with each agent's evaluations added to its counts."""
+    return swarm.replace(
+        nfev=tally(swarm.nfev, count(values)), njev=tally(swarm.njev, count(gradients))
+    )

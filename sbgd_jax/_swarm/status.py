@@ -1,6 +1,7 @@
-"""How a trial ends."""
+"""How a trial ends. Others report findings; `decide` alone turns them into a status."""
 
 import enum
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,8 +69,26 @@ def is_among(status: jax.Array, kinds: tuple[Status, ...]) -> jax.Array:
     return jnp.any(jnp.stack([status == int(kind) for kind in kinds]), axis=0)
 
 
-def first_that_holds(cases: list[tuple[jax.Array, Status]], otherwise: jax.Array) -> jax.Array:
-    """The status of the first true case, element by element."""
-    for holds, status in reversed(cases):
-        otherwise = jnp.where(holds, jnp.int32(status), otherwise)
-    return otherwise
+class Findings(NamedTuple):
+    """What is true of each trial. The first field that holds gives the status of its name."""
+
+    bad_setting: Any = False
+    not_finite: Any = False
+    target: Any = False
+    unbounded: Any = False
+    bad_gradient: Any = False
+    bad_step: Any = False
+    precision: Any = False
+    converged: Any = False
+    patience: Any = False
+    max_evals: Any = False
+    max_steps: Any = False
+
+
+def decide(findings: Findings) -> jax.Array:
+    """Each trial's status."""
+    status = jnp.int32(Status.RUNNING)
+    for name, holds in reversed(findings._asdict().items()):
+        if holds is not False:
+            status = jnp.where(holds, jnp.int32(Status[name.upper()]), status)
+    return status

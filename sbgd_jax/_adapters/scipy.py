@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from sbgd_jax._front import checks
-from sbgd_jax._front.doors import minimize, run
-from sbgd_jax._front.host import HostObjective
-from sbgd_jax._front.result import Result
-from sbgd_jax._swarm.methods import SBGD
+from sbgd_jax._adapters.numpy import HostObjective, on_host
+from sbgd_jax._api.results import Result
+from sbgd_jax._api.swarms import minimize, run
+from sbgd_jax._inputs import checks
+from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD, SBGD
 from sbgd_jax._swarm.status import Status
 
 if TYPE_CHECKING:
@@ -103,12 +103,12 @@ def scipy_method(
         if name not in (*_SETTINGS, "hess", "hessp") and value is not None:
             raise TypeError(f"Unknown option {name!r}; see help(sbgd.scipy_method).")
     chosen = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
-    method = SBGD(p=2, stop="swarm", tol_residual=1e-4 if tol is None else tol).replace(**chosen)
+    method = DEFAULT_METHOD.replace(**chosen if tol is None else {"tol_residual": tol, **chosen})
     maxiter = checks.limits(maxiter, None, None, None).max_steps
     x0 = np.atleast_1d(np.asarray(x0, float))
     options: Any = {"method": method, "bounds": _box(bounds, x0.size)}
     host = None if jac is None else HostObjective(fun, jac, args)
-    objective, options["args"] = (fun, args) if host is None else (host.function, ())
+    objective, options["args"] = (fun, args) if host is None else (on_host, (host.number,))
 
     def checked(result: Result) -> Result:
         jax.block_until_ready(result)

@@ -1,4 +1,4 @@
-"""What the front doors return."""
+"""What the entry points return."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,9 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sbgd_jax._derivatives.implicit import attach
 from sbgd_jax._engine.problem import History
+from sbgd_jax._inputs.tracing import Traced
+from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm
-from sbgd_jax._swarm.status import Status
+from sbgd_jax._swarm.status import FAILURES, SUCCESSES, Status, is_among
+
+# How many numbers the objective's intermediates may hold while aux is evaluated.
+_AUX_BUDGET = 1 << 22
 
 
 class HasStatus:
@@ -99,3 +105,16 @@ class Progress(NamedTuple):
     nfev: int
     x: Any
     fun: float
+
+
+def solution(
+    traced: Traced, objective: FlatObjective, x: jax.Array, fun: jax.Array, status: jax.Array
+) -> dict[str, Any]:
+    """The fields of a `Result` that describe flat solutions [m, d], with their derivatives."""
+    x, fun = jax.vmap(attach, (None, 0, 0, 0))(objective, x, fun, ~is_among(status, FAILURES))
+    aux = jax.eval_shape(traced.function, x[0])[1]
+    if jax.tree.leaves(aux):
+        at_once = min(max(_AUX_BUDGET // objective.cost.width, 1), len(x))
+        aux = jax.lax.map(lambda point: traced.function(point)[1], x, batch_size=at_once)
+    point, success = traced.layout.unflatten(x), is_among(status, SUCCESSES)
+    return {"x": point, "fun": fun, "success": success, "status": status, "aux": aux}

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from sbgd_jax._api.results import Result
+from sbgd_jax._api.swarms import monte_carlo, run
+from sbgd_jax._checks import is_concrete, size
 from sbgd_jax._engine.schedule import evenly
-from sbgd_jax._front import checks
-from sbgd_jax._front.doors import monte_carlo, run
-from sbgd_jax._front.points import as_floats, is_concrete, leading_shape
-from sbgd_jax._front.result import Result
-from sbgd_jax._front.statistics import SUCCESS_RADIUS, Summary, summarize
-from sbgd_jax._swarm.methods import SBGD, BacktrackingGD, Method, numbers
+from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Summary, summarize
+from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.points import as_floats, leading_shape
+from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
+from sbgd_jax._swarm.methods.sbgd import SBGD
 
 # The coordinates that one device takes on between two reports of progress: about a second's work.
 _PART = 1 << 20
@@ -41,8 +44,10 @@ def sweep(
     (3, 2, 50, 2)
     """
     base = checks.method(SBGD() if method is None else method)
-    if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(numbers(base)):
-        raise ValueError(f"grid must map some of {numbers(base)} to their values, got {grid!r}.")
+    if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(base.numbers()):
+        raise ValueError(
+            f"grid must map some of {list(base.numbers())} to their values, got {grid!r}."
+        )
     axes = {
         name: as_floats(list(values) if isinstance(values, tuple | range) else values, name)
         for name, values in grid.items()
@@ -131,7 +136,7 @@ def agents_needed(
             "success_rate must be a fraction in (0, 1] and resolution at least 0, got "
             f"success_rate={success_rate} and resolution={resolution}."
         )
-    max_agents = checks.size(max_agents, "max_agents")
+    max_agents = size(max_agents, "max_agents")
     tried: dict[int, Summary] = {}
 
     def suffices(n_agents: int) -> bool:
@@ -166,10 +171,10 @@ def monte_carlo_in_parts(
     Between the parts, Ctrl-C can get through. All parts have one size, to compile once.
     """
     n_devices = len(options.get("devices") or jax.local_devices())
-    size = evenly(n_trials, n_devices * math.ceil(_PART / (n_agents * np.size(low))))
+    part = evenly(n_trials, n_devices * math.ceil(_PART / (n_agents * np.size(low))))
     parts = []
-    for first in range(0, n_trials, size):
-        sizes: Any = {"n_trials": size, "n_agents": n_agents, "first_trial": first}
+    for first in range(0, n_trials, part):
+        sizes: Any = {"n_trials": part, "n_agents": n_agents, "first_trial": first}
         parts.append(jax.device_get(monte_carlo(fun, low, high, **sizes, **options)))
-        advance(min(size, n_trials - first))
+        advance(min(part, n_trials - first))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:n_trials], *parts)

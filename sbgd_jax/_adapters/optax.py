@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from sbgd_jax._engine.batch import draw, trial_keys
-from sbgd_jax._front import checks
-from sbgd_jax._front.compiling import compiled
-from sbgd_jax._front.points import Layout, as_floats
-from sbgd_jax._front.region import start_region
-from sbgd_jax._front.stepping import init, step
-from sbgd_jax._front.tracing import Function, trace
-from sbgd_jax._swarm.methods import SBGD, Method
+from sbgd_jax._api.stepping import step
+from sbgd_jax._api.swarms import minimize
+from sbgd_jax._checks import size
+from sbgd_jax._engine.compiling import compiled
+from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.points import Layout, as_floats
+from sbgd_jax._inputs.tracing import Traced, flat_objective, trace
+from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD
 from sbgd_jax._swarm.state import Swarm, lowest
-from sbgd_jax._swarm.status import Status
+from sbgd_jax._swarm.status import Findings, decide
 
 
 class OptaxState(NamedTuple):
@@ -66,18 +67,15 @@ def as_optax(
     >>> bool(jnp.allclose(x, 5, atol=1e-2))
     True
     """
-    method = checks.method(SBGD(p=2, stop="swarm") if method is None else method)
-    key, n_agents = checks.key(key), checks.size(n_agents, "n_agents")
+    method = checks.method(DEFAULT_METHOD if method is None else method)
+    key, n_agents = checks.key(key), size(n_agents, "n_agents")
 
     def init_fn(params: Any) -> OptaxState:
         params = as_floats(params, "params")
-        layout = Layout.of(params)
-        box = checks.bounds(bounds, layout)
-        flat_box = None if box is None else (layout.flatten(box[0]), layout.flatten(box[1]))
-        centre, low, high = start_region(layout, params, checks.spread(spread, layout), flat_box)
-        points = draw(trial_keys(key, jnp.int32(0))[0], low, high, n_agents).at[0].set(centre)
-        swarm = init(_unknown, layout.unflatten(points), method=method, bounds=bounds, key=key)
-        swarm = swarm.replace(status=jnp.int32(Status.RUNNING), nfev=jnp.int32(0))
+        options: Any = {"n_agents": n_agents, "spread": spread, "method": method, "bounds": bounds}
+        swarm = minimize(_unknown, params, key=key, max_steps=0, **options).swarm
+        assert swarm is not None
+        swarm = swarm.replace(status=decide(Findings()), nfev=jnp.int32(0))
         return OptaxState(jnp.int32(0), swarm, swarm.record, optax.tree.zeros_like(params))
 
     def update_fn(
@@ -110,7 +108,9 @@ def as_optax(
             args=(value_fn, keywords),
             bounds=bounds,
         )
-        gradient = _gradient(Function(_with_keywords, (value_fn, keywords), None), info.x)
+        gradient = _gradient(
+            trace(_with_keywords, (value_fn, keywords), False, Layout.of(params)), info.x
+        )
         new_state = OptaxState(optax.safe_increment(state.count), swarm, info.fun, gradient)
         new_state = jax.tree.map(lambda new, old: new.astype(old.dtype), new_state, state)
         return optax.tree.sub(info.x, params), new_state
@@ -123,6 +123,6 @@ def _with_keywords(x: Any, fun: Callable[..., Any], keywords: dict[str, Any]) ->
 
 
 @compiled
-def _gradient(function: Function, x: Any) -> Any:
-    layout = Layout.of(x)
-    return layout.unflatten(trace(function, layout, None)[0].raw_gradient(layout.flatten(x)))
+def _gradient(traced: Traced, x: Any) -> Any:
+    layout = traced.layout
+    return layout.unflatten(flat_objective(traced, None).raw_gradient(layout.flatten(x)))

@@ -1,79 +1,23 @@
 """`minimize`, `run`, `run_trials` and `monte_carlo`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypedDict, Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from sbgd_jax._api.call import Options, run_swarms
+from sbgd_jax._api.results import Result
+from sbgd_jax._checks import require, size
 from sbgd_jax._engine.batch import draw, trial_keys
 from sbgd_jax._engine.devices import resolve
-from sbgd_jax._engine.schedule import Schedule
-from sbgd_jax._front import checks, tracing
-from sbgd_jax._front.experiment import Origin, Shape, conduct
-from sbgd_jax._front.points import Layout, as_floats, leading_shape
-from sbgd_jax._front.region import region_of
-from sbgd_jax._front.result import Progress, Result
-from sbgd_jax._front.resume import check_swarm
-from sbgd_jax._swarm.methods import SBGD, Method
-from sbgd_jax._swarm.state import Swarm
-
-
-class Options(TypedDict, total=False):
-    """The keywords that the four doors share. `run` describes them."""
-
-    method: Method | None
-    args: Any
-    bounds: tuple[Any, Any] | None
-    has_aux: bool
-    max_steps: ArrayLike
-    max_evals: ArrayLike | None
-    patience: ArrayLike | None
-    target: ArrayLike | None
-    history: bool
-    callback: Callable[[Progress], Any] | None
-    schedule: Schedule | None
-
-
-def _enter(
-    fun: Callable[..., Any], origin: Origin, shape: Shape, default: Method, options: Options
-) -> Result:
-    for name in options.keys() - Options.__annotations__.keys():
-        home = ""
-        if isinstance(default, SBGD) and hasattr(default, name):
-            usual = f"SBGD(p={default.p:g}, stop={default.stop!r})"
-            home = f"belongs in the method, as in method={usual}.replace({name}=...)"
-        known = f"is not one of {', '.join(Options.__annotations__)}"
-        raise TypeError(f"The keyword {name!r} {home or known}.")
-    get: Callable[..., Any] = options.get
-    return conduct(
-        tracing.function(fun, get("args", ()), get("has_aux", False)),
-        origin,
-        shape,
-        method=default if (method := get("method")) is None else method,
-        bounds=get("bounds"),
-        limits=checks.limits(
-            get("max_steps", 1000), get("max_evals"), get("patience"), get("target")
-        ),
-        history=get("history", False),
-        callback=get("callback"),
-        schedule=get("schedule"),
-    )
-
-
-def _given(
-    positions: Any, axes: tuple[str, ...], key: Any
-) -> tuple[Origin, Layout, tuple[int, ...]]:
-    if isinstance(positions, Swarm):
-        check_swarm(positions, axes)
-        points = as_floats(positions.positions, "positions")
-        origin = Origin(swarm=positions.replace(positions=points))
-    else:
-        points = as_floats(positions, "positions")
-        origin = Origin(positions=points, key=key)
-    sizes = leading_shape(points, axes, "positions")
-    return origin, Layout.of(points, len(axes)), sizes
+from sbgd_jax._engine.problem import Spec, Starts
+from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.points import Layout, as_floats
+from sbgd_jax._inputs.region import Around, region_of
+from sbgd_jax._inputs.starts import given_starts
+from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD
 
 
 def run(
@@ -105,8 +49,8 @@ def run(
     >>> round(float(result.x), 2), bool(result.success)
     (-1.03, True)
     """
-    origin, layout, (n_agents,) = _given(positions, ("agents",), key)
-    return _enter(fun, origin, Shape(layout, n_agents), SBGD(), options)
+    starts, layout, (n_agents,) = given_starts(positions, ("agents",), key)
+    return run_swarms(fun, layout, starts, Spec(n_agents), options)
 
 
 def run_trials(
@@ -126,9 +70,9 @@ def run_trials(
     >>> sbgd.run_trials(sbgd.objectives.ackley(2), starts).x.shape
     (100, 2)
     """
-    origin, layout, (n_trials, n_agents) = _given(positions, ("trials", "agents"), key)
-    shape = Shape(layout, n_agents, n_trials, devices=resolve(devices))
-    return _enter(fun, origin, shape, SBGD(), options)
+    starts, layout, (n_trials, n_agents) = given_starts(positions, ("trials", "agents"), key)
+    spec = Spec(n_agents, n_trials, batched=True, devices=resolve(devices))
+    return run_swarms(fun, layout, starts, spec, options)
 
 
 def minimize(
@@ -153,9 +97,9 @@ def minimize(
     """
     x0 = as_floats(x0, "x0")
     layout = Layout.of(x0)
-    origin = Origin(around=(x0, checks.spread(spread, layout)), key=checks.key(key))
-    shape = Shape(layout, checks.size(n_agents, "n_agents"))
-    return _enter(fun, origin, shape, SBGD(p=2, stop="swarm"), options)
+    starts = Starts(key=checks.key(key), region=Around(x0, checks.spread(spread, layout)))
+    spec = Spec(size(n_agents, "n_agents"))
+    return run_swarms(fun, layout, starts, spec, options, DEFAULT_METHOD)
 
 
 def monte_carlo(
@@ -184,10 +128,12 @@ def monte_carlo(
     True
     """
     layout, region = region_of(low, high, fun)
-    checks.require(lambda k: k >= 0, "first_trial must be at least 0, got {:.0f}.", first_trial)
-    origin = Origin(region=region, key=checks.key(key), first_trial=first_trial)
-    sizes = checks.size(n_agents, "n_agents"), checks.size(n_trials, "n_trials")
-    return _enter(fun, origin, Shape(layout, *sizes, keep_swarm, resolve(devices)), SBGD(), options)
+    require(lambda k: k >= 0, "first_trial must be at least 0, got {:.0f}.", first_trial)
+    sizes = size(n_agents, "n_agents"), size(n_trials, "n_trials")
+    spec = Spec(*sizes, batched=True, keep_swarm=keep_swarm, devices=resolve(devices))
+    return run_swarms(
+        fun, layout, Starts(first_trial, checks.key(key), region=region), spec, options
+    )
 
 
 def uniform_starts(low: Any, high: Any, *, key: jax.Array, n_trials: int, n_agents: int) -> Any:
@@ -198,8 +144,8 @@ def uniform_starts(low: Any, high: Any, *, key: jax.Array, n_trials: int, n_agen
     """
     layout, region = region_of(low, high)
     low, high = map(layout.flatten, region)
-    key, n_agents = checks.key(key), checks.size(n_agents, "n_agents")
-    trials = jnp.arange(checks.size(n_trials, "n_trials"), dtype=jnp.int32)
+    key, n_agents = checks.key(key), size(n_agents, "n_agents")
+    trials = jnp.arange(size(n_trials, "n_trials"), dtype=jnp.int32)
     return layout.unflatten(
         jax.vmap(lambda k: draw(trial_keys(key, k)[0], low, high, n_agents))(trials)
     )

@@ -10,20 +10,20 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from sbgd_jax._engine.problem import Outcome, Spec
-from sbgd_jax._engine.schedule import Cost, Schedule
-from sbgd_jax._front import checks, tracing
-from sbgd_jax._front.compiling import Static, compiled
-from sbgd_jax._front.experiment import present
-from sbgd_jax._front.implicit import without_derivative
-from sbgd_jax._front.points import Layout, as_floats, is_concrete
-from sbgd_jax._front.region import start_region
-from sbgd_jax._front.result import GlobalResult
+from sbgd_jax._api.results import GlobalResult, solution
+from sbgd_jax._checks import is_concrete, size
+from sbgd_jax._derivatives.implicit import without_derivative
+from sbgd_jax._engine.compiling import Static, compiled
+from sbgd_jax._engine.problem import Spec
+from sbgd_jax._engine.schedule import Schedule
+from sbgd_jax._inputs import checks, tracing
+from sbgd_jax._inputs.points import Layout, as_floats
+from sbgd_jax._inputs.region import Around, start_region
 from sbgd_jax._search.archive import without
 from sbgd_jax._search.proposals import Region
 from sbgd_jax._search.rounds import search, swarm_method
-from sbgd_jax._swarm.objective import Objective
-from sbgd_jax._swarm.status import SUCCESSES, Status, first_that_holds, is_among
+from sbgd_jax._swarm.objective import Cost, FlatObjective
+from sbgd_jax._swarm.status import FAILURES, SUCCESSES, Findings, Status, decide, is_among
 from sbgd_jax._swarm.stop import Limits
 
 # Quasi-Newton steps mostly pass at once, and most iterations have few agents left.
@@ -78,13 +78,13 @@ def global_minimize(
     # 0 stands for the default, so that a call with a budget shares the compilation.
     limits = checks.limits(0, max_evals, None, target)
     return _global_minimize(
-        tracing.function(fun, args, has_aux),
+        tracing.trace(fun, args, has_aux, layout),
         x0,
         spread,
         checks.bounds(bounds, layout),
         checks.key(key),
         limits._replace(max_evals=0) if max_evals is None else limits,
-        Static((layout, checks.size(max_minima, "max_minima"), bool(exchange))),
+        Static((layout, size(max_minima, "max_minima"), bool(exchange))),
     )
 
 
@@ -95,7 +95,7 @@ def _default_budget(cost: Cost, dim: int) -> int:
     return max(int(8e7 * min(max(dim, 10), 20) / (cost.work + 1500)), 60_000)
 
 
-def _in_units(objective: Objective, unit: jax.Array) -> Objective:
+def _in_units(objective: FlatObjective, unit: jax.Array) -> FlatObjective:
     """The objective as a function of `x / unit`."""
     return dataclasses.replace(
         objective,
@@ -108,7 +108,7 @@ def _in_units(objective: Objective, unit: jax.Array) -> Objective:
 
 @compiled
 def _global_minimize(
-    function: tracing.Function,
+    traced: tracing.Traced,
     x0: Any,
     spread: Any,
     bounds: Any,
@@ -117,8 +117,9 @@ def _global_minimize(
     choices: Static[tuple[Layout, int, bool]],
 ) -> GlobalResult:
     layout, max_minima, exchange = choices.value
-    objective, cost = tracing.trace(function, layout, bounds)
-    region = jax.lax.stop_gradient(Region(*start_region(layout, x0, spread, objective.box)))
+    objective = tracing.flat_objective(traced, bounds)
+    cost = objective.cost
+    region = jax.lax.stop_gradient(Region(*start_region(layout, Around(x0, spread), objective.box)))
     # A power of two, so that the change of units rounds nothing and bounds hold exactly.
     unit = jnp.where(region.reach > 0, region.reach / jnp.frexp(region.reach)[0], 1)
 
@@ -133,24 +134,21 @@ def _global_minimize(
         jax.tree.map(lambda corner: corner / unit, region),
         key,
         Limits(limits.max_steps, budget, None, jax.lax.stop_gradient(target)),
-        Spec(max(n_swarms, max_minima), n_agents, layout.dim, cost, schedule),
+        Spec(n_agents, max(n_swarms, max_minima), keep_swarm=False, schedule=schedule),
     )
 
     archive = found.archive
     status, height = archive.status[:1], archive.heights[:1]
-    corrections = [
-        (status == int(Status.PRECISION), Status.CONVERGED),  # A polish asks for no less.
-        (status == int(Status.BAD_STEP), Status.MAX_STEPS),  # There is no step size to blame.
-    ]
-    if target is not None:
-        corrections.insert(0, ((height <= target) & (height < jnp.inf), Status.TARGET))
-    counts = found.nit[None], found.nfev[None], found.njev[None]
-    status = first_that_holds(corrections, status)
-    outcome = Outcome(archive.points[:1] * unit[None], height, status, *counts, None, None)
-    best = jax.tree.map(lambda leaf: leaf[0], present(function, objective, cost, layout, outcome))
+    settled = is_among(status, (Status.CONVERGED, Status.PRECISION))  # A polish asks for no less.
+    faults = {s.name.lower(): status == int(s) for s in FAILURES if s != Status.BAD_STEP}
+    reached = target is not None and height <= target
+    status = decide(Findings(**faults, target=reached, converged=settled, max_evals=True))
+    fields = solution(traced, objective, archive.points[:1] * unit[None], height, status)
+    best = jax.tree.map(lambda leaf: leaf[0], fields)
+    best.update(nit=found.nit, nfev=found.nfev, njev=found.njev)
 
     unsettled = ~is_among(archive.status, SUCCESSES).at[0].set(True)
     kept = jax.tree.map(lambda leaf: leaf[:max_minima], without(archive, unsettled))
     points = jnp.where(kept.heights[:, None] < jnp.inf, kept.points * unit[None], jnp.nan)
-    minima, heights = without_derivative((layout.unflatten(points), kept.heights), best.fun)
-    return GlobalResult(**vars(best), minima=minima, minima_fun=heights, n_minima=kept.size)
+    minima, heights = without_derivative((layout.unflatten(points), kept.heights), best["fun"])
+    return GlobalResult(**best, minima=minima, minima_fun=heights, n_minima=kept.size)

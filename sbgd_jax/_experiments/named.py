@@ -8,7 +8,10 @@ from typing import Any
 import optax
 
 from sbgd_jax import objectives
-from sbgd_jax._swarm.methods import SBGD, BacktrackingGD, Method, Multistart
+from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
+from sbgd_jax._swarm.methods.multistart import Multistart
+from sbgd_jax._swarm.methods.sbgd import SBGD
 
 OBJECTIVES: dict[str, Callable[..., objectives.Objective]] = {
     name: getattr(objectives, name) for name in objectives.__all__ if name.islower()
@@ -24,7 +27,7 @@ def _optimizer(name: str) -> optax.GradientTransformation:
     return optax.lbfgs() if name == "lbfgs" else getattr(optax, _OPTIMIZERS[name])(1.0)
 
 
-def settings_of(name: str) -> list[str]:
+def setting_names(name: str) -> list[str]:
     """The settings that a named method takes."""
     if name not in METHODS:
         raise ValueError(f"Unknown method {name!r}; the methods are {', '.join(METHODS)}.")
@@ -36,7 +39,7 @@ def settings_of(name: str) -> list[str]:
 
 def method(name: str, settings: Mapping[str, Any]) -> Method:
     """The named method, with those of the settings that it takes and that are not None."""
-    own = {key: settings[key] for key in settings_of(name) if settings.get(key) is not None}
+    own = {key: settings[key] for key in setting_names(name) if settings.get(key) is not None}
     if name in ("sbgd", "gd_bt"):
         return SBGD(**own) if name == "sbgd" else BacktrackingGD(**own)
     rate = own.pop("learning_rate", 1.0 if name == "lbfgs" else DEFAULT_LEARNING_RATE)

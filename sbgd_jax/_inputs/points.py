@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sbgd_jax._checks import is_concrete
+
 
 def _is_number_list(node: Any) -> bool:
     def is_number(item: Any) -> bool:
@@ -25,7 +27,7 @@ def as_floats(tree: Any, name: str) -> Any:
         where = name + jax.tree_util.keystr(path)
         if isinstance(leaf, list):
             try:
-                leaf = jnp.array(leaf) if _holds_tracer(leaf) else np.array(leaf)
+                leaf = np.array(leaf) if is_concrete(leaf) else jnp.array(leaf)
             except ValueError as error:
                 raise ValueError(f"{where} is a list with rows of unequal length.") from error
         elif isinstance(leaf, int | float | complex):
@@ -50,15 +52,6 @@ def as_floats(tree: Any, name: str) -> Any:
     return converted
 
 
-def _holds_tracer(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_concrete(tree: Any) -> bool:
-    """Whether the values can be read now, at trace time."""
-    return not _holds_tracer(tree)
-
-
 def leading_shape(tree: Any, axes: tuple[str, ...], name: str) -> tuple[int, ...]:
     """The sizes of the named leading axes, which all leaves must share."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
@@ -73,6 +66,7 @@ def leading_shape(tree: Any, axes: tuple[str, ...], name: str) -> tuple[int, ...
     return lead
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The structure, shapes and dtypes of one point."""
@@ -99,6 +93,11 @@ class Layout:
     def dtype(self) -> Any:
         """The flat vector's: the widest leaf's, and at least float32."""
         return np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
+
+    @property
+    def point(self) -> jax.ShapeDtypeStruct:
+        """The type of a flat point."""
+        return jax.ShapeDtypeStruct((self.dim,), self.dtype)
 
     def flatten(self, tree: Any) -> jax.Array:
         """[..., d] from leaves [..., *shape]."""

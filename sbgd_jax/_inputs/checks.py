@@ -1,15 +1,14 @@
-"""Checks of the arguments that the front doors share. Traced values pass, and end in a status."""
+"""Checks of the arguments that the entry points share. Traced values pass, and end in a status."""
 
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._front.points import Layout, is_concrete
-from sbgd_jax._swarm.methods import Method, numbers
+from sbgd_jax._checks import is_concrete, require, size
+from sbgd_jax._inputs.points import Layout
+from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.stop import Limits
 
 _BOUNDS_FORM = (
@@ -18,30 +17,6 @@ _BOUNDS_FORM = (
     "like SciPy's pairs. If you do have pairs [(lo, hi), ...], convert them "
     "with tuple(np.array(pairs, float).T)."
 )
-
-
-def require(holds: Callable[..., Any], message: str, *trees: Any) -> None:
-    """Raise unless a condition holds all over some like trees, if their values are known."""
-    if not is_concrete(trees):
-        return
-    for leaves in zip(*map(jax.tree.leaves, trees), strict=True):
-        values = np.broadcast_arrays(*(np.asarray(leaf, float) for leaf in leaves))
-        broken = ~holds(*values)
-        if broken.any():
-            raise ValueError(message.format(*(value[broken][0] for value in values)))
-
-
-def size(value: Any, name: str, least: int = 1) -> int:
-    """A count that fixes a shape."""
-    if not is_concrete(value):
-        raise TypeError(f"{name} fixes a shape, so it must be a Python int and cannot be traced.")
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be an integer, got {value!r}.") from None
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}, got {name}={number}.")
-    return number
 
 
 def limits(max_steps: Any, max_evals: Any, patience: Any, target: Any) -> Limits:
@@ -72,12 +47,19 @@ def method(value: Any) -> Method:
         raise TypeError(
             f"method must be SBGD(), BacktrackingGD() or Multistart(optimizer), got {value!r}."
         )
-    for name in numbers(value):
+    for name in value.numbers():
         if np.ndim(getattr(value, name)) != 0:
             raise ValueError(
                 f"{name} must be one number, got shape {np.shape(getattr(value, name))}. "
                 "For many values use sbgd.sweep or jax.vmap."
             )
+    return value
+
+
+def callback(value: Any) -> Any:
+    """A function of one `Progress`, or None."""
+    if value is not None and not callable(value):
+        raise TypeError(f"callback must be a function of one Progress, got {value!r}.")
     return value
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbgd_jax._front.points import Layout
-from sbgd_jax._front.result import Result
+from sbgd_jax._api.results import Result
+from sbgd_jax._inputs.points import Layout
 
 SUCCESS_RADIUS = 0.25
 
@@ -33,7 +33,7 @@ class Summary:
         squared_distance: Its square.
         loss: The final value of the objective.
         nit: Iterations.
-        nfev: Objective values.
+        nfev: FlatObjective values.
         njev: Gradients.
     """
 

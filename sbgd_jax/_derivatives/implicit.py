@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 
-from sbgd_jax._swarm.objective import Objective
+from sbgd_jax._swarm.objective import FlatObjective
 
 
 def _solve_with_hessian(
-    objective: Objective, x: jax.Array, free: jax.Array, rhs: jax.Array
+    objective: FlatObjective, x: jax.Array, free: jax.Array, rhs: jax.Array
 ) -> jax.Array:
     """Solve `H v = rhs` on the free coordinates, matrix-free; NaN if there is no solution."""
     tol = jnp.finfo(x.dtype).eps.item() ** 0.5
@@ -35,7 +35,7 @@ def _solve_with_hessian(
 
 @jax.custom_jvp
 def attach(
-    objective: Objective, x: jax.Array, fun: jax.Array, trusted: jax.Array
+    objective: FlatObjective, x: jax.Array, fun: jax.Array, trusted: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """(x, fun) unchanged, with the derivatives of a minimum by the objective's data.
 

@@ -1,14 +1,21 @@
 """The box in which agents start."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._front import checks
-from sbgd_jax._front.points import Layout, as_floats
+from sbgd_jax._checks import require
+from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax.objectives import Objective
+
+
+class Around(NamedTuple):
+    """A first guess, and how far off it may be."""
+
+    x0: Any
+    spread: Any
 
 
 def region_of(low: Any, high: Any, fun: Any = None) -> tuple[Layout, tuple[Any, Any]]:
@@ -27,7 +34,7 @@ def region_of(low: Any, high: Any, fun: Any = None) -> tuple[Layout, tuple[Any, 
             point = jnp.broadcast_to(point, (fun.dim,))
         layout = Layout.of(point)
         box = layout.spread_out(corners[0], "low"), layout.spread_out(corners[1], "high")
-    checks.require(
+    require(
         lambda low, high: (-np.inf < low) & (low <= high) & (high < np.inf),
         "low and high must be finite with low <= high, got low={} and high={}.",
         *box,
@@ -36,10 +43,10 @@ def region_of(low: Any, high: Any, fun: Any = None) -> tuple[Layout, tuple[Any, 
 
 
 def start_region(
-    layout: Layout, x0: Any, spread: Any, box: tuple[jax.Array, jax.Array] | None
+    layout: Layout, around: Around, box: tuple[jax.Array, jax.Array] | None
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Flat x0, and the corners of the region round it in which agents start; all within bounds."""
-    centre = layout.flatten(x0)
+    centre, spread = layout.flatten(around.x0), around.spread
     reach = 1.0 if spread is None else layout.flatten(spread)
     if box is None:
         return centre, centre - reach, centre + reach

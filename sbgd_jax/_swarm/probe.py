@@ -1,22 +1,24 @@
 """A check of each trial that came to rest: agents also rest where there is no minimum."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax._swarm.agents import Agents, everyone
-from sbgd_jax._swarm.methods import Method, Multistart
-from sbgd_jax._swarm.objective import Objective
+from sbgd_jax._swarm.agents import Agents
+from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm, best
-from sbgd_jax._swarm.status import Status, first_that_holds, is_among
+from sbgd_jax._swarm.status import Findings
 
 # A step is too short if one this many times longer would still descend at half the slope.
 _TOO_SHORT = 1000
+_FINDINGS = "unbounded", "bad_gradient", "bad_step", "precision"
 
 
-def _judge(
-    objective: Objective, x: jax.Array, status: jax.Array, tol: jax.Array, stride: jax.Array
-) -> jax.Array:
-    """Probe the objective on both sides of x. `stride` is the last move, or NaN to ignore it."""
+def probe(
+    objective: FlatObjective, x: jax.Array, tol: jax.Array, stride: jax.Array
+) -> tuple[jax.Array, ...]:
+    """The `_FINDINGS` from both sides of x. `stride` is the last move, or NaN to ignore it."""
     eps = jnp.finfo(x.dtype).eps.item()
     gradient = objective.gradient(x)
     usable = jnp.all(jnp.isfinite(gradient))
@@ -29,7 +31,7 @@ def _judge(
     far = jnp.fmax(jnp.maximum(near, 2 * tol), _TOO_SHORT * stride)
     offsets = jnp.stack([0 * near, near, -near, far, tol, -tol])
     points = jax.vmap(lambda offset: objective.project(x - offset * heading))(offsets)
-    values = jax.lax.optimization_barrier(jax.vmap(objective.value)(points))
+    values = jax.vmap(objective.value)(points)
     height = values[0]
     _, ahead, behind, beyond, *close = (height - values).astype(x.dtype)  # How far F falls.
     promised = (x[None] - points) @ gradient
@@ -42,31 +44,21 @@ def _judge(
     overflows = (height < 0) & ~jnp.isnan(gradient).any() & jnp.isinf(gradient @ gradient)
     overflows |= height < -jnp.sqrt(jnp.finfo(height.dtype).max)
     level = jnp.all(jnp.abs(jnp.stack(close)) <= noise) & (largest > 0) & usable
-    return first_that_holds(
-        [
-            (overflows, Status.UNBOUNDED),
-            (wrong_way | blind, Status.BAD_GRADIENT),
-            (on_slope, Status.BAD_STEP),
-            (level, Status.PRECISION),
-        ],
-        status,
-    )
+    return overflows, wrong_way | blind, on_slope, level
 
 
-def review(agents: Agents, method: Method, swarm: Swarm) -> Swarm:
-    """Correct the status of trials that stopped for the wrong reason. No position changes."""
+def examine(agents: Agents, method: Any, swarm: Swarm, found: Findings) -> Findings:
+    """The findings, with those of a probe of each trial that rests. No position changes."""
     stride = swarm.moved
-    if isinstance(method, Multistart):
+    if not method.descends:
         # Momentum makes agents pause on slopes, so only a stop at the start is suspect, or
         # one after a rejected step.
         stride = jnp.where((swarm.nit > 1) & (stride > 0), jnp.nan, stride)
-    status = swarm.status[None]
-    tol = jnp.broadcast_to(method.tol_residual, status.shape)
-    at_rest = is_among(status, (Status.CONVERGED, Status.PATIENCE))
-    verdict = agents.map(
-        lambda objective, *rows: objective.each(_judge, *rows),
-        everyone(status.size, unless=~jnp.any(at_rest)),
-        (best(swarm)[0][None], status, tol, stride[None]),
-        status,
+    at_rest = (found.converged | found.patience)[None]
+    inputs = (
+        best(swarm)[0][None],
+        jnp.broadcast_to(method.tol_residual, at_rest.shape),
+        stride[None],
     )
-    return swarm.replace(status=jnp.where(at_rest, verdict, status)[0])
+    seen = agents.map(probe, jnp.any(at_rest), inputs, (at_rest,) * len(_FINDINGS))
+    return found._replace(**{k: (v & at_rest)[0] for k, v in zip(_FINDINGS, seen, strict=True)})

@@ -4,21 +4,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from sbgd_jax._api.call import run_swarms
+from sbgd_jax._api.results import Result, StepInfo
+from sbgd_jax._engine.problem import Spec
 from sbgd_jax._engine.schedule import Schedule
-from sbgd_jax._front.doors import run
-from sbgd_jax._front.result import Result, StepInfo
-from sbgd_jax._swarm.methods import Method
+from sbgd_jax._inputs.starts import given_starts
+from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.state import Swarm, running
-from sbgd_jax._swarm.status import Status
 
 
-def _state(result: Result) -> Swarm:
-    """The swarm, for which running out of steps is no end."""
+def _advance(
+    fun: Callable[..., Any], positions: Any, key: Any, options: Any
+) -> tuple[Swarm, Result]:
+    starts, layout, (n_agents,) = given_starts(positions, ("agents",), key)
+    result = run_swarms(fun, layout, starts, Spec(n_agents, pauses=True), options)
     assert result.swarm is not None
-    paused = result.status == int(Status.MAX_STEPS)
-    return result.swarm.replace(status=jnp.where(paused, int(Status.RUNNING), result.status))
+    return result.swarm, result
 
 
 def init(
@@ -32,8 +34,8 @@ def init(
     key: jax.Array | None = None,
 ) -> Swarm:
     """The state of a swarm at `positions`, before its first `step`. Options are as in `run`."""
-    options: Any = {"method": method, "args": args, "bounds": bounds, "has_aux": has_aux}
-    return _state(run(fun, positions, key=key, max_steps=0, **options))
+    options = {"method": method, "args": args, "bounds": bounds, "has_aux": has_aux}
+    return _advance(fun, positions, key, {**options, "max_steps": 0})[0]
 
 
 def step(
@@ -58,7 +60,6 @@ def step(
     """
     if not isinstance(state, Swarm):
         raise TypeError(f"state must be a Swarm from init or step, got {type(state).__name__}.")
-    options: Any = {"method": method, "args": args, "bounds": bounds, "has_aux": has_aux}
-    result = run(fun, state, max_steps=1, schedule=schedule, **options)
-    state = _state(result)
+    options = {"method": method, "args": args, "bounds": bounds, "has_aux": has_aux}
+    state, result = _advance(fun, state, None, {**options, "max_steps": 1, "schedule": schedule})
     return state, StepInfo(result.x, result.fun, ~running(state), state.status, result.aux)

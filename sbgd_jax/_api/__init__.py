@@ -1,0 +1,1 @@
+"""The public optimizers and their results. They check, solve and wrap."""

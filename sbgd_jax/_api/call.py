@@ -1,0 +1,116 @@
+"""The one way from the swarms' entry points to the engine and back."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from sbgd_jax._api.results import Progress, Result, solution
+from sbgd_jax._checks import size
+from sbgd_jax._derivatives.implicit import without_derivative
+from sbgd_jax._engine.compiling import Static, compiled
+from sbgd_jax._engine.devices import moved_to
+from sbgd_jax._engine.problem import Problem, Spec, Starts, shared
+from sbgd_jax._engine.schedule import Schedule
+from sbgd_jax._engine.solve import solve
+from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.starts import flat_starts
+from sbgd_jax._inputs.tracing import Traced, flat_objective, trace
+from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.methods.sbgd import SBGD
+from sbgd_jax._swarm.state import best, flip
+
+
+class Options(TypedDict, total=False):
+    """The keywords that the entry points share. `run` describes them."""
+
+    method: Method | None
+    args: Any
+    bounds: tuple[Any, Any] | None
+    has_aux: bool
+    max_steps: ArrayLike
+    max_evals: ArrayLike | None
+    patience: ArrayLike | None
+    target: ArrayLike | None
+    history: bool
+    callback: Callable[[Progress], Any] | None
+    schedule: Schedule | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Report:
+    """Hands a block's progress to the user's callback, trial by trial."""
+
+    callback: Static[Callable[[Progress], Any]]
+    layout: Layout
+
+    def __call__(self, *block: Any) -> None:
+        on, index, nit, nfev, x, fun = map(np.asarray, block)
+        index = np.broadcast_to(index, on.shape)
+        for row in np.flatnonzero(on):
+            counts = int(index[row]), int(nit[row]), int(nfev[row])
+            self.callback.value(Progress(*counts, self.layout.unflatten(x[row]), float(fun[row])))
+
+
+def run_swarms(
+    fun: Callable[..., Any],
+    layout: Layout,
+    starts: Starts,
+    spec: Spec,
+    options: Options,
+    default: SBGD | None = None,
+) -> Result:
+    """Check the options, trace the objective, and run."""
+    default = default or SBGD()
+    for name in options.keys() - Options.__annotations__.keys():
+        home = ""
+        if name in vars(default):
+            usual = f"SBGD(p={default.p:g}, stop={default.stop!r})"
+            home = f"belongs in the method, as in method={usual}.replace({name}=...)"
+        known = f"is not one of {', '.join(Options.__annotations__)}"
+        raise TypeError(f"The keyword {name!r} {home or known}.")
+    get: Callable[..., Any] = options.get
+    method = checks.method(default if get("method") is None else get("method"))
+    limits = checks.limits(get("max_steps", 1000), get("max_evals"), get("patience"), get("target"))
+    if starts.key is not None:
+        starts = starts._replace(key=checks.key(starts.key))
+    elif method.is_random and starts.swarm is None:
+        raise ValueError("This method draws random numbers: pass key=jax.random.key(seed).")
+    if not isinstance(schedule := get("schedule") or Schedule(), Schedule):
+        raise TypeError(f"schedule must be a Schedule, got {schedule!r}.")
+    callback = checks.callback(get("callback"))
+    rows = 1 + size(limits.max_steps, "With history=True, max_steps", 0) if get("history") else 0
+    report = None if callback is None else _Report(Static(callback), layout)
+    spec = dataclasses.replace(spec, schedule=schedule, history_rows=rows, report=report)
+    bounds = checks.bounds(get("bounds"), layout)
+    traced = trace(fun, get("args", ()), get("has_aux", False), layout)
+    inputs = traced, starts, (method, bounds, limits), Static(spec)
+    return _run_swarms(*moved_to(spec.devices, inputs))
+
+
+@compiled
+def _run_swarms(traced: Traced, starts: Starts, settings: Any, static: Static[Spec]) -> Result:
+    method, bounds, limits = settings
+    spec, layout, objective = static.value, traced.layout, flat_objective(traced, bounds)
+    whole = shared(limits._replace(target=None), jnp.int32)
+    problem = Problem(
+        shared(objective),
+        shared(method, layout.dtype),
+        whole._replace(target=shared(limits.target, objective.height_dtype)),
+        flat_starts(starts, spec, layout, method, objective),
+    )
+    swarm, history = solve(jax.lax.stop_gradient(problem), spec)
+    fields = solution(traced, objective, *best(flip(swarm)), swarm.status)
+    counts = {name: getattr(swarm, name) for name in ("nit", "nfev", "njev")}
+    swarm, history = without_derivative((swarm, history), fields["fun"])
+    kept = swarm.replace(positions=layout.unflatten(swarm.positions)) if spec.keep_swarm else None
+    if history is not None:
+        x, positions = map(layout.unflatten, (history.x, history.positions))
+        history = history._replace(x=x, positions=positions)
+    result = Result(**fields, **counts, swarm=kept, history=history)
+    return result if spec.batched else jax.tree.map(lambda leaf: leaf[0], result)

@@ -1,0 +1,34 @@
+"""The line search of a tile of agents, on a ladder of several step sizes at once."""
+
+import jax
+import jax.numpy as jnp
+
+from sbgd_jax._engine.tile import values
+from sbgd_jax._swarm.line_search import Found, Line, landing, passes
+from sbgd_jax._swarm.objective import FlatObjective
+
+
+def try_ladder(
+    tile: FlatObjective, line: Line, steps: jax.Array, tried: jax.Array, most: jax.Array
+) -> tuple[Found, jax.Array]:
+    """Try consecutive step sizes [T, L], and say which agents are done."""
+    ladder, steps = steps.shape[1], steps.T
+    line, box = jax.tree.map(lambda rows: rows.T[..., None, :], (line, tile.box))
+    origin, uphill = jax.lax.optimization_barrier((line.origin, line.uphill))
+    line = line._replace(origin=origin, uphill=uphill)
+    points = landing(line, box, steps)
+    heights = values(tile, points)
+    rungs = jnp.arange(ladder, dtype=jnp.int32)[:, None]
+    rungs = jnp.where(passes(line, box, steps, points, heights), rungs, ladder)
+    first = jax.lax.optimization_barrier(jnp.min(rungs, axis=0))
+    accepted = (first < ladder) & (tried + first < most)
+
+    def at_first(table: jax.Array) -> jax.Array:
+        return jnp.take_along_axis(table, first[None], axis=0, mode="clip")[0]
+
+    found = Found(
+        jnp.where(accepted, at_first(steps), 0),
+        jnp.where(accepted, at_first(heights), line.height[0]),
+        jnp.minimum(tried + first + 1, most),
+    )
+    return found, accepted | (tried + ladder >= most)

@@ -1,0 +1,52 @@
+"""Lists of agents, packed from masks."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+_WORD = 32
+
+
+class Queue(NamedTuple):
+    """The first `size` entries of `slots` index the flattened [N * B]."""
+
+    slots: jax.Array
+    size: jax.Array
+
+
+def ranks(mask: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """How many true entries precede each entry of a flat mask, and how many there are in all.
+
+    This is a cumulative sum, but counting the bits of packed words is several times faster.
+    """
+    place = jnp.arange(_WORD, dtype=jnp.uint32)[None]
+    rows = jnp.pad(mask, (0, -len(mask) % _WORD)).reshape(-1, _WORD)
+    words = jnp.sum(rows.astype(jnp.uint32) << place, axis=1, dtype=jnp.uint32)
+    counts = jax.lax.population_count(words).astype(jnp.int32)
+    ends = jnp.cumsum(counts, dtype=jnp.int32)
+    within = jax.lax.population_count(words[:, None] & ((1 << place) - 1)).astype(jnp.int32)
+    return ((ends - counts)[:, None] + within).reshape(-1)[: len(mask)], ends[-1]
+
+
+def append(queue: Queue, slots: jax.Array, mask: jax.Array) -> Queue:
+    """The queue with the masked slots added at its end."""
+    mask = jax.lax.optimization_barrier(mask)
+    rank, added = ranks(mask)
+    # The others add zero instead of being dropped: a branch per entry would be mispredicted.
+    places = queue.slots.at[queue.size + rank]
+    entries = slots * mask.astype(jnp.int32)
+    return Queue(places.add(entries, mode="drop", wrap_negative_indices=False), queue.size + added)
+
+
+def empty(capacity: int) -> Queue:
+    return Queue(jnp.zeros(capacity, jnp.int32), jnp.int32(0))
+
+
+def pack(mask: jax.Array, capacity: int) -> Queue:
+    """List the true entries of a mask. One flag for all agents compiles faster."""
+    slots = jnp.arange(capacity, dtype=jnp.int32)
+    if mask.ndim == 0:
+        return Queue(slots, jnp.where(mask, jnp.int32(capacity), 0))
+    mask = jax.lax.optimization_barrier(mask)  # Fused with the reshape, it would divide per entry.
+    return append(empty(capacity), slots, mask.reshape(-1))

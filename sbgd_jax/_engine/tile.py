@@ -1,0 +1,44 @@
+"""The objective on a tile of T agents. Its leaves have a leading axis of T, or of 1 if shared."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from sbgd_jax._swarm.objective import FlatObjective
+
+
+def _fenced(function: Any, x: jax.Array) -> jax.Array:
+    """Without the barrier, XLA repeats the function in each operation that reads its result."""
+    return jax.lax.optimization_barrier(function(x))
+
+
+def _unshared(tile: FlatObjective) -> tuple[FlatObjective, Any]:
+    fenced = {name: Partial(_fenced, getattr(tile, name)) for name in ("value", "raw_gradient")}
+    tile = dataclasses.replace(tile, **fenced)  # type: ignore[arg-type]
+    axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tile)
+    return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, tile), axes
+
+
+def each(function: Callable[..., Any], tile: FlatObjective, *rows: Any) -> Any:
+    """`function(objective, *row)` for each agent; `rows` have leaves [T, ...] or [1, ...]."""
+    objective, axes = _unshared(tile)
+    size = max(map(len, jax.tree.leaves(rows)))
+    rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), rows)
+    return jax.vmap(function, (axes, *[0] * len(rows)))(objective, *rows)
+
+
+def values(tile: FlatObjective, points: jax.Array) -> jax.Array:
+    """[L, T] values at points [d, L, T]. With the agents last, a CPU vectorises over them."""
+    objective, axes = _unshared(tile)
+    across = jax.vmap(lambda objective, x: objective.value(x), (axes, 1))
+    return jax.vmap(across, (None, 1))(objective, points)
+
+
+def heights(tile: FlatObjective, points: jax.Array) -> jax.Array:
+    """[T] heights at points [T, d]."""
+    found = values(tile, points.T[:, None])[0]
+    return jnp.where(jnp.isfinite(found), found, jnp.inf)

@@ -1,0 +1,1 @@
+"""Sweeps, summaries and studies."""

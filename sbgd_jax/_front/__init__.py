@@ -1,1 +1,0 @@
-"""The front doors: they check and flatten what users pass, and shape what comes back."""

@@ -1,0 +1,1 @@
+"""From a user's function, pytrees and bounds to flat arrays."""

@@ -1,0 +1,136 @@
+"""From a user's function to a `FlatObjective`, with a clear error if it cannot be traced.
+
+Every call traces the function anew, since what it reads may have changed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from sbgd_jax._engine.compiling import Static
+from sbgd_jax._engine.cost import cost_of
+from sbgd_jax._inputs.computation import split
+from sbgd_jax._inputs.points import Layout
+from sbgd_jax._swarm.objective import FlatObjective
+
+
+def _call(
+    fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool
+) -> tuple[jax.Array, Any]:
+    """The scalar value, and aux or None."""
+    try:
+        output = fun(x, *args)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            "fun branches on a traced value with a Python if, while, min or max. Use jnp.where "
+            "or jax.lax.cond. Numbers in args are traced too: close over the static ones."
+        ) from error
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
+        raise TypeError(
+            "fun hands a traced value to NumPy, math, float() or int(). Write it with "
+            "jax.numpy (jnp.sin for np.sin or math.sin), and close over args that set shapes. "
+            "To keep NumPy code, use sbgd.scipy_method with a jac."
+        ) from error
+    except IndexError as error:
+        error.add_note(
+            f"x has shape {jax.tree.map(jnp.shape, x)}, taken from x0, the positions, or low "
+            "and high. For a vector, give a vector there, such as jnp.full(dim, -3.0)."
+        )
+        raise
+    aux = None
+    if has_aux:
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
+        output, aux = output
+    return _scalar(output), aux
+
+
+def _scalar(output: Any) -> jax.Array:
+    if not isinstance(output, jax.Array | np.ndarray | np.generic | int | float):
+        raise TypeError(
+            f"fun must return a scalar, got {type(output).__name__}. "
+            "If it returns (value, aux), pass has_aux=True."
+        )
+    value = jnp.asarray(output)
+    if value.size != 1:
+        raise ValueError(
+            f"fun must return a scalar for one point, got shape {value.shape}. Sum or average it."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"fun must return a real number, got dtype {value.dtype}.")
+    return value.reshape(())
+
+
+def _is_data(leaf: Any) -> bool:
+    numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUM"
+    return numeric or isinstance(leaf, jax.Array | int | float | complex)
+
+
+def _gradient(value: Callable[..., Any], arrays: Any, point: Any) -> tuple[Partial, Static[bool]]:
+    """The gradient of `value(arrays, x)`, and whether it is in reverse mode."""
+    try:
+        return split(jax.grad(value, 1), arrays, point), Static(True)
+    except (ValueError, NotImplementedError) as reverse_error:
+        # Such as a while_loop in the objective.
+        try:
+            return split(jax.jacfwd(value, 1), arrays, point), Static(False)
+        except (ValueError, TypeError, NotImplementedError):
+            raise TypeError(
+                "fun has no derivative in reverse or forward mode; give it one with "
+                f"jax.custom_jvp or jax.custom_vjp. JAX says: {reverse_error}"
+            ) from reverse_error
+
+
+class Traced(NamedTuple):
+    """A user's function as it is now: a pytree of its data, whose structure is its computation."""
+
+    function: Partial  # From a flat point to (value, aux).
+    gradient: tuple[Partial, Static[bool]] | None  # None if it follows from the function.
+    layout: Layout
+
+
+def trace(fun: Any, args: Any, has_aux: bool, layout: Layout) -> Traced:
+    """Trace `fun`. As in SciPy, `args` that are no tuple are one argument."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function fun(x, *args), got {type(fun).__name__}.")
+    leaves, structure = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
+
+    def function(arrays: list[Any], flat: jax.Array) -> tuple[jax.Array, Any]:
+        data = iter(arrays)
+        filled = [next(data) if _is_data(leaf) else leaf for leaf in leaves]
+        fun, args = jax.tree.unflatten(structure, filled)
+        value, aux = _call(fun, layout.unflatten(flat), args, has_aux)
+        # A float64 objective keeps its digits even if x is float32.
+        return value if value.dtype == np.float64 else value.astype(layout.dtype), aux
+
+    arrays, point = list(filter(_is_data, leaves)), layout.point
+    traced = split(function, arrays, point)
+    if not traced.func.has_rules:
+        return Traced(traced, None, layout)
+    # A custom rule can read data of its own.
+    return Traced(traced, _gradient(lambda *inputs: function(*inputs)[0], arrays, point), layout)
+
+
+def _value(function: Partial, x: jax.Array) -> jax.Array:
+    return function(x)[0]
+
+
+def flat_objective(traced: Traced, bounds: Any) -> FlatObjective:
+    """The objective for the engine. This traces its gradient, so call it in compiled code."""
+    layout, value = traced.layout, Partial(_value, traced.function)
+    gradient, reverse_mode = traced.gradient or _gradient(lambda _, x: value(x), [], layout.point)
+    closed = jax.make_jaxpr(lambda x: value(x))(layout.point)
+    cost = cost_of(closed.jaxpr)
+    cost = cost._replace(width=max(cost.width, layout.dim))
+    box = None if bounds is None else (layout.flatten(bounds[0]), layout.flatten(bounds[1]))
+    return FlatObjective(
+        value, gradient, box, layout, closed.out_avals[0].dtype, reverse_mode.value, cost
+    )

@@ -1,0 +1,120 @@
+"""What a method is: a frozen pytree of settings that knows how to move a swarm."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbgd_jax._swarm.agents import Agents
+from sbgd_jax._swarm.objective import FlatObjective
+from sbgd_jax._swarm.state import Swarm
+
+_Range = tuple[str, Callable[[Any], Any]]
+POSITIVE: _Range = ("positive and finite", lambda v: (v > 0) & (v < np.inf))
+FRACTION: _Range = ("between 0 and 1, exclusive", lambda v: (v > 0) & (v < 1))
+TOLERANCE: _Range = ("zero or positive", lambda v: v >= 0)
+
+
+def number(default: float, allowed: _Range) -> Any:
+    """A field that is traced. All others are static."""
+    return dataclasses.field(default=default, metadata={"range": allowed})
+
+
+def choice(*words: str) -> Any:
+    """A field that holds one of some words, by default the first."""
+    return dataclasses.field(default=words[0], metadata={"words": words})
+
+
+def _checked_number(name: str, value: Any, allowed: _Range) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    wanted, holds = allowed
+    if not np.all(holds(array)):
+        raise ValueError(f"{name} must be {wanted}, got {name}={value}.")
+    # One type for all scalars, so that p=2 after p=1.5 does not trace again.
+    return float(array) if array.ndim == 0 else array.astype(float)
+
+
+@dataclasses.dataclass(frozen=True)
+class Method(abc.ABC):
+    """A subclass has `advance`, and the fields `tol_residual` and `stop` for the stop rule."""
+
+    def __post_init__(self) -> None:
+        for name, allowed in self.numbers().items():
+            object.__setattr__(self, name, _checked_number(name, getattr(self, name), allowed))
+        for name, words in self.choices().items():
+            if getattr(self, name) not in words:
+                raise ValueError(f"{name} must be one of {words}, got {getattr(self, name)!r}.")
+
+    @classmethod
+    def numbers(cls) -> dict[str, _Range]:
+        """The traced settings, with their ranges."""
+        return {f.name: f.metadata["range"] for f in fields(cls) if "range" in f.metadata}
+
+    @classmethod
+    def choices(cls) -> dict[str, tuple[str, ...]]:
+        """The settings that are one of some words."""
+        return {f.name: f.metadata["words"] for f in fields(cls) if "words" in f.metadata}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed."""
+        return dataclasses.replace(self, **changes)
+
+    def in_range(self) -> jax.Array:
+        """Whether all the numbers are valid: the run-time twin of the constructor's check."""
+        valid = jnp.bool_(True)
+        for name, (_, holds) in self.numbers().items():
+            valid = valid & holds(getattr(self, name))
+        return valid
+
+    @abc.abstractmethod
+    def advance(self, agents: Agents, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+        """Move the running trials once, and count the evaluations. Also says who stepped."""
+
+    def memory(self, objective: FlatObjective, positions: jax.Array) -> dict[str, Any]:
+        """What the agents of a new swarm at [N, d] keep between steps, besides a random key."""
+        return {}
+
+    @property
+    def is_random(self) -> bool:
+        """Whether each agent needs a random key."""
+        return False
+
+    @property
+    def thins_out(self) -> bool:
+        """Whether the swarm dwindles to a single agent if it runs long enough."""
+        return False
+
+    @property
+    def descends(self) -> bool:
+        """Whether no step ever rises."""
+        return True
+
+
+_M = TypeVar("_M", bound=Method)
+
+
+def pytree(cls: type[_M]) -> type[_M]:
+    """Like `register_dataclass`, but unflattening skips the checks: JAX passes placeholders."""
+    traced = list(cls.numbers())
+    static = [field.name for field in fields(cls) if field.name not in traced]
+
+    def flatten(method: _M) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(method, name)) for name in traced]
+        return leaves, tuple(getattr(method, name) for name in static)
+
+    def unflatten(choices: tuple[Any, ...], leaves: Any) -> _M:
+        method = object.__new__(cls)
+        vars(method).update(zip(static + traced, [*choices, *leaves], strict=True))
+        return method
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls

@@ -1,0 +1,77 @@
+"""Independent copies of an optax optimizer."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from sbgd_jax._swarm.agents import Agents
+from sbgd_jax._swarm.direction import is_optimizer, optax_update, optimizer_memory
+from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Method, choice, number, pytree
+from sbgd_jax._swarm.objective import FlatObjective
+from sbgd_jax._swarm.state import Swarm, counted, movers
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Multistart(Method):
+    """One independent copy of an optax optimizer for each agent.
+
+    Attributes:
+        optimizer: Any optax optimizer. It is static: a new object compiles anew.
+        tol_residual: As in `SBGD`.
+        stop: As in `SBGD`.
+        step_scale: Multiplies every update. It is traced, so `optax.adam(1.0)` with
+            `step_scale=h` is Adam(h) for any h in one compilation.
+    """
+
+    optimizer: optax.GradientTransformation
+    tol_residual: ArrayLike = number(1e-4, TOLERANCE)
+    stop: Literal["leader", "swarm"] = choice("leader", "swarm")
+    step_scale: ArrayLike = number(1.0, POSITIVE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not is_optimizer(self.optimizer):
+            raise TypeError(
+                f"optimizer must be from optax, like optax.adam(0.1), got {self.optimizer!r}."
+            )
+
+    def advance(self, agents: Agents, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+        def move(
+            objective: FlatObjective, x: jax.Array, height: jax.Array, scale: jax.Array, state: Any
+        ) -> Any:
+            gradient = objective.gradient(x)
+            update, state, extra = optax_update(
+                self.optimizer, objective, x, height, gradient, state
+            )
+            usable = jnp.all(jnp.isfinite(update))
+            return jnp.where(usable, objective.project(x + scale * update), x), state, extra
+
+        steps, state = movers(swarm), swarm.memory["optimizer"]
+        scale = jnp.broadcast_to(self.step_scale, steps.shape)
+        positions, state, extra = agents.map(
+            move,
+            steps,
+            (swarm.positions, swarm.heights, scale, state),
+            (swarm.positions, state, jnp.zeros(steps.shape, jnp.int32)),
+        )
+        heights = agents.heights(positions, steps, swarm.heights)
+        taken = heights < jnp.inf  # As in the line search, a step to a non-finite value is not.
+        swarm = swarm.replace(
+            positions=jnp.where(taken[..., None], positions, swarm.positions),
+            heights=jnp.where(taken, heights, swarm.heights),
+            memory={"optimizer": state},
+        )
+        evaluations = steps.astype(jnp.int32) + extra
+        return counted(swarm, evaluations, evaluations), steps
+
+    def memory(self, objective: FlatObjective, positions: jax.Array) -> dict[str, Any]:
+        return jax.vmap(lambda x: optimizer_memory(self.optimizer, objective, x))(positions)
+
+    @property
+    def descends(self) -> bool:
+        return False
