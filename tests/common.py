@@ -1,3 +1,4 @@
+import contextlib
 import subprocess
 import sys
 from pathlib import Path
@@ -37,6 +38,22 @@ def pick(tree, index):
 def same_ends(x, y, tolerance=1e-6):
     """For each trial, whether two batches of solutions coincide."""
     return np.max(np.abs(np.asarray(x) - np.asarray(y)), axis=-1) <= tolerance
+
+
+@contextlib.contextmanager
+def compilations():
+    """Lists what XLA compiles in this block."""
+    names = []
+
+    def listen(event, _, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def sbgd_process(*arguments):
