@@ -1,0 +1,72 @@
+"""The promises of docs/architecture.md."""
+
+import ast
+import dataclasses
+import pickle
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sbgd_jax as sbgd
+from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Method, choice, number, pytree
+from sbgd_jax._swarm.state import counted, movers
+from tests.common import ROOT, bowl, starts
+
+PACKAGE = ROOT / "sbgd_jax"
+PAGE = (ROOT / "docs" / "architecture.md").read_text()
+# The folders of the page's first table, from the top down.
+ORDER = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", PAGE.split("\n## ")[1], re.M)
+SOURCES = sorted(path for path in PACKAGE.rglob("*.py") if not path.name.startswith("__"))
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from ([*name.split("."), ""][1] for name in names if name.startswith("sbgd_jax"))
+
+
+def test_imports_point_down():
+    for path in SOURCES:
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        above = set(imported_parts(path)) - set(ORDER[ORDER.index(own) :])
+        assert not above, f"{path} imports {above}"
+
+
+def test_the_page_names_files_that_exist():
+    named = re.findall(r"`(_\w+/[\w/]+\.py)`", PAGE)
+    assert len(named) > 15 and [name for name in named if not (PACKAGE / name).exists()] == []
+
+
+@pytest.mark.parametrize("name", [n for n in sbgd.__all__ if callable(getattr(sbgd, n))])
+def test_public_names_are_pickled_by_their_public_path(name):
+    assert getattr(sbgd, name).__module__ == "sbgd_jax"
+    assert b"sbgd_jax._" not in pickle.dumps(getattr(sbgd, name))
+
+
+def test_a_new_method_is_one_class():
+    @pytree
+    @dataclasses.dataclass(frozen=True)
+    class FixedStep(Method):
+        size: float = number(0.25, POSITIVE)
+        tol_residual: float = number(1e-6, TOLERANCE)
+        stop: str = choice("swarm", "leader")
+
+        def advance(self, agents, swarm):
+            def move(objective, x, size):
+                return x - size * objective.gradient(x)
+
+            who = movers(swarm)
+            x = agents.map(move, who, (swarm.positions, self.size), swarm.positions)
+            swarm = swarm.replace(positions=x, heights=agents.heights(x, who, swarm.heights))
+            return counted(swarm, who.astype(jnp.int32), who.astype(jnp.int32)), who
+
+    result = sbgd.run_trials(bowl, starts(3, 4, 2), method=FixedStep())
+    assert np.all(result.success) and np.allclose(result.x, 1, atol=1e-5)
+    with pytest.raises(ValueError, match="size=-1"):
+        FixedStep(size=-1)
