@@ -11,6 +11,7 @@ from sbgd_jax._api.global_search import global_minimize
 from sbgd_jax._api.results import GlobalResult, Progress, Result, StepInfo
 from sbgd_jax._api.stepping import init, step
 from sbgd_jax._api.swarms import minimize, monte_carlo, run, run_trials, uniform_starts
+from sbgd_jax._api.watching import Interrupted
 from sbgd_jax._engine.problem import History
 from sbgd_jax._engine.schedule import Schedule
 from sbgd_jax._experiments.statistics import Estimate, Summary, summarize, wilson_interval
@@ -29,6 +30,7 @@ __all__ = [
     "Estimate",
     "GlobalResult",
     "History",
+    "Interrupted",
     "Multistart",
     "OptaxState",
     "Progress",

@@ -5,12 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
 def is_concrete(tree: Any) -> bool:
     """Whether the values can be read now, at trace time."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy if the trees hold nothing of JAX's, since each eager JAX operation is compiled."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def require(holds: Callable[..., Any], message: str, *trees: Any) -> None:

@@ -14,7 +14,7 @@ from scipy import optimize
 import sbgd_jax as sbgd
 from sbgd_jax._engine.compiling import MOST_PROGRAMS, Static, compiled
 from sbgd_jax._inputs.points import Layout
-from sbgd_jax._inputs.tracing import trace
+from sbgd_jax._inputs.tracing import flat_objective, trace
 from tests.common import KEY, bowl, compilations, starts
 
 X0 = np.zeros(2)
@@ -55,7 +55,7 @@ ENTRY_POINTS = {
     "as_optax": by_optax,
     "scipy": lambda fun: optimize.minimize(fun, X0, method=sbgd.scipy_method).x,
 }
-QUICK = ("minimize", "global_minimize", "as_optax", "scipy")
+QUICK = ("minimize", "global_minimize", "scipy")
 
 
 @pytest.mark.parametrize(
@@ -98,6 +98,7 @@ def test_fresh_lambdas_keys_and_settings_compile_once_and_leak_nothing():
     assert sum(reference() is not None for reference in references) <= 2
 
 
+@pytest.mark.slow
 def test_a_second_numpy_objective_compiles_nothing():
     def solve(centre):
         fun, jac = lambda x: np.sum((x - centre) ** 2), lambda x: 2 * (x - centre)
@@ -130,7 +131,7 @@ VARIANTS = [
     *(looped(lambda x, c=c: c * x) for c in (2.0, 3.0)),
     *(looped(body) for body in (jnp.sin, jnp.cos)),
     *(jitted(np.array([1.0, c])) for c in (2, 3)),
-    *(with_slope(factor) for factor in (2.0, 3.0, np.ones(2)[0] * 4)),
+    *(with_slope(factor) for factor in (2.0, 3.0, np.float64(4))),
     lambda x: x[0] - x[1],
     lambda x: x[1] - x[0],
 ]
@@ -139,10 +140,7 @@ VARIANTS = [
 def test_no_function_is_taken_for_another():
     @compiled
     def evaluate(traced, x):
-        gradient = (
-            traced.gradient[0] if traced.gradient else jax.grad(lambda x: traced.function(x)[0])
-        )
-        return traced.function(x)[0], gradient(x)
+        return flat_objective(traced, None).value_and_gradient(x)
 
     x = jnp.array([0.3, 1.7])
     for fun in VARIANTS:

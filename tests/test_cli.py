@@ -40,6 +40,7 @@ def command(capsys, tmp_path, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 def test_the_main_job_as_json_in_float32(monkeypatch):
     monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
     line = "trials ackley --dim 2 --shift 5 --agents 50 --trials 500 --precision float32 --json"
@@ -49,6 +50,7 @@ def test_the_main_job_as_json_in_float32(monkeypatch):
     assert 0.9 < report["success_rate"] <= 1
 
 
+@pytest.mark.slow
 def test_methods_side_by_side_on_ones_own_function_with_a_plot(command, tmp_path):
     code, out, _ = command(
         "trials own.py:wells --dim 2 --agents 4 --trials 30 --method sbgd sbgd:p=2 adam --plot"
@@ -70,6 +72,20 @@ def test_minimize(command):
     assert report["x"] == pytest.approx([-1.029896, 0.967149], abs=1e-5)
 
 
+def test_minimize_prints_the_best_so_far_on_ctrl_c(command, monkeypatch):
+    def press(bar, search):
+        if search.ledger.nfev > 500:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("sbgd_jax._api.searching._show", press)
+    monkeypatch.setattr("sbgd_jax._cli.main.is_compiling", lambda: False)
+    code, out, err = command("minimize own.py:wells --dim 2 --max-seconds 9 --json")
+    report = json.loads(out)
+    assert code == 130 and "interrupted" in err
+    assert report["status"] == "STOPPED" and report["nfev"] > 500 and report["fun"] < 0
+
+
+@pytest.mark.slow
 def test_figures(command, tmp_path):
     assert command("figures 2.1 6.2 --out here")[0] == 0
     assert sorted(path.name for path in (tmp_path / "here").iterdir()) == [

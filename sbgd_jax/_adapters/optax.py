@@ -75,7 +75,7 @@ def as_optax(
         options: Any = {"n_agents": n_agents, "spread": spread, "method": method, "bounds": bounds}
         swarm = minimize(_unknown, params, key=key, max_steps=0, **options).swarm
         assert swarm is not None
-        swarm = swarm.replace(status=decide(Findings()), nfev=jnp.int32(0))
+        swarm = swarm.replace(status=jnp.int32(decide(Findings())), nfev=jnp.int32(0))
         return OptaxState(jnp.int32(0), swarm, swarm.record, optax.tree.zeros_like(params))
 
     def update_fn(

@@ -23,7 +23,6 @@ from sbgd_jax._inputs.starts import flat_starts
 from sbgd_jax._inputs.tracing import Traced, flat_objective, trace
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
-from sbgd_jax._swarm.state import best, flip
 
 
 class Options(TypedDict, total=False):
@@ -104,8 +103,8 @@ def _run_swarms(traced: Traced, starts: Starts, settings: Any, static: Static[Sp
         whole._replace(target=shared(limits.target, objective.height_dtype)),
         flat_starts(starts, spec, layout, method, objective),
     )
-    swarm, history = solve(jax.lax.stop_gradient(problem), spec)
-    fields = solution(traced, objective, *best(flip(swarm)), swarm.status)
+    best, swarm, history = solve(jax.lax.stop_gradient(problem), spec)
+    fields = solution(traced, objective, *best, swarm.status)
     counts = {name: getattr(swarm, name) for name in ("nit", "nfev", "njev")}
     swarm, history = without_derivative((swarm, history), fields["fun"])
     kept = swarm.replace(positions=layout.unflatten(swarm.positions)) if spec.keep_swarm else None

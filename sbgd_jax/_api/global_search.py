@@ -1,33 +1,23 @@
 """`global_minimize`."""
 
-import dataclasses
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from sbgd_jax._api.results import GlobalResult, solution
+from sbgd_jax._api.results import GlobalResult, Progress
+from sbgd_jax._api.searching import Watch, search_eagerly, search_traced
 from sbgd_jax._checks import is_concrete, size
-from sbgd_jax._derivatives.implicit import without_derivative
-from sbgd_jax._engine.compiling import Static, compiled
-from sbgd_jax._engine.problem import Spec
-from sbgd_jax._engine.schedule import Schedule
-from sbgd_jax._inputs import checks, tracing
+from sbgd_jax._engine.compiling import Static, is_eager
+from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import Layout, as_floats
-from sbgd_jax._inputs.region import Around, start_region
-from sbgd_jax._search.archive import without
-from sbgd_jax._search.proposals import Region
-from sbgd_jax._search.rounds import search, swarm_method
-from sbgd_jax._swarm.objective import Cost, FlatObjective
-from sbgd_jax._swarm.status import FAILURES, SUCCESSES, Findings, Status, decide, is_among
-from sbgd_jax._swarm.stop import Limits
-
-# Quasi-Newton steps mostly pass at once, and most iterations have few agents left.
-_CPU_SCHEDULE = Schedule(tile=4, ladder=3, narrow=False)
+from sbgd_jax._inputs.region import Around
+from sbgd_jax._inputs.search import checked_starts, flat_task
+from sbgd_jax._inputs.tracing import trace_in_stages
+from sbgd_jax._search import plan as planning
 
 
 def global_minimize(
@@ -43,8 +33,16 @@ def global_minimize(
     target: ArrayLike | None = None,
     max_minima: int = 8,
     exchange: bool = True,
+    max_seconds: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool | None = None,
+    starts: Any = None,
 ) -> GlobalResult:
-    """Search for the global minimum with many rounds of swarms. Nothing needs tuning.
+    """Search for the global minimum. Nothing needs tuning.
+
+    Without `max_evals` or `max_seconds`, it ends when more search is unlikely to pay. With either,
+    it goes on to that limit. `max_seconds`, `callback` and `progress` are for eager calls, in which
+    Ctrl-C raises `Interrupted` with the best so far.
 
     Args:
         fun: `fun(x, *args)`, a scalar for one point x, which is any pytree of floats.
@@ -55,100 +53,51 @@ def global_minimize(
         bounds: `(lower, upper)`, each a scalar or a pytree like x.
         args: Further arguments of `fun`.
         has_aux: Whether `fun` returns `(value, aux)`.
-        max_evals: The budget for `nfev`; the iterations under way when it runs out are finished.
-            By default from 60,000 to about a million, the more the cheaper `fun` is.
+        max_evals: The most points to evaluate, polishing included.
         target: Stop searching, and polish, once the best value is at or below this.
         max_minima: How many distinct minima to return at most.
         exchange: False turns off the exchange of mass, to measure what it contributes.
+        max_seconds: The time to take, counted from the call.
+        callback: Gets a `Progress` as the search goes, and stops it by returning True or by
+            raising `StopIteration`.
+        progress: Whether to show a bar. By default one shows after two seconds, on a terminal or
+            in a notebook.
+        starts: Points to try first, as a pytree like x with leaves [m, ...]. Rows with NaN are
+            ignored, so `starts=result.minima` goes on from a result.
 
     >>> rastrigin = sbgd.objectives.rastrigin(10, shift=5)
     >>> result = sbgd.global_minimize(rastrigin, jnp.zeros(10), key=jax.random.key(0), spread=3)
-    >>> bool(jnp.allclose(result.x, 5, atol=1e-3)), int(result.n_minima)
-    (True, 8)
+    >>> bool(jnp.allclose(result.x, 5, atol=1e-3)), bool(result.n_hits > 1)
+    (True, True)
     """
+    began = time.perf_counter()
     x0 = as_floats(x0, "x0")
-    layout = Layout.of(x0)
-    spread = checks.spread(spread, layout)
-    if (
-        spread is not None
-        and is_concrete(spread)
-        and not any(map(np.any, jax.device_get(jax.tree.leaves(spread))))
-    ):
-        raise ValueError("spread is 0 in every coordinate, which leaves nowhere to search.")
-    # 0 stands for the default, so that a call with a budget shares the compilation.
-    limits = checks.limits(0, max_evals, None, target)
-    return _global_minimize(
-        tracing.trace(fun, args, has_aux, layout),
-        x0,
-        spread,
-        checks.bounds(bounds, layout),
-        checks.key(key),
-        limits._replace(max_evals=0) if max_evals is None else limits,
-        Static((layout, size(max_minima, "max_minima"), bool(exchange))),
+    layout, key = Layout.of(x0), checks.key(key)
+    around, bounds = Around(x0, checks.spread(spread, layout)), checks.bounds(bounds, layout)
+    starts, limits = checked_starts(starts, layout), checks.limits(0, max_evals, None, target)
+    max_minima, callback = size(max_minima, "max_minima"), checks.callback(callback)
+    traced, complete = trace_in_stages(fun, args, has_aux, layout)
+    eager = is_eager(traced, around, bounds, starts, limits, key)
+    max_seconds = checks.host_options(eager, max_seconds, callback, progress)
+
+    spends, cost = max_evals is not None or max_seconds is not None, traced.cost
+    plan = planning.choose(
+        cost,
+        layout.dim,
+        max_minima,
+        budget=limits.max_evals if is_concrete(limits.max_evals) else None,
+        seconds=max_seconds,
+        on_cpu=jax.default_backend() == "cpu",
+        eager=eager,
+        has_target=target is not None,
     )
-
-
-def _default_budget(cost: Cost, dim: int) -> int:
-    """Roughly equal time for cheap and dear objectives, and more of it in more dimensions."""
-    if cost.on_host:
-        return 60_000
-    return max(int(8e7 * min(max(dim, 10), 20) / (cost.work + 1500)), 60_000)
-
-
-def _in_units(objective: FlatObjective, unit: jax.Array) -> FlatObjective:
-    """The objective as a function of `x / unit`."""
-    return dataclasses.replace(
-        objective,
-        value=Partial(lambda f, unit, z: f(z * unit), objective.value, unit),
-        raw_gradient=Partial(lambda g, unit, z: unit * g(z * unit), objective.raw_gradient, unit),
-        box=jax.tree.map(lambda side: side / unit, objective.box),
-        tree=Layout.of(unit),
+    if not spends:
+        limits = limits._replace(max_evals=plan.most_evals)
+    task = flat_task(layout, around, bounds, starts, limits, spends, traced.height_dtype)
+    task = task._replace(goal=task.goal._replace(exchange=np.bool_(exchange)))
+    if not eager:
+        return search_traced(complete(), bounds, task, key, Static(plan))
+    deadline = None if max_seconds is None else began + max_seconds
+    return search_eagerly(
+        traced, complete, plan, task, key, Watch(deadline, callback, progress, has_aux)
     )
-
-
-@compiled
-def _global_minimize(
-    traced: tracing.Traced,
-    x0: Any,
-    spread: Any,
-    bounds: Any,
-    key: jax.Array,
-    limits: Limits,
-    choices: Static[tuple[Layout, int, bool]],
-) -> GlobalResult:
-    layout, max_minima, exchange = choices.value
-    objective = tracing.flat_objective(traced, bounds)
-    cost = objective.cost
-    region = jax.lax.stop_gradient(Region(*start_region(layout, Around(x0, spread), objective.box)))
-    # A power of two, so that the change of units rounds nothing and bounds hold exactly.
-    unit = jnp.where(region.reach > 0, region.reach / jnp.frexp(region.reach)[0], 1)
-
-    budget = jnp.asarray(limits.max_evals, jnp.int32)
-    budget = jnp.where(budget == 0, _default_budget(cost, layout.dim), budget)
-    target = None if limits.target is None else jnp.asarray(limits.target, objective.height_dtype)
-    n_swarms, n_agents = (24, 8) if layout.dim <= 1000 else (8, 4)
-    schedule = _CPU_SCHEDULE if Schedule().on_cpu and not cost.on_host else Schedule()
-    found = search(
-        jax.lax.stop_gradient(_in_units(objective, unit)),
-        swarm_method(layout.dim, exchange),
-        jax.tree.map(lambda corner: corner / unit, region),
-        key,
-        Limits(limits.max_steps, budget, None, jax.lax.stop_gradient(target)),
-        Spec(n_agents, max(n_swarms, max_minima), keep_swarm=False, schedule=schedule),
-    )
-
-    archive = found.archive
-    status, height = archive.status[:1], archive.heights[:1]
-    settled = is_among(status, (Status.CONVERGED, Status.PRECISION))  # A polish asks for no less.
-    faults = {s.name.lower(): status == int(s) for s in FAILURES if s != Status.BAD_STEP}
-    reached = target is not None and height <= target
-    status = decide(Findings(**faults, target=reached, converged=settled, max_evals=True))
-    fields = solution(traced, objective, archive.points[:1] * unit[None], height, status)
-    best = jax.tree.map(lambda leaf: leaf[0], fields)
-    best.update(nit=found.nit, nfev=found.nfev, njev=found.njev)
-
-    unsettled = ~is_among(archive.status, SUCCESSES).at[0].set(True)
-    kept = jax.tree.map(lambda leaf: leaf[:max_minima], without(archive, unsettled))
-    points = jnp.where(kept.heights[:, None] < jnp.inf, kept.points * unit[None], jnp.nan)
-    minima, heights = without_derivative((layout.unflatten(points), kept.heights), best["fun"])
-    return GlobalResult(**best, minima=minima, minima_fun=heights, n_minima=kept.size)

@@ -17,6 +17,24 @@ from sbgd_jax._swarm.status import FAILURES, SUCCESSES, Status, is_among
 _AUX_BUDGET = 1 << 22
 
 
+# In place of advice about settings that the global search does not have.
+_GLOBAL_MESSAGES = {
+    Status.CONVERGED: "Converged to a minimum.",
+    Status.UNBOUNDED: "The objective seems unbounded below: a descent overflowed or ran off.",
+    Status.NOT_FINITE: "The objective is NaN or infinite at every point tried.",
+    Status.BAD_SETTING: "A traced lower bound is above its upper one, or max_evals is under 1.",
+}
+
+
+def _global_message(code: int, hits: int) -> str:
+    message = _GLOBAL_MESSAGES.get(Status(code), Status(code).message)
+    if code != Status.CONVERGED or hits < 1:
+        return message
+    if hits == 1:
+        return f"{message} It was met only once, so a longer search may find a lower one."
+    return f"{message} {hits} separate descents ended there, and none lower."
+
+
 class HasStatus:
     """Reads `status` in words."""
 
@@ -63,18 +81,31 @@ class Result(HasStatus):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GlobalResult(Result):
-    """The `Result` of `global_minimize`. `nit` counts rounds, and there is no `swarm`.
+    """The `Result` of `global_minimize`. `nit` counts turns, and there is no `swarm`.
 
     Attributes:
         minima: The distinct good minima, best first: a pytree like x with leaves
             [max_minima, ...]. Unused rows are NaN.
         minima_fun: [max_minima], their values; +inf in unused rows.
         n_minima: How many rows are used.
+        n_hits: How many separate descents ended at the best minimum, or as low. A descent that
+            started from that minimum does not count.
     """
 
     minima: Any = dataclasses.field(repr=False)
     minima_fun: jax.Array
     n_minima: jax.Array
+    n_hits: Any = None  # Release 0.1.0 stored none.
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with the evidence that the minimum is the best. Not under jit."""
+        if self.n_hits is None:
+            return super().message
+        hits = np.asarray(self.n_hits)
+        return np.vectorize(_global_message, otypes=[object])(
+            np.asarray(self.status), hits
+        ).tolist()
 
 
 @jax.tree_util.register_dataclass

@@ -13,6 +13,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from sbgd_jax._api import watching
+
 
 class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line, and reads -1e-3 and -inf as numbers."""
@@ -65,15 +67,9 @@ def set_up_jax(options: argparse.Namespace) -> None:
 
 def progress_bar(total: int, description: str, quiet: bool = False) -> tqdm:
     """A bar on standard error. It shows only on a terminal, and only if the work takes a while."""
-    return tqdm(
-        total=total,
-        desc=description,
-        disable=quiet or None,
-        delay=1,
-        leave=False,
-        smoothing=0.05,
-        bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, about {remaining} to go",
-    )
+    form = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, about {remaining} to go"
+    options = {"total": total, "desc": description, "smoothing": 0.05, "bar_format": form}
+    return watching.progress_bar(False if quiet else None, **options)
 
 
 def short(point: np.ndarray) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from sbgd_jax._cli import figures, minimize, reproduce, trials
 from sbgd_jax._cli.common import Parser
+from sbgd_jax._engine.compiling import is_compiling
 from sbgd_jax._version import __version__
 
 _COMMANDS = {"trials": trials, "minimize": minimize, "reproduce": reproduce, "figures": figures}
@@ -25,7 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _COMMANDS[options.command].run(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
-        print("sbgd: interrupted", file=sys.stderr)
+        print("sbgd: interrupted", file=sys.stderr, flush=True)
+        if is_compiling():
+            os._exit(130)
         return 130
     except BrokenPipeError:  # The reader, such as head, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,18 +1,21 @@
 """Find the global minimum of a function, with nothing to tune."""
 
 import argparse
+import sys
 from functools import partial
 
 import jax
 import numpy as np
 
 from sbgd_jax._api.global_search import global_minimize
+from sbgd_jax._api.results import GlobalResult
+from sbgd_jax._api.watching import Interrupted
 from sbgd_jax._cli import common, objective
 from sbgd_jax._paper.report import aligned
 from sbgd_jax._swarm.status import FAILURES, Status
 
 _SPREAD = 3.0  # The start box of `sbgd trials`.
-_REPORTED = ("x", "fun", "success", "nit", "nfev", "njev")
+_REPORTED = ("x", "fun", "success", "nit", "nfev", "njev", "n_hits")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +28,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     vector("--lower", help="lower bounds")
     vector("--upper", help="upper bounds")
     add = parser.add_argument
-    add("--max-evals", type=common.at_least(1), help="the budget (default: by the function's cost)")
+    add("--max-evals", type=common.at_least(1), help="spend this many values")
+    add(
+        "--max-seconds",
+        type=float,
+        help="spend this time (default for both: stop when sure enough)",
+    )
     add("--target", type=float, help="stop at this value")
     add("--json", action="store_true", help="print one JSON object")
     common.add_run_options(parser, cores=False)
@@ -42,28 +50,40 @@ def run(options: argparse.Namespace) -> None:
     if not np.all(np.isfinite(options.x0)):
         raise ValueError(f"--x0 must be finite, got {options.x0}.")
     boxed = lower is not None and upper is not None
-    result = global_minimize(
-        fun,
-        x0,
-        key=jax.random.key(options.seed),
-        spread=_SPREAD if spread is None and not boxed else spread,
-        bounds=None if lower is None and upper is None else (lower, upper),
-        max_evals=options.max_evals,
-        target=options.target,
-    )
+    try:
+        result = global_minimize(
+            fun,
+            x0,
+            key=jax.random.key(options.seed),
+            spread=_SPREAD if spread is None and not boxed else spread,
+            bounds=None if lower is None and upper is None else (lower, upper),
+            max_evals=options.max_evals,
+            max_seconds=options.max_seconds,
+            target=options.target,
+        )
+    except Interrupted as interruption:
+        if interruption.result.nfev:
+            _print(options, interruption.result)
+            sys.stdout.flush()
+        raise
+    _print(options, result)
+    if Status(int(result.status)) in FAILURES:
+        raise ValueError(result.message)
+
+
+def _print(options: argparse.Namespace, result: GlobalResult) -> None:
+    result = jax.device_get(result)
     status, n = Status(int(result.status)), int(result.n_minima)
     minima = list(zip(result.minima_fun[:n].tolist(), result.minima[:n].tolist(), strict=True))
     if options.json:
         fields = {name: getattr(result, name).tolist() for name in _REPORTED}
         setup = {name: getattr(options, name) for name in ("objective", "seed", "precision")}
-        words = {"status": status.name, "message": status.message}
+        words = {"status": status.name, "message": result.message}
         others = [{"fun": value, "x": x} for value, x in minima]
         common.print_json({**setup, **fields, **words, "minima": others})
     elif status not in FAILURES:
         print(f"fun = {float(result.fun):.15g}\nx = [{', '.join(f'{v:.12g}' for v in result.x)}]")
-        print(f"{status.message} {result.nfev:,} values, {result.njev:,} gradients.")
+        print(f"{result.message} {result.nfev:,} values, {result.njev:,} gradients.")
         rows = [[f"{value:.8g}", common.short(np.array(x))] for value, x in minima[1:]]
         if rows:
             print("\nOther minima:\n" + aligned([["fun", "x"], *rows]))
-    if status in FAILURES:
-        raise ValueError(status.message)

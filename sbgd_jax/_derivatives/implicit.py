@@ -60,7 +60,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
             return jax.jvp(lambda function: function(x), (function,), (its_change,))[1]
         return jax.jvp(lambda function, x: function(x), (function, x), (its_change, followed))[1]
 
-    push = jnp.where(held, 0, shifted(objective.raw_gradient, change.raw_gradient))
+    push = jnp.where(held, 0, shifted(objective.value_and_gradient, change.value_and_gradient)[1])
     x_change = followed - _solve_with_hessian(objective, x, ~held, push)
     # The free coordinates are at a stationary point, so their move does not change the value.
     fun_change = shifted(objective.value, change.value)

@@ -87,16 +87,15 @@ def _solve_batch(problem: Problem, spec: Spec, trials: jax.Array, wanted: jax.Ar
     found = found._replace(max_steps=not spec.pauses and found.max_steps)
     swarms = swarms.replace(status=decide(examine(agents, method, swarms, found)))
 
+    counts = ("nit", "nfev", "njev")
     if starts.swarm is not None:
-        counts = ("nit", "nfev", "njev")
         totals = {
             name: tally(getattr(starts.swarm, name), getattr(swarms, name)) for name in counts
         }
         swarms = swarms.replace(**totals)
     if not spec.keep_swarm:
-        one = {"masses": swarms.masses[:1], "alive": jnp.ones((1, size), bool), "memory": {}}
-        swarms = swarms.replace(positions=x[None], heights=height[None], **one)
-    return flip(swarms), history
+        swarms = swarms.replace(**dict.fromkeys(vars(swarms).keys() - {"status", *counts}))
+    return (x, height), flip(swarms), history
 
 
 def _hold_last(history: History, nit: jax.Array) -> History:

@@ -1,19 +1,22 @@
 """Compiled programs, kept for the calls that follow."""
 
+import contextlib
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
-from typing import Any, Generic, ParamSpec, TypeVar
+from concurrent.futures import Future, wait
+from typing import Any, Generic, TypeVar
 
 import jax
 from jax.extend.core import find_top_trace, take_current_trace
 
 from sbgd_jax._checks import is_concrete
 
-_P = ParamSpec("_P")
 _T = TypeVar("_T")
 # A program holds 10 to 50 MB.
 MOST_PROGRAMS = 32
+_THREAD = "sbgd compiler"
 
 
 @jax.tree_util.register_static
@@ -37,26 +40,106 @@ class Static(Generic[_T]):
         return isinstance(other, Static) and self._key() == other._key()
 
 
-@functools.lru_cache(MOST_PROGRAMS)
-def _program(function: Callable[..., Any], structure: Any, shapes: Any) -> Callable[..., Any]:
+# Settings that a `with` block may have changed for the caller's thread alone.
+_SETTINGS = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+)
+
+
+def _flat(function: Callable[..., Any], structure: Any) -> Any:
     def call(*leaves: Any) -> Any:
-        args, kwargs = jax.tree.unflatten(structure, leaves)
-        return function(*args, **kwargs)
+        return function(*jax.tree.unflatten(structure, leaves))
 
     call.__name__ = function.__name__
     return jax.jit(call)
 
 
-def compiled(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Like `jax.jit`, but only the programs that were used last are kept."""
+@functools.lru_cache(MOST_PROGRAMS)
+def _place(*key: Any) -> list[Any]:
+    """Where the program for a key is kept. Those that were used least recently are forgotten."""
+    return []
+
+
+def compiled(function: Callable[..., _T]) -> Callable[..., _T]:
+    """Like `jax.jit`, with a bounded cache."""
 
     @functools.wraps(function)
-    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        return _program(function, structure, shapes)(*leaves)
+    def wrapper(*args: Any) -> _T:
+        leaves, structure = jax.tree.flatten(args)
+        place = _place(function, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
+        if not place:
+            place.append(_flat(function, structure))
+        return place[0](*leaves)
 
     return wrapper
+
+
+class Compilation:
+    """A program that another thread compiles, since XLA would keep Ctrl-C waiting."""
+
+    def __init__(self, compile: Callable[[], Any]) -> None:
+        self._future: Future[Any] = Future()
+
+        def work() -> None:
+            try:
+                self._future.set_result(compile())
+            except BaseException as error:
+                self._future.set_exception(error)
+
+        threading.Thread(target=work, name=_THREAD).start()
+
+    def ready(self) -> bool:
+        return self._future.done()
+
+    def wait(self) -> None:
+        """Until it is ready, or for a moment."""
+        wait([self._future], timeout=0.1)
+
+    def failed(self) -> bool:
+        return self.ready() and self._future.exception() is not None
+
+    def bind(self, *first: Any) -> Callable[..., Any]:
+        """Wait for the program, and give it as a function of the arguments after these."""
+        while not self.ready():
+            self.wait()
+        program, leaves = self._future.result(), jax.tree.leaves(first)
+        return lambda *rest: program(*leaves, *jax.tree.leaves(rest))
+
+
+def compile_aside(
+    function: Callable[..., Any], *args: Any, effort: int | None = None, start: bool = True
+) -> Any:
+    """The `Compilation` for eager arguments like these. Without `start`, None if there is none.
+
+    `effort` is the level to which a CPU's code is optimized, if not the usual one.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+    types = [
+        (jax.typeof(leaf), getattr(leaf, "committed", False) and leaf.sharding) for leaf in leaves
+    ]
+
+    def compile() -> Any:
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            lowered = _flat(function, structure).lower(*leaves)
+            chosen = effort is not None and jax.default_backend() == "cpu"
+            return lowered.compile({"xla_backend_optimization_level": effort} if chosen else None)
+
+    place = _place(function, structure, *settings.values(), *types)
+    if start and (not place or place[0].failed()):
+        place[:] = [Compilation(compile)]
+    return place[0] if place else None
+
+
+def is_compiling() -> bool:
+    """Whether a `Compilation` is under way. Python waits for it before it exits."""
+    return any(thread.name == _THREAD for thread in threading.enumerate())
 
 
 def is_eager(*inputs: Any) -> bool:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 from jax.extend.core import Var, jaxprs_in_params
 
 from sbgd_jax._swarm.objective import Cost
@@ -14,6 +15,8 @@ _PRICES = {
     **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"), 30),
     **dict.fromkeys(("pow", "cbrt", "lgamma", "digamma", "sort"), 100),
 }
+_FACTORISATIONS = ("cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "triangular_solve")
+_COMPLEX = 4
 _UNKNOWN_TRIPS = 10
 
 
@@ -21,10 +24,19 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def cost_of(jaxpr: Any) -> Cost:
-    """The cost of running a jaxpr once, without what depends on its constants alone."""
-    work, width, waves, on_host = 0.0, 1, False, False
-    varying = set(jaxpr.invars)
+def _has_callback(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name.endswith("_callback")
+        or any(map(_has_callback, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
+    """The cost of running a jaxpr once, without what does not depend on some of its `inputs`."""
+    work, width, length = 0.0, 1, 0
+    waves = on_host = loops = False
+    varying = set(inputs or jaxpr.invars)
     for equation in jaxpr.eqns:
         if not any(isinstance(var, Var) and var in varying for var in equation.invars):
             continue
@@ -35,11 +47,21 @@ def cost_of(jaxpr: Any) -> Cost:
         if name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
             price = max(math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / 4, 1)
-        work, width = work + price * size, max(width, size)
+        if name in _FACTORISATIONS:
+            price = max(equation.invars[0].aval.shape[-1] / 4, 1)
+        if any(
+            jnp.issubdtype(var.aval.dtype, jnp.complexfloating)
+            for var in equation.outvars
+            if hasattr(var.aval, "dtype")
+        ):
+            price *= _COMPLEX
+        work, width, length = work + price * size, max(width, size), length + 1
+        loops |= name in ("while", "cond")
         waves |= name in ("sin", "cos")
         on_host |= name in ("pure_callback", "io_callback")
         trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
         for inner in map(cost_of, jaxprs_in_params(equation.params)):
             work, width = work + trips * inner.work, max(width, inner.width)
             waves, on_host = waves or inner.waves, on_host or inner.on_host
-    return Cost(work, width, waves, on_host)
+            loops, length = loops or inner.loops, length + inner.length
+    return Cost(work, width, waves, on_host, _has_callback(jaxpr), loops, length)

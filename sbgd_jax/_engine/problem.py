@@ -76,8 +76,9 @@ class History(NamedTuple):
     alive: jax.Array
 
 
-# Each trial's last swarm, cut down to its leader unless it is to be kept, and its history.
-Ends = tuple[Swarm, History | None]
+# Each trial's best (x, height), its last swarm, of which only the counts may be kept,
+# and its history.
+Ends = tuple[tuple[jax.Array, jax.Array], Swarm, History | None]
 
 
 def shared(tree: Any, dtype: Any = None) -> Any:

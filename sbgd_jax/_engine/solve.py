@@ -66,8 +66,8 @@ def _refuse_if_too_large(shapes: Ends, spec: Spec) -> None:
         return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
     # A batch's history is built beside the result, and at least one swarm is held several times.
-    swarms, history = shapes
-    swarm = spec.n_agents * swarms.positions.shape[-1] * swarms.positions.dtype.itemsize
+    (x, _), _, history = shapes
+    swarm = spec.n_agents * x.shape[1] * x.dtype.itemsize
     needed, available = size(shapes) + size(history) // spec.n_trials + 4 * swarm, _memory(spec)
     if needed <= available:
         return
@@ -76,6 +76,6 @@ def _refuse_if_too_large(shapes: Ends, spec: Spec) -> None:
         way_out = "Set history=False, or lower max_steps, or record fewer trials."
     raise ValueError(
         f"{spec.n_trials:,} trial(s) of {spec.n_agents:,} agents in "
-        f"{swarms.positions.shape[-1]:,} dimension(s) need "
+        f"{x.shape[1]:,} dimension(s) need "
         f"{needed / 1e9:,.1f} GB, and the memory is {available / 1e9:,.1f} GB. {way_out}"
     )

@@ -11,14 +11,21 @@ from jax.tree_util import Partial
 from sbgd_jax._swarm.objective import FlatObjective
 
 
-def _fenced(function: Any, x: jax.Array) -> jax.Array:
-    """Without the barrier, XLA repeats the function in each operation that reads its result."""
-    return jax.lax.optimization_barrier(function(x))
+# Without the barriers, XLA repeats the objective in each operation that reads its result.
+def _fenced_value(value: Any, x: jax.Array) -> jax.Array:
+    return jax.lax.optimization_barrier(value(x))
+
+
+def _fenced_gradient(both: Any, x: jax.Array) -> tuple[None, jax.Array]:
+    return None, jax.lax.optimization_barrier(both(x)[1])
 
 
 def _unshared(tile: FlatObjective) -> tuple[FlatObjective, Any]:
-    fenced = {name: Partial(_fenced, getattr(tile, name)) for name in ("value", "raw_gradient")}
-    tile = dataclasses.replace(tile, **fenced)  # type: ignore[arg-type]
+    value, both = (
+        Partial(_fenced_value, tile.value),
+        Partial(_fenced_gradient, tile.value_and_gradient),
+    )
+    tile = dataclasses.replace(tile, value=value, value_and_gradient=both)
     axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tile)
     return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, tile), axes
 

@@ -63,6 +63,25 @@ def callback(value: Any) -> Any:
     return value
 
 
+def host_options(eager: bool, max_seconds: Any, callback: Any, progress: Any) -> float | None:
+    """The seconds allowed. Options that need the host are refused in traced code."""
+    if not isinstance(progress, bool | np.bool_ | None):
+        raise TypeError(f"progress must be True, False or None, got {progress!r}.")
+    given = {"max_seconds": max_seconds, "callback": callback, "progress": progress or None}
+    for name, value in given.items():
+        if value is not None and not eager:
+            raise ValueError(
+                f"{name} needs the host, so it cannot be used under jit, vmap or grad. Leave it "
+                "out, and limit the search with max_evals or target."
+            )
+    if max_seconds is None:
+        return None
+    if np.ndim(max_seconds) or np.asarray(max_seconds).dtype.kind not in "fiu":
+        raise TypeError(f"max_seconds must be one number, got {max_seconds!r}.")
+    require(lambda seconds: seconds > 0, "max_seconds must be positive, got {}.", max_seconds)
+    return float(max_seconds)
+
+
 def key(value: Any) -> jax.Array:
     """A typed threefry key from a key of either style. Only threefry is the same under vmap."""
     dtype = getattr(value, "dtype", None)

@@ -85,7 +85,7 @@ class Computation:
     """A function of (numbers, arrays, x). Two that compute the same are equal."""
 
     def __init__(self, jaxpr: Any, structure: Any) -> None:
-        self._jaxpr, self._structure = jaxpr, structure
+        self.jaxpr, self._structure = jaxpr, structure
         self._key, self.has_rules = _key(jaxpr)
         self._hash = hash(self._key)
 
@@ -97,9 +97,9 @@ class Computation:
         return same and self._structure == other._structure
 
     def __call__(self, numbers: Any, arrays: Sequence[Any], x: jax.Array) -> Any:
-        lifted = self._jaxpr.invars[: -1 - len(arrays)]
+        lifted = self.jaxpr.invars[: -1 - len(arrays)]
         scalars = [numbers[n].astype(var.aval.dtype) for n, var in enumerate(lifted)]
-        outputs = jax.core.eval_jaxpr(self._jaxpr, [], *scalars, *arrays, x)
+        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *scalars, *arrays, x)
         return jax.tree.unflatten(self._structure, outputs)
 
 

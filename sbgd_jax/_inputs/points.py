@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import is_concrete
+from sbgd_jax._checks import is_concrete, namespace
 
 
 def _is_number_list(node: Any) -> bool:
@@ -38,13 +38,13 @@ def as_floats(tree: Any, name: str) -> Any:
                 "optimized into args; for an Equinox model, split it with eqx.partition."
             )
         if jnp.issubdtype(leaf.dtype, jnp.integer):
-            return jnp.asarray(leaf.astype(float))
+            leaf = leaf.astype(float)
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             raise TypeError(
                 f"{where} has dtype {leaf.dtype}, and only real floats can be optimized. Move keys "
                 "and flags into args, and split complex numbers into two real arrays."
             )
-        return jnp.asarray(leaf)
+        return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
 
     converted = jax.tree_util.tree_map_with_path(convert, tree, is_leaf=_is_number_list)
     if not jax.tree.leaves(converted):
@@ -105,7 +105,7 @@ class Layout:
             leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)).astype(self.dtype)
             for leaf, shape in zip(jax.tree.leaves(tree), self.shapes, strict=True)
         ]
-        return columns[0] if len(columns) == 1 else jnp.concatenate(columns, axis=-1)
+        return columns[0] if len(columns) == 1 else namespace(tree).concatenate(columns, axis=-1)
 
     def unflatten(self, flat: Any) -> Any:
         """The inverse of `flatten`."""
@@ -119,11 +119,12 @@ class Layout:
     def spread_out(self, value: Any, name: str) -> Any:
         """A point, from a scalar or a pytree like x. A scalar can stand for any subtree."""
         value = as_floats(value, name)
+        value = jax.device_get(value) if is_concrete(value) else value
         template = jax.tree.unflatten(self.structure, range(len(self.shapes)))
         try:
             parts = jax.tree.leaves(jax.tree.broadcast(value, template))
             leaves = [
-                jnp.broadcast_to(part, shape).astype(dtype)
+                namespace(part).broadcast_to(part, shape).astype(dtype)
                 for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True)
             ]
         except ValueError as error:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import require
+from sbgd_jax._checks import namespace, require
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax.objectives import Objective
 
@@ -50,7 +50,11 @@ def start_region(
     reach = 1.0 if spread is None else layout.flatten(spread)
     if box is None:
         return centre, centre - reach, centre + reach
-    centre = jnp.clip(centre, *box)
-    low, high = jnp.maximum(centre - reach, box[0]), jnp.minimum(centre + reach, box[1])
-    across = jnp.isfinite(box[0]) & jnp.isfinite(box[1]) & (spread is None)
-    return centre, jnp.where(across, box[0], low), jnp.where(across, box[1], high)
+    xp, (lower, upper) = namespace(around, box), box
+    centre = xp.clip(centre, lower, upper)
+    low, high = xp.maximum(centre - reach, lower), xp.minimum(centre + reach, upper)
+    # A bound whose square overflows is a way to write no bound.
+    across = (xp.maximum(abs(lower), abs(upper)) < np.finfo(layout.dtype).max ** 0.5) & (
+        spread is None
+    )
+    return centre, xp.where(across, lower, low), xp.where(across, upper, high)

@@ -3,6 +3,7 @@
 Every call traces the function anew, since what it reads may have changed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from sbgd_jax._engine.compiling import Static
 from sbgd_jax._engine.cost import cost_of
 from sbgd_jax._inputs.computation import split
 from sbgd_jax._inputs.points import Layout
-from sbgd_jax._swarm.objective import FlatObjective
+from sbgd_jax._swarm.objective import Cost, FlatObjective
 
 
 def _call(
@@ -74,14 +75,20 @@ def _is_data(leaf: Any) -> bool:
     return numeric or isinstance(leaf, jax.Array | int | float | complex)
 
 
-def _gradient(value: Callable[..., Any], arrays: Any, point: Any) -> tuple[Partial, Static[bool]]:
-    """The gradient of `value(arrays, x)`, and whether it is in reverse mode."""
+def _differentiated(
+    value: Callable[..., Any], arrays: Any, point: Any
+) -> tuple[Partial, Static[bool]]:
+    """`value(arrays, x)` with its gradient, and whether that is in reverse mode."""
+
+    def forward(arrays: Any, x: jax.Array) -> Any:
+        return jax.jacfwd(lambda x: (value(arrays, x),) * 2, has_aux=True)(x)[::-1]
+
     try:
-        return split(jax.grad(value, 1), arrays, point), Static(True)
+        return split(jax.value_and_grad(value, 1), arrays, point), Static(True)
     except (ValueError, NotImplementedError) as reverse_error:
         # Such as a while_loop in the objective.
         try:
-            return split(jax.jacfwd(value, 1), arrays, point), Static(False)
+            return split(forward, arrays, point), Static(False)
         except (ValueError, TypeError, NotImplementedError):
             raise TypeError(
                 "fun has no derivative in reverse or forward mode; give it one with "
@@ -92,13 +99,34 @@ def _gradient(value: Callable[..., Any], arrays: Any, point: Any) -> tuple[Parti
 class Traced(NamedTuple):
     """A user's function as it is now: a pytree of its data, whose structure is its computation."""
 
-    function: Partial  # From a flat point to (value, aux).
+    function: Any  # From a flat point to (value, aux).
     gradient: tuple[Partial, Static[bool]] | None  # None if it follows from the function.
     layout: Layout
+
+    @property
+    def value(self) -> Partial:
+        return Partial(_value, self.function)
+
+    @property
+    def height_dtype(self) -> Any:
+        return self.function.func.jaxpr.outvars[0].aval.dtype
+
+    @property
+    def cost(self) -> Cost:
+        jaxpr = self.function.func.jaxpr
+        cost = cost_of(jaxpr, jaxpr.invars[-1:])
+        return cost._replace(width=max(cost.width, self.layout.dim))
 
 
 def trace(fun: Any, args: Any, has_aux: bool, layout: Layout) -> Traced:
     """Trace `fun`. As in SciPy, `args` that are no tuple are one argument."""
+    return trace_in_stages(fun, args, has_aux, layout)[1]()
+
+
+def trace_in_stages(
+    fun: Any, args: Any, has_aux: bool, layout: Layout
+) -> tuple[Traced, Callable[[], Traced]]:
+    """A trace that is good for values, and the way to complete it for gradients."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), got {type(fun).__name__}.")
     leaves, structure = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
@@ -112,11 +140,17 @@ def trace(fun: Any, args: Any, has_aux: bool, layout: Layout) -> Traced:
         return value if value.dtype == np.float64 else value.astype(layout.dtype), aux
 
     arrays, point = list(filter(_is_data, leaves)), layout.point
-    traced = split(function, arrays, point)
-    if not traced.func.has_rules:
-        return Traced(traced, None, layout)
-    # A custom rule can read data of its own.
-    return Traced(traced, _gradient(lambda *inputs: function(*inputs)[0], arrays, point), layout)
+    traced = Traced(split(function, arrays, point), None, layout)
+
+    def complete() -> Traced:
+        if not traced.function.func.has_rules:
+            return traced
+        # A custom rule can read data of its own.
+        return traced._replace(
+            gradient=_differentiated(lambda *inputs: function(*inputs)[0], arrays, point)
+        )
+
+    return traced, functools.cache(complete)
 
 
 def _value(function: Partial, x: jax.Array) -> jax.Array:
@@ -125,12 +159,7 @@ def _value(function: Partial, x: jax.Array) -> jax.Array:
 
 def flat_objective(traced: Traced, bounds: Any) -> FlatObjective:
     """The objective for the engine. This traces its gradient, so call it in compiled code."""
-    layout, value = traced.layout, Partial(_value, traced.function)
-    gradient, reverse_mode = traced.gradient or _gradient(lambda _, x: value(x), [], layout.point)
-    closed = jax.make_jaxpr(lambda x: value(x))(layout.point)
-    cost = cost_of(closed.jaxpr)
-    cost = cost._replace(width=max(cost.width, layout.dim))
+    layout, value = traced.layout, traced.value
+    both, reverse = traced.gradient or _differentiated(lambda _, x: value(x), [], layout.point)
     box = None if bounds is None else (layout.flatten(bounds[0]), layout.flatten(bounds[1]))
-    return FlatObjective(
-        value, gradient, box, layout, closed.out_avals[0].dtype, reverse_mode.value, cost
-    )
+    return FlatObjective(value, both, box, layout, traced.height_dtype, reverse.value, traced.cost)

@@ -1,51 +1,80 @@
-"""The best distinct points met so far."""
+"""The best distinct ends of descents, and how often the lowest was met."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from sbgd_jax._swarm.status import Status
+from sbgd_jax._search.backend import Array, column
+from sbgd_jax._search.descent import DROPPED, Lanes
+from sbgd_jax._search.space import Space, distance
 
 # Points nearer than this in every coordinate, in units of the spread, are one minimum.
 _SAME = 1e-3
 
 
 class Archive(NamedTuple):
-    """K points, best first. An empty place has height +inf."""
+    """K points [d, K], in no order. An empty place has height +inf."""
 
-    points: jax.Array
-    heights: jax.Array
-    status: jax.Array  # Of the swarm that ended there.
-
-    @property
-    def size(self) -> jax.Array:
-        """How many places are taken."""
-        return jnp.sum(self.heights < jnp.inf, dtype=jnp.int32)
+    points: Array
+    heights: Array
+    ends: Array  # How each descent ended.
 
 
-def empty(size: int, point: jax.Array, height_dtype: jnp.dtype) -> Archive:
-    """An archive whose empty places hold a point that is safe to evaluate."""
+class Champion(NamedTuple):
+    """The lowest end so far."""
+
+    x: Array
+    height: Array
+    hits: Array  # The descents that reached it without starting from it.
+
+
+def empty(xp: Any, size: int, x0: Array, worst: Array) -> tuple[Archive, Champion]:
+    """Its empty places hold a point that is safe to compute with."""
+    ends = xp.full(size, DROPPED, "int32")
+    archive = Archive(xp.tile(x0, (1, size)), xp.full(size, worst), ends)
+    return archive, Champion(x0, worst, ends[0] * 0)
+
+
+def same(xp: Any, space: Space, x: Array, points: Array) -> Array:
+    """Which of the points are the minimum x."""
+    return distance(xp, space, x, points) < _SAME
+
+
+def admit(xp: Any, space: Space, archive: Archive, lanes: Lanes, who: Array) -> Archive:
+    """Store the lowest of some lanes that has something to add, in place of its twins."""
+    twins = (
+        same(xp, space, lanes.x, archive.points.T[:, :, None]) & (archive.heights < xp.inf)[:, None]
+    )
+    # A twin that was dropped gives way to one that converged, which rounding may leave higher.
+    lower = archive.heights[:, None] <= lanes.height
+    covered = (twins & lower & ((archive.ends != DROPPED)[:, None] | (lanes.end == DROPPED))).any(0)
+    heights = xp.where(who & ~covered, lanes.height, xp.inf)
+    index = heights.argmin()
+    new = heights[index] < archive.heights.max()
+    new |= (heights[index] < xp.inf) & twins[:, index].any()
+    kept = xp.where(twins[:, index] & new, xp.inf, archive.heights)
+    place = (xp.arange(len(kept)) == kept.argmax()) & new
     return Archive(
-        jnp.broadcast_to(point, (size, len(point))),
-        jnp.full(size, jnp.inf, height_dtype),
-        jnp.full(size, Status.NOT_FINITE, jnp.int32),
+        xp.where(place, column(xp, lanes.x, index), archive.points),
+        xp.where(place, heights[index], kept),
+        xp.where(place, lanes.end[index], archive.ends),
     )
 
 
-def _ranked(archive: Archive) -> Archive:
-    order = jnp.argsort(archive.heights, stable=True)
-    return jax.tree.map(lambda leaf: leaf[order], archive)
+def crown(
+    xp: Any, space: Space, old: Champion, lanes: Lanes, who: Array, separate: Array, slack: Array
+) -> tuple[Champion, Array, Array]:
+    """The champion after some lanes have ended, whether it is a new minimum, and who hit it.
 
-
-def without(archive: Archive, unwanted: jax.Array) -> Archive:
-    """The archive with some places emptied."""
-    return _ranked(archive._replace(heights=jnp.where(unwanted, jnp.inf, archive.heights)))
-
-
-def admit(archive: Archive, new: Archive) -> Archive:
-    """The best of both, with one point for each minimum. On a tie the new point wins."""
-    both = _ranked(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), new, archive))
-    near = jax.lax.map(lambda x: jnp.max(jnp.abs(both.points - x[None]), axis=1), both.points)
-    repeats = jnp.any(jnp.tril(near < _SAME, -1), axis=1)
-    return jax.tree.map(lambda leaf: leaf[: len(archive.heights)], without(both, repeats))
+    Heights within `slack` are equal. `separate` lanes owe nothing to the old champion.
+    """
+    heights = xp.where(who, lanes.height, xp.inf)
+    index = heights.argmin()
+    x, lower = column(xp, lanes.x, index), heights[index] < old.height
+    new = (heights[index] < old.height - slack) & ~(
+        same(xp, space, old.x, x)[0] & (old.height < xp.inf)
+    )
+    x, height = xp.where(lower, x, old.x), xp.minimum(heights[index], old.height)
+    hit = (
+        separate & (heights < xp.inf) & ((heights <= height + slack) | same(xp, space, x, lanes.x))
+    )
+    hits = xp.where(new, 0, old.hits) + hit.sum()
+    return Champion(x, height, hits), new, hit

@@ -26,6 +26,9 @@ class Cost(NamedTuple):
     width: int  # The count of numbers in its largest intermediate array.
     waves: bool  # It has sines or cosines, whose speed on a CPU depends on how XLA fuses them.
     on_host: bool  # It calls back into Python, one point at a time.
+    may_raise: bool  # It has a callback of any kind, such as that of a check at run time.
+    loops: bool  # It has loops or branches that may depend on the point.
+    length: int  # The count of operations that the compiler sees.
 
 
 @jax.tree_util.register_dataclass
@@ -34,12 +37,16 @@ class FlatObjective:
     """All the data is in the leaves, so that trials with different data can run together."""
 
     value: Callable[[jax.Array], jax.Array]
-    raw_gradient: Callable[[jax.Array], jax.Array]
+    value_and_gradient: Callable[[jax.Array], tuple[Any, jax.Array]]
     box: Box
     tree: Tree = dataclasses.field(metadata={"static": True})
     height_dtype: Any = dataclasses.field(metadata={"static": True})
     reverse_mode: bool = dataclasses.field(metadata={"static": True})
     cost: Cost = dataclasses.field(metadata={"static": True})
+
+    def raw_gradient(self, x: jax.Array) -> jax.Array:
+        """The gradient, whatever the bounds."""
+        return self.value_and_gradient(x)[1]
 
     def project(self, x: jax.Array) -> jax.Array:
         """The nearest point of the box."""

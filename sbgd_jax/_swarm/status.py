@@ -1,10 +1,14 @@
 """How a trial ends. Others report findings; `decide` alone turns them into a status."""
 
 import enum
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+
+from sbgd_jax._checks import namespace
 
 
 class Status(enum.IntEnum):
@@ -22,6 +26,8 @@ class Status(enum.IntEnum):
     BAD_GRADIENT = 8
     BAD_STEP = 9
     BAD_SETTING = 10
+    STOPPED = 11
+    MAX_SECONDS = 12
 
     @property
     def message(self) -> str:
@@ -57,22 +63,31 @@ _MESSAGES = {
         "A traced setting is out of range. Needed: p, q, initial_step > 0; descent and shrink "
         "in (0, 1); tolerances >= 0; lower bounds <= upper bounds."
     ),
+    Status.STOPPED: "Stopped by the callback or by an interruption.",
+    Status.MAX_SECONDS: "Stopped with the time (max_seconds) spent, before converging.",
 }
 
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.PATIENCE, Status.PRECISION)
-_OUT_OF_BUDGET = (Status.RUNNING, Status.MAX_STEPS, Status.MAX_EVALS)
-FAILURES = tuple(status for status in Status if status not in SUCCESSES + _OUT_OF_BUDGET)
+_UNFINISHED = (
+    Status.RUNNING,
+    Status.MAX_STEPS,
+    Status.MAX_EVALS,
+    Status.STOPPED,
+    Status.MAX_SECONDS,
+)
+FAILURES = tuple(status for status in Status if status not in SUCCESSES + _UNFINISHED)
 
 
 def is_among(status: jax.Array, kinds: tuple[Status, ...]) -> jax.Array:
     """Whether each status is one of `kinds`."""
-    return jnp.any(jnp.stack([status == int(kind) for kind in kinds]), axis=0)
+    return functools.reduce(operator.or_, (status == int(kind) for kind in kinds))
 
 
 class Findings(NamedTuple):
     """What is true of each trial. The first field that holds gives the status of its name."""
 
     bad_setting: Any = False
+    stopped: Any = False
     not_finite: Any = False
     target: Any = False
     unbounded: Any = False
@@ -81,14 +96,15 @@ class Findings(NamedTuple):
     precision: Any = False
     converged: Any = False
     patience: Any = False
+    max_seconds: Any = False
     max_evals: Any = False
     max_steps: Any = False
 
 
-def decide(findings: Findings) -> jax.Array:
+def decide(findings: Findings) -> Any:
     """Each trial's status."""
-    status = jnp.int32(Status.RUNNING)
+    xp, status = namespace(findings), np.int32(Status.RUNNING)
     for name, holds in reversed(findings._asdict().items()):
         if holds is not False:
-            status = jnp.where(holds, jnp.int32(Status[name.upper()]), status)
+            status = xp.where(holds, np.int32(Status[name.upper()]), status)
     return status

@@ -1,0 +1,93 @@
+"""The arguments of `global_minimize` in the search's form. Known values stay in NumPy."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbgd_jax._checks import is_concrete, namespace
+from sbgd_jax._inputs.points import Layout, as_floats
+from sbgd_jax._inputs.region import Around, start_region
+from sbgd_jax._search.space import new_space, spans_decades
+from sbgd_jax._search.state import NO_LIMIT, Goal, Task
+from sbgd_jax._swarm.stop import Limits
+
+
+def checked_starts(starts: Any, layout: Layout) -> Any:
+    """The user's starts, with leaves [m, ...]. One point will do."""
+    if starts is None:
+        return None
+    if isinstance(starts, list | tuple) and jax.tree.structure(starts) != layout.structure:
+        if not starts:
+            return None
+        points = [as_floats(point, "starts") for point in starts]  # A list of points.
+        if len({(jax.tree.structure(p), *map(jnp.shape, jax.tree.leaves(p))) for p in points}) == 1:
+            starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *points)
+    starts = as_floats(starts, "starts")
+    shapes = tuple(leaf.shape for leaf in jax.tree.leaves(starts))
+    if jax.tree.structure(starts) == layout.structure:
+        if shapes == layout.shapes:
+            return jax.tree.map(lambda leaf: leaf[None], starts)
+        if shapes == tuple((*shapes[0][:1], *shape) for shape in layout.shapes):
+            return starts
+    raise ValueError(
+        "starts must be a pytree like x0 with one more leading axis, as result.minima is. x0 has "
+        f"shapes {jax.tree.unflatten(layout.structure, layout.shapes)}, and starts "
+        f"{jax.tree.map(jnp.shape, starts)}."
+    )
+
+
+def _known(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if is_concrete(leaf) else jax.lax.stop_gradient(leaf), tree
+    )
+
+
+def flat_task(
+    layout: Layout,
+    around: Around,
+    bounds: Any,
+    starts: Any,
+    limits: Limits,
+    spends: bool,
+    height_dtype: Any,
+) -> Task:
+    """Where to search, and for how long. `limits.max_evals` may be None if it `spends`."""
+    around, bounds, starts, limits = _known((around, bounds, starts, limits))
+    if (
+        around.spread is not None
+        and is_concrete(around.spread)
+        and not any(map(np.any, jax.tree.leaves(around.spread)))
+    ):
+        raise ValueError("spread is 0 in every coordinate, which leaves nowhere to search.")
+    xp = namespace(around, bounds, starts)
+    box: Any = None if bounds is None else tuple(map(layout.flatten, bounds))
+    region = start_region(layout, around, box)
+    if box is None or not is_concrete(box[0]):
+        logs = box is not None
+    else:
+        logs = bool(
+            np.any(
+                spans_decades(region[1], region[2], box[0]) if is_concrete(region) else box[0] > 0
+            )
+        )
+    space = new_space(xp, region, box, logs)
+
+    points = (
+        region[0][None]
+        if starts is None
+        else xp.concatenate([region[0][None], layout.flatten(starts)])
+    )
+    unusable = ~xp.isfinite(points).all(1) & (np.arange(len(points)) > 0)
+    if starts is not None:
+        points = points[xp.argsort(unusable, stable=True)]
+        points = points if box is None else xp.clip(points, box[0][None], box[1][None])
+    max_evals = NO_LIMIT if limits.max_evals is None else limits.max_evals
+    target = -np.inf if limits.target is None else limits.target
+    max_evals, target = (
+        namespace(v).asarray(v, kind) for v, kind in ((max_evals, np.int32), (target, height_dtype))
+    )
+    return Task(
+        space, Goal(points.T, (~unusable).sum(dtype=np.int32), max_evals, target, np.bool_(spends))
+    )

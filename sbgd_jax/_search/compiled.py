@@ -1,0 +1,79 @@
+"""The search as a compiled loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+
+from sbgd_jax._search import sampling, turns
+from sbgd_jax._search.backend import InProgram, like
+from sbgd_jax._search.evaluation import evaluate
+from sbgd_jax._search.plan import Plan
+from sbgd_jax._search.renewal import renew
+from sbgd_jax._search.state import DESCEND, DONE, EVOLVE, NO_LIMIT, RENEW, Search, Task, new_search
+from sbgd_jax._search.stopping import Found, conclude
+from sbgd_jax._swarm.objective import Cost, FlatObjective
+
+
+def run_until(
+    objective: FlatObjective, plan: Plan, task: Task, key: jax.Array, search: Search, last: Any
+) -> Search:
+    """Take turns until the search is done, or has had `last` of them."""
+
+    def ops_of(search: Search, kind: int) -> InProgram:
+        return InProgram(key, 2 * search.ledger.turns + kind)
+
+    def sample(search: Search) -> Search:
+        ops = ops_of(search, 0)
+        samples = sampling.ask_samples(ops, plan, task, search)
+        values = _fenced(objective.value, objective.cost, samples.points)
+        return sampling.tell_samples(ops, plan, task, search, samples, values)
+
+    def descend(search: Search) -> Search:
+        answers = _fenced(
+            objective.value_and_gradient, objective.cost, turns.ask_trials(jnp, task, search)
+        )
+        return turns.tell_trials(InProgram(key), plan, task, search, *answers)
+
+    def repeat(
+        turn: Callable[[Search], Search], due: Callable[[Any], Any], search: Search
+    ) -> Search:
+        def goes_on(search: Search) -> jax.Array:
+            return due(search.ledger.phase) & (search.ledger.turns < last)
+
+        return jax.lax.while_loop(goes_on, lambda old: like(turn(old), old), search)
+
+    # Loops and not branches: a branch copies the state, and under vmap all branches run.
+    def cycle(search: Search) -> Search:
+        search = repeat(sample, lambda phase: phase <= EVOLVE, search)
+        search = repeat(
+            lambda old: renew(ops_of(old, 1), plan, task, old), lambda phase: phase == RENEW, search
+        )
+        return repeat(descend, lambda phase: phase == DESCEND, search)
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return repeat(cycle, lambda phase: phase != DONE, search)
+
+
+def solve(objective: FlatObjective, plan: Plan, task: Task, key: jax.Array) -> Found:
+    """A whole search."""
+
+    def whole(objective: FlatObjective, task: Task, key: jax.Array) -> Found:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            search = new_search(InProgram(key, 2**32 - 1), plan, *task, objective.height_dtype)
+            search = run_until(objective, plan, task, key, like(search, search), NO_LIMIT)
+            return conclude(jnp, *task, search)
+
+    # Side by side, every problem would wait for the hardest. A CPU takes them one at a time.
+    if jax.default_backend() == "cpu":
+        return sequential_vmap(whole)(objective, task, key)
+    return whole(objective, task, key)
+
+
+def _fenced(function: Callable[..., Any], cost: Cost, points: jax.Array) -> Any:
+    """Without barriers, XLA repeats the objective in each operation that reads its results."""
+    return jax.lax.optimization_barrier(
+        evaluate(function, cost, jax.lax.optimization_barrier(points))
+    )

@@ -1,0 +1,134 @@
+"""An eager search, driven from the host so that it can be watched, stopped and outlive errors.
+
+Its turns run in NumPy, so only the objective is compiled. A long search of a cheap objective moves
+on to compiled stretches of turns. Without a deadline, no clock decides when.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sbgd_jax._engine.compiling import Static, compile_aside
+from sbgd_jax._search import sampling, turns
+from sbgd_jax._search.backend import OnHost
+from sbgd_jax._search.compiled import run_until
+from sbgd_jax._search.evaluation import HostEvaluation
+from sbgd_jax._search.plan import SECONDS_TO_COMPILE, Plan
+from sbgd_jax._search.renewal import renew
+from sbgd_jax._search.state import DESCEND, DONE, NO_LIMIT, RENEW, Search, Task, new_search
+
+_STRETCH_SECONDS = 0.1
+_POLISH_SHARE = 0.1  # Of the time to a deadline.
+_MOST_TURNS_UNSEEN = 256  # Between two reports to a callback.
+
+
+def _stretch(
+    objective: Any, plan: Static[Plan], task: Task, key: Any, search: Search, last: Any
+) -> Search:
+    return run_until(objective(), plan.value, task, key, search, last)
+
+
+class HostSearch:
+    """`search` is always a whole state, so an interruption loses one turn or stretch at most."""
+
+    def __init__(self, objective: HostEvaluation, plan: Plan, task: Task, key: jax.Array) -> None:
+        self._objective, self._plan, self._key, self._ops = objective, plan, key, OnHost(key)
+        self._stretch: Any = None
+        self._stretch_turns = 4
+        self._polish_at: float | None = None
+        self.task = task
+        self.search = new_search(self._ops, plan, task.space, task.goal, objective.height_dtype)
+        # NumPy widens some numbers as it goes, and a compiled loop needs them as they began.
+        self._dtypes = jax.tree.map(
+            lambda leaf: jax.dtypes.canonicalize_dtype(leaf.dtype), self.search
+        )
+
+    def run(
+        self,
+        deadline: float | None,
+        report: Callable[[Search], bool] | None,
+        show: Callable[[Search], None],
+    ) -> str | None:
+        """Search until done. Returns "stopped" or "max_seconds" if that is what ended it.
+
+        `report` is called at fixed turns and can stop the search; `show` is called often.
+        """
+        compile_at, next_report = self._plan.compile_at, 1 if report else NO_LIMIT
+        if deadline is not None and compile_at < math.inf:
+            self._stretch = compile_aside(_stretch, *self._stretch_inputs(0), start=False)
+        while self.search.ledger.phase != DONE:
+            turn = int(self.search.ledger.turns)
+            if self._stretch is None and turn >= compile_at:
+                worth_it = (
+                    deadline is None or deadline - time.perf_counter() > SECONDS_TO_COMPILE / 2
+                )
+                self._stretch = compile_aside(_stretch, *self._stretch_inputs(0), start=worth_it)
+                compile_at = math.inf
+            with np.errstate(all="ignore"):
+                if self._stretch is not None and self._stretch.ready():
+                    self._run_stretch(next_report, deadline)
+                elif self._stretch is not None and deadline is None:
+                    self._stretch.wait()
+                else:
+                    self._take_turn()
+            show(self.search)
+            turn = int(self.search.ledger.turns)
+            if report and turn >= next_report:
+                next_report = turn + min(1 + turn // 16, _MOST_TURNS_UNSEEN)
+                if report(self.search):
+                    return "stopped"
+            if deadline is not None and turn > 0 and self._is_late(deadline):
+                return "max_seconds"
+        return None
+
+    def _take_turn(self) -> None:
+        ops, plan, task, search = self._ops, self._plan, self.task, self.search
+        if search.ledger.phase == RENEW:
+            self.search = renew(ops, plan, task, search)
+        elif search.ledger.phase == DESCEND:
+            answers = self._objective.values_and_gradients(turns.ask_trials(np, task, search))
+            self.search = turns.tell_trials(ops, plan, task, search, *answers)
+        else:
+            samples = sampling.ask_samples(ops, plan, task, search)
+            values = self._objective.values(samples.points)
+            self.search = sampling.tell_samples(ops, plan, task, search, samples, values)
+
+    def _stretch_inputs(self, last: int) -> tuple[Any, ...]:
+        search = jax.tree.map(np.asarray, self.search, self._dtypes)
+        return (
+            self._objective.whole,
+            Static(self._plan),
+            self.task,
+            self._key,
+            search,
+            np.int32(last),
+        )
+
+    def _run_stretch(self, last: int, deadline: float | None) -> None:
+        program, began, first = (
+            self._stretch.bind(),
+            time.perf_counter(),
+            int(self.search.ledger.turns),
+        )
+        self.search = jax.device_get(
+            program(*self._stretch_inputs(min(first + self._stretch_turns, last)))
+        )
+        now, taken = time.perf_counter(), int(self.search.ledger.turns) - first
+        seconds = (
+            _STRETCH_SECONDS if deadline is None else min(_STRETCH_SECONDS, (deadline - now) / 8)
+        )
+        self._stretch_turns = max(int(min(seconds / (now - began), 8) * taken), 4)
+
+    def _is_late(self, deadline: float) -> bool:
+        """Whether the time is up. Before that, it has the search polish its best point in time."""
+        now, ledger = time.perf_counter(), self.search.ledger
+        if self._polish_at is None:
+            self._polish_at = deadline - _POLISH_SHARE * (deadline - now)
+        if now >= self._polish_at and not ledger.closing:
+            self._polish_at = max(deadline - (deadline - now) / 2, now)
+            self.search = self.search._replace(ledger=ledger._replace(closing=np.True_))
+        return now >= deadline

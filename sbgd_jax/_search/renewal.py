@@ -1,0 +1,153 @@
+"""The turn that evaluates nothing: lanes that have ended report, and start again."""
+
+from typing import Any
+
+from sbgd_jax._search import archive, descent, hopping, stopping
+from sbgd_jax._search.backend import Array, Backend, column
+from sbgd_jax._search.descent import DROPPED, GOING
+from sbgd_jax._search.plan import Plan
+from sbgd_jax._search.space import Space, distance
+from sbgd_jax._search.state import (
+    FRESH,
+    GUEST,
+    HOP,
+    POLISH,
+    SEPARATE_GUEST,
+    VERIFY,
+    Search,
+    Task,
+    is_settled,
+    slack_of,
+)
+from sbgd_jax._search.turns import schedule
+
+_MERGE = 1e-4  # An agent this near the leader, and no lower, is on its way there.
+_PATIENT = 200  # Steps, and 30 more for each coordinate, after which a descent is a crawl.
+_CAREFUL = 1e-3  # The first radius at a point that is good already.
+
+
+def renew(ops: Backend, plan: Plan, task: Task, search: Search) -> Search:
+    """Collect the ends, decide whether to go on, and fill the free lanes."""
+    xp, space = ops.xp, task.space
+    search = search._replace(lanes=_cut_short(xp, space, search))
+    free = search.lanes.end != GOING
+    # The archive takes one end at a time, so polished minima queue for it.
+    polished = free & (search.roles == POLISH)
+    free &= ~polished | (xp.arange(len(free)) == polished.argmax())
+    search = ops.shortcut(~free.any(), lambda search: _collect(xp, space, search, free), search)
+    search = stopping.review(xp, plan, task.goal, search)
+    search = ops.shortcut(~free.any(), lambda search: _refill(ops, task, search, free), search)
+    ledger = search.ledger._replace(steps=search.ledger.steps * 0)
+    return schedule(xp, plan, task.goal, search._replace(ledger=ledger), 0)
+
+
+def _cut_short(xp: Any, space: Space, search: Search) -> descent.Lanes:
+    """Drop the agents that merge with the leader, and those that crawl, except the best."""
+    lanes, homes = search.lanes, search.homes
+    leader = column(xp, homes.x, homes.heights.argmin())
+    near = distance(xp, space, leader, lanes.x) < _MERGE
+    merges = near & (lanes.height >= homes.heights.min()) & (search.roles < POLISH)
+    merges &= lanes.age > 3  # It may have been sent to descend from a leader that was only sampled.
+    crawls = (lanes.age > _PATIENT + 30 * min(len(leader), 100)) & (search.roles != VERIFY)
+    drops = (merges | crawls) & (lanes.end == GOING) & (lanes.height > search.best.height)
+    return lanes._replace(end=xp.where(drops, DROPPED, lanes.end))
+
+
+def _collect(xp: Any, space: Space, search: Search, free: Array) -> Search:
+    lanes, roles, homes, ledger = search.lanes, search.roles, search.homes, search.ledger
+    slack, best, ended = slack_of(xp, search), search.best.height, free & (lanes.age > 0)
+    leader = column(xp, homes.x, homes.heights.argmin())
+    pioneers = (lanes.height < homes.heights.min() - slack) & ~archive.same(
+        xp, space, leader, lanes.x
+    )
+    separate = (roles == FRESH) | (roles == SEPARATE_GUEST) | ((roles == HOP) & pioneers)
+    champion, new, hits = archive.crown(xp, space, search.champion, lanes, ended, separate, slack)
+    worthy = ended & ~(ledger.closing & (lanes.end == DROPPED))
+    worthy &= (roles == POLISH) | ~(worthy & (roles == POLISH)).any()
+
+    # Hopping goes on from a cloud's end where clouds are ahead, and can then claim no credit.
+    lowest = xp.where(ended & (roles == SEPARATE_GUEST), lanes.height, xp.inf).min()
+    helps = lowest < xp.minimum(ledger.unaided, homes.heights.min()) - slack
+    hopped = xp.where(roles < GUEST, lanes.height, xp.inf).min()
+    unaided = xp.where(homes.helped, ledger.unaided, xp.minimum(ledger.unaided, hopped))
+    homes = hopping.settle(
+        xp,
+        homes,
+        lanes,
+        ended & ((roles < GUEST) | (helps & (lanes.height == lowest))),
+        roles == HOP,
+        slack,
+    )
+    homes = homes._replace(helped=homes.helped | helps)
+    homes, over = hopping.restart_if_stalled(xp, homes)
+
+    # A second evaluation of the best point, in another program, may round to a higher value.
+    heights = xp.where(roles == VERIFY, xp.minimum(lanes.height, ledger.checking), lanes.height)
+    verdict = xp.where(ended & (heights <= best + slack), lanes.end, GOING).max()
+    vouches = (verdict > DROPPED) & ~is_settled(xp, search)
+    ledger = ledger._replace(
+        descents=xp.where(new, 0, ledger.descents + ended.sum()),
+        found_at=xp.where(new, ledger.nfev, ledger.found_at),
+        evolved=xp.minimum(ledger.evolved, lowest),
+        unaided=unaided,
+        hopped=xp.minimum(ledger.hopped, hopped),
+        backed=(ledger.backed & ~new) | (hits & (roles == SEPARATE_GUEST)).any(),
+        verdict=xp.where(vouches, verdict, ledger.verdict),
+        vouched=xp.where(vouches, best, ledger.vouched),
+    )
+    return search._replace(
+        ledger=ledger,
+        roles=xp.where(free | (over & (roles == HOP)), GUEST, roles),
+        homes=homes,
+        archive=archive.admit(xp, space, search.archive, lanes, worthy),
+        champion=champion,
+    )
+
+
+def _refill(ops: Backend, task: Task, search: Search, free: Array) -> Search:
+    """The goal's starts go first, and one errand; the other free lanes hop."""
+    xp, (space, goal) = ops.xp, task
+    x, radius, log, fresh, seeded, revisits = hopping.propose(
+        ops, space, search.homes, search.seeds, search.champion
+    )
+    search, errand, role, wanted = _errand(xp, search, free.any())
+    runs = free & (xp.arange(len(free)) == free.argmax()) & wanted
+    places = search.started + xp.cumsum(free & ~runs) - 1
+    given = free & ~runs & (places < goal.n_starts)
+    x = xp.where(
+        runs, errand, xp.where(given, xp.take(goal.starts, places, axis=1, mode="clip"), x)
+    )
+    radius = xp.where(runs | given, _CAREFUL, radius)
+    roles = xp.where(runs, role, xp.where(fresh | given, FRESH, xp.where(revisits, GUEST, HOP)))
+    used = free & seeded & ~runs & ~given
+    return search._replace(
+        lanes=descent.start(
+            xp, search.lanes, free, x, radius.astype(x.dtype), log | (runs & (role != VERIFY))
+        ),
+        roles=xp.where(free, roles, search.roles),
+        seeds=search.seeds._replace(heights=xp.where(used, xp.inf, search.seeds.heights)),
+        started=search.started + given.sum(),
+    )
+
+
+def _errand(xp: Any, search: Search, possible: Array) -> tuple[Search, Array, Array, Array]:
+    """A point that needs a lane, that lane's role, and whether there is one."""
+    ledger, stored, waiting, best = search.ledger, search.archive, search.waiting, search.best
+    busy = (search.lanes.end == GOING) & (
+        (search.roles == VERIFY) | (search.lanes.height <= best.height)
+    )
+    verifies = possible & ledger.closing & ~is_settled(xp, search) & ~busy.any()
+    rough = xp.where(stored.ends == DROPPED, stored.heights, xp.inf)
+    polishes = possible & ledger.closing & ~verifies & (rough.min() < xp.inf)
+    hosts = possible & ~verifies & ~polishes & (waiting.height < xp.inf)
+    taken = polishes & (xp.arange(len(rough)) == rough.argmin())
+    search = search._replace(
+        ledger=ledger._replace(checking=xp.where(verifies, best.height, ledger.checking)),
+        archive=stored._replace(heights=xp.where(taken, xp.inf, stored.heights)),
+        waiting=waiting._replace(height=xp.where(hosts, xp.inf, waiting.height)),
+    )
+    x = xp.where(
+        verifies, best.x, xp.where(polishes, column(xp, stored.points, rough.argmin()), waiting.x)
+    )
+    role = xp.where(verifies, VERIFY, xp.where(polishes, POLISH, waiting.role))
+    return search, x, role, verifies | polishes | hosts

@@ -1,0 +1,152 @@
+"""What a search is given, and what it carries from turn to turn."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sbgd_jax._search import archive, descent, evolution
+from sbgd_jax._search.backend import Array, Backend
+from sbgd_jax._search.hopping import Homes, Seeds
+from sbgd_jax._search.plan import GRADIENT_COST, Plan
+from sbgd_jax._search.space import Space
+
+# The kinds of turn. The first three evaluate points, and share the time between them.
+SCREEN, EVOLVE, DESCEND, RENEW, DONE = range(5)
+# Why a lane descends. A guest's end is stored, and is no home.
+FRESH, HOP, GUEST, SEPARATE_GUEST, POLISH, VERIFY = range(6)
+
+NO_LIMIT = 2**31 - 1
+RECENT = 200  # For this many samples a coordinate, a gain from screening counts as recent.
+KINDS = 8  # More distinct minima than this make a problem count as no harder.
+_HEAD_START = 30  # Turns of descent before the first cloud, which an easy problem does not need.
+
+
+class Goal(NamedTuple):
+    """Where to begin, and when to stop."""
+
+    starts: Array  # [d, m]: x0, the user's starts, and padding.
+    n_starts: Array
+    max_evals: Array
+    target: Array  # -inf for none.
+    spends: Array  # Whether to go on to the limit, whatever the evidence.
+    exchange: Array = np.True_  # Whether agents shed mass.
+
+
+class Task(NamedTuple):
+    """What stays the same through a search."""
+
+    space: Space
+    goal: Goal
+
+
+class Point(NamedTuple):
+    x: Array  # [d, 1]
+    height: Array
+
+
+class Errand(NamedTuple):
+    """A point that waits for a free lane; none if its height is +inf."""
+
+    x: Array
+    height: Array
+    role: Array
+
+
+class Ledger(NamedTuple):
+    """The counts, and the search's course."""
+
+    phase: Array  # The kind of the next turn.
+    turns: Array
+    nfev: Array
+    njev: Array
+    owed: Array  # [3], each kind's time over its share. The one with the least is next.
+    steps: Array  # Turns of descent since the last renewal.
+    misses: Array  # Turns of screening since one beat the leader.
+    descents: Array  # Since the champion was found,
+    found_at: Array  # and `nfev` then.
+    reserve: Array  # The evaluations kept for polishing.
+    closing: Array  # Whether it has turned to polishing.
+    verdict: Array  # How the last descent that finished at the best point ended,
+    vouched: Array  # and the best height then.
+    checking: Array  # The best height when the last such descent was ordered.
+    backed: Array  # Whether a wide cloud ended at the champion.
+    reference: Array  # The height of the first good sample, as a scale for the others.
+    evolved: Array  # The least heights that wide clouds,
+    unaided: Array  # hopping alone,
+    hopped: Array  # and any hopping have reached.
+
+
+class Search(NamedTuple):
+    """All of the state."""
+
+    ledger: Ledger
+    best: Point  # Of all that were evaluated.
+    lanes: descent.Lanes
+    roles: Array
+    homes: Homes
+    seeds: Seeds
+    cloud: evolution.Cloud
+    waiting: Errand
+    started: Array  # How many of the goal's starts have had a lane.
+    archive: archive.Archive
+    champion: archive.Champion
+
+
+def is_impossible(space: Space, goal: Goal) -> Array:
+    """Whether traced settings leave nothing to evaluate."""
+    return (space.lower is not None and (space.lower > space.upper).any()) | (goal.max_evals < 1)
+
+
+def new_search(ops: Backend, plan: Plan, space: Space, goal: Goal, height_dtype: Any) -> Search:
+    """The state before the first turn."""
+    xp, x0, n = ops.xp, space.x0, plan.lanes
+    worst, zero = xp.full((), xp.inf, height_dtype), xp.zeros((), "int32")
+    points, heights = xp.tile(x0, (1, n)), xp.full(n, worst)
+    lead = 0 if plan.opening else _HEAD_START * GRADIENT_COST * n * (1 + plan.hurries)
+    first = xp.where(goal.max_evals >= 2 * plan.samples, zero + SCREEN, RENEW)
+    ledger = Ledger(
+        phase=xp.where(is_impossible(space, goal), DONE, first),
+        turns=zero,
+        nfev=zero,
+        njev=zero,
+        owed=xp.asarray([lead * plan.hurries, lead, plan.opening], "float32"),
+        steps=zero,
+        misses=zero + len(x0) * RECENT // plan.samples + 1,
+        descents=zero,
+        found_at=zero,
+        reserve=xp.minimum(goal.max_evals // 3, n * (100 + 10 * min(len(x0), 100))),
+        closing=zero > 0,
+        verdict=zero,
+        vouched=worst,
+        checking=worst,
+        backed=zero > 0,
+        reference=worst,
+        evolved=worst,
+        unaided=worst,
+        hopped=worst,
+    )
+    return Search(
+        ledger,
+        Point(x0, worst),
+        descent.idle(xp, points, worst, plan.dense),
+        xp.full(n, GUEST, "int32"),
+        Homes(points, heights, zero, zero, xp.zeros((), x0.dtype), zero > 0),
+        Seeds(points, heights, xp.zeros(n, bool)),
+        evolution.begin(ops, space, plan.dense, zero, x0, worst),
+        Errand(x0, worst, zero),
+        zero,
+        *archive.empty(xp, max(plan.max_minima, KINDS), x0, worst),
+    )
+
+
+def slack_of(xp: Any, search: Search) -> Array:
+    """Heights that differ by less than this are equal, as far as a descent can tell."""
+    best, reference = search.best.height, search.ledger.reference
+    eps = max(float(xp.finfo(kind.dtype).eps) for kind in (best, search.best.x))
+    best = xp.where(best < xp.inf, best, 0)
+    return eps**0.8 * abs(best) + eps**1.5 * (xp.where(reference < xp.inf, reference, best) - best)
+
+
+def is_settled(xp: Any, search: Search) -> Array:
+    """Whether a descent has finished at the best point."""
+    return search.best.height >= search.ledger.vouched - slack_of(xp, search)

@@ -1,0 +1,85 @@
+"""The turn of the lanes, as ask and tell, and which kind of turn comes next."""
+
+from typing import Any
+
+from sbgd_jax._search import descent
+from sbgd_jax._search.backend import Array, Backend, column
+from sbgd_jax._search.plan import GRADIENT_COST, Plan
+from sbgd_jax._search.state import (
+    DESCEND,
+    DONE,
+    EVOLVE,
+    GUEST,
+    POLISH,
+    RENEW,
+    SCREEN,
+    Goal,
+    Point,
+    Search,
+    Task,
+)
+
+
+def ask_trials(xp: Any, task: Task, search: Search) -> Array:
+    """The lanes' points. Only a traced budget can be too small for all; the rest then repeat x0."""
+    trials = search.lanes.trial
+    return xp.where(xp.arange(trials.shape[1]) < task.goal.max_evals, trials, task.space.x0)
+
+
+def tell_trials(
+    ops: Backend, plan: Plan, task: Task, search: Search, values: Array, gradients: Array
+) -> Search:
+    """Advance the lanes."""
+    xp, before, roles = ops.xp, search.lanes, search.roles
+    n = xp.minimum(plan.lanes, task.goal.max_evals)
+    heights = xp.where(xp.isfinite(values), values, xp.inf)
+    search = count_in(xp, search, before.trial, heights, n, n)
+    lanes, best = descent.take_in(ops, task.space, before, values, gradients), search.best.height
+    # Past the target, the polish need only be fine beside the margin that it has won.
+    reached = best <= task.goal.target
+    floor = float(xp.finfo(values.dtype).eps) * xp.where(
+        reached & (task.goal.target < xp.inf), task.goal.target - best, 0
+    )
+    thorough = (lanes.height <= best) | (roles >= POLISH)
+    lanes = descent.next_trial(ops, task.space, lanes, thorough, search.best.x, floor)
+    rivals = xp.where(roles < GUEST, lanes.height, xp.inf)
+    leader = xp.minimum(search.homes.heights.min(), rivals.min())
+    lanes = descent.shed(xp, before, lanes, leader, (roles >= POLISH) | ~task.goal.exchange)
+    search = search._replace(
+        lanes=lanes, ledger=search.ledger._replace(steps=search.ledger.steps + 1)
+    )
+    return schedule(xp, plan, task.goal, search, GRADIENT_COST * plan.lanes)
+
+
+def count_in(
+    xp: Any, search: Search, points: Array, heights: Array, values: Array, gradients: Array
+) -> Search:
+    """Count a turn's evaluations, and keep the best point."""
+    index, ledger, best = heights.argmin(), search.ledger, search.best
+    x = xp.where(heights[index] < best.height, column(xp, points, index), best.x)
+    counts = {
+        "turns": ledger.turns + 1,
+        "nfev": ledger.nfev + values,
+        "njev": ledger.njev + gradients,
+    }
+    return search._replace(
+        best=Point(x, xp.minimum(heights[index], best.height)), ledger=ledger._replace(**counts)
+    )
+
+
+def schedule(xp: Any, plan: Plan, goal: Goal, search: Search, spent: Array) -> Search:
+    """Charge the turn that is over to its kind, and choose the next."""
+    ledger = search.ledger
+    owed = ledger.owed + xp.where(xp.arange(3) == ledger.phase, spent, 0)
+    left, reached = goal.max_evals - ledger.nfev, search.best.height <= goal.target
+    phase = xp.where(ledger.nfev < goal.n_starts, SCREEN, owed.argmin())
+    finishes_cloud = (ledger.njev == 0) & (search.cloud.height <= goal.target)
+    phase = xp.where(reached | ledger.closing, xp.where(finishes_cloud, EVOLVE, DESCEND), phase)
+    phase = xp.where(left - plan.samples < ledger.reserve, DESCEND, phase)
+    due = (ledger.steps >= plan.renew_every) | ((ledger.njev == 0) & (ledger.phase != RENEW))
+    phase = xp.where((phase == DESCEND) & due, RENEW, phase)
+    # A last renewal takes in the ends of the last descents.
+    broke = (left < plan.lanes) & (ledger.nfev > 0)
+    phase = xp.where(broke, xp.where(ledger.phase == RENEW, DONE, RENEW), phase)
+    phase = xp.where(ledger.phase == DONE, DONE, phase)
+    return search._replace(ledger=ledger._replace(phase=phase, owed=owed - owed.min()))
