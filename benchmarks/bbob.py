@@ -7,11 +7,10 @@ import bbobax
 import jax
 import numpy as np
 
-from benchmarks.peers import SOLVERS, Swarms
+from benchmarks.peers import SOLVERS, least_within
 from benchmarks.timing import alone, machine, one_per_core, print_head, print_row
 
 TARGETS = np.logspace(2, -8, 51)
-_DEFAULT = "one default call"
 
 
 def _score(value: float) -> float:
@@ -28,17 +27,9 @@ def measure(name: str, dim: int, options: argparse.Namespace) -> dict[str, float
     instances = [jax.jit(problem.sample)(jax.random.key(i)) for i in range(options.instances)]
     scores = {}
     for label in options.solvers:
-        solver = SOLVERS[label](fun, dim)
-        if isinstance(solver, Swarms):
-            solver.run(instances[0], 0, 1)
-        else:
-            solver(instances[0], 0, 0)
-        values = [solver(instance, i, options.seconds) for i, instance in enumerate(instances)]
+        solver = SOLVERS[label](fun, dim, instances[0])
+        values = [least_within(options.seconds, solver, one, i) for i, one in enumerate(instances)]
         scores[label] = float(np.mean(list(map(_score, values))))
-        if label == "global_minimize":
-            calls = [solver.run(instance, i) for i, instance in enumerate(instances)]
-            scores[_DEFAULT] = float(np.mean([_score(float(result.fun)) for _, result in calls]))
-            scores["its seconds"] = float(np.mean([seconds for seconds, _ in calls]))
     jax.clear_caches()
     return scores
 

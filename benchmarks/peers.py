@@ -1,123 +1,156 @@
 """Global optimizers under one interface: the least value that each reaches within some seconds.
 
-Each is built once for a function `fun(x, instance)`, is warmed up, and searches from [-5, 5]**d.
+Each is built once for a function `fun(x, instance)`, and searches from [-5, 5]**d. All are held to
+the time in one way: they show their values to a `Clock`, which ignores those that come late.
 """
 
 import contextlib
+import itertools
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 from evosax.algorithms import CMA_ES
 from scipy import optimize
 
 import sbgd_jax as sbgd
-from benchmarks.timing import timed
 
 REACH = 5.0
 Function = Callable[[jax.Array, Any], jax.Array]
-Solver = Callable[[Any, int, float], float]  # (instance, seed, seconds) -> least value
-
-
-class Swarms:
-    """`global_minimize`, with the budget of evaluations that fits into the time."""
-
-    def __init__(self, fun: Function, dim: int, exchange: bool = True) -> None:
-        self._call = partial(
-            sbgd.global_minimize, fun, np.zeros(dim), spread=REACH, exchange=exchange
-        )
-
-    def run(self, instance: Any, seed: int, max_evals: int | None = None) -> tuple[float, Any]:
-        """One timed call."""
-        key = jax.random.key(seed)
-        return timed(partial(self._call, key=key, args=(instance,), max_evals=max_evals))
-
-    def __call__(self, instance: Any, seed: int, seconds: float) -> float:
-        """Only a call's time is read to set the next budget. A late call's answer is void."""
-        taken, result = self.run(instance, seed + 1000, 30_000)
-        while True:
-            max_evals = int(0.85 * seconds / taken * int(result.nfev))
-            taken, result = self.run(instance, seed, max(max_evals, 1))
-            if taken <= seconds or max_evals < 1000:
-                return float(result.fun) if taken <= seconds else np.inf
-
-
-def cma_es(fun: Function, dim: int) -> Solver:
-    """evosax's CMA-ES with a population of 100, restarted when it has collapsed or stalled."""
-    strategy = CMA_ES(population_size=100, solution=jnp.zeros(dim))
-    params = strategy.default_params.replace(std_init=jnp.asarray(2.0))
-
-    @jax.jit
-    def start(key: jax.Array) -> Any:
-        mean = jax.random.uniform(key, (dim,), minval=1 - REACH, maxval=REACH - 1)
-        return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), strategy.init(key, mean, params))
-
-    @jax.jit
-    def advance(state: Any, key: jax.Array, instance: Any) -> Any:
-        def generation(state: Any, key: jax.Array) -> Any:
-            points, state = strategy.ask(key, state, params)
-            values = jax.vmap(fun, (0, None))(points, instance)
-            return strategy.tell(key, points, values, state, params)[0], values
-
-        key, *keys = jax.random.split(key, 26)
-        state, values = jax.lax.scan(generation, state, jnp.stack(keys))
-        return state, key, jnp.nanmin(values), jnp.mean(values), jnp.ptp(values[-1])
-
-    def solve(instance: Any, seed: int, seconds: float) -> float:
-        deadline, key = time.perf_counter() + seconds, jax.random.key(seed)
-        least, state = np.inf, None
-        while True:
-            if state is None:
-                state, level, stalls = start(key), np.inf, 0
-            state, key, *figures = advance(state, key, instance)
-            best, mean, width = map(float, figures)
-            if time.perf_counter() > deadline:
-                return least
-            least, stalls, level = (
-                np.fmin(least, best),
-                0 if mean < level else stalls + 1,
-                min(level, mean),
-            )
-            if not width > 1e-11 or stalls >= 4:
-                state = None
-
-    return solve
+Solver = Callable[[Any, int, "Clock"], None]  # (instance, seed, clock); it runs until time is up.
 
 
 class _OutOfTime(Exception):
     pass
 
 
-def _scipy(search: Callable[..., Any], fun: Function, dim: int) -> Solver:
-    """Restart a SciPy search until the time is up. It gets jitted values and exact gradients."""
-    only_value, both = jax.jit(fun), jax.jit(jax.value_and_grad(fun))
+class Clock:
+    """Keeps the least value that was shown in time."""
 
-    def solve(instance: Any, seed: int, seconds: float) -> float:
-        jax.block_until_ready((only_value(np.zeros(dim), instance), both(np.zeros(dim), instance)))
-        deadline, least, rng = time.perf_counter() + seconds, np.inf, np.random.default_rng(seed)
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self.least, self._deadline = seconds, np.inf, time.perf_counter() + seconds
 
-        def noted(value: jax.Array) -> float:
-            nonlocal least
-            if time.perf_counter() > deadline:
-                raise _OutOfTime
-            least = np.fmin(least, float(value))
-            return float(value)
+    def show(self, value: Any) -> float:
+        value = float(value)
+        if time.perf_counter() > self._deadline:
+            raise _OutOfTime
+        self.least = np.fmin(self.least, value)
+        return value
 
+
+def least_within(seconds: float, solver: Solver, instance: Any, seed: int) -> float:
+    clock = Clock(seconds)
+    with contextlib.suppress(_OutOfTime), np.errstate(all="ignore"):
+        solver(instance, seed, clock)
+    return clock.least
+
+
+def ours(
+    fun: Function, dim: int, instance: Any, exchange: bool = True, loop: bool = True
+) -> Solver:
+    """`global_minimize`, which shows its values through its callback."""
+    call = partial(sbgd.global_minimize, fun, np.zeros(dim), spread=REACH, exchange=exchange)
+
+    def solve(instance: Any, seed: int, clock: Clock) -> None:
+        options: Any = {"max_seconds": clock.seconds, "callback": lambda now: clock.show(now.fun)}
+        call(key=jax.random.key(seed), args=(instance,), **options)
+
+    # A large budget compiles the whole loop, which a second alone would not be worth.
+    warm_up: Any = {"max_evals": 10**8} if loop else {}
+    call(key=jax.random.key(0), args=(instance,), callback=lambda now: now.nit > 100, **warm_up)
+    return solve
+
+
+def cma_es(fun: Function, dim: int, instance: Any, populations: tuple[int, ...]) -> Solver:
+    """evosax's CMA-ES, jitted. When it has collapsed or stalled, it restarts with the next size."""
+
+    @cache
+    def programs(population: int) -> tuple[Any, Any]:
+        strategy = CMA_ES(population_size=population, solution=jnp.zeros(dim))
+        params = strategy.default_params.replace(std_init=jnp.asarray(2.0))
+
+        def start(key: jax.Array) -> Any:
+            mean = jax.random.uniform(key, (dim,), minval=1 - REACH, maxval=REACH - 1)
+            return jax.tree.map(lambda a: a.astype(a.dtype), strategy.init(key, mean, params))
+
+        def advance(state: Any, key: jax.Array, instance: Any) -> Any:
+            def generation(state: Any, key: jax.Array) -> Any:
+                points, state = strategy.ask(key, state, params)
+                values = jax.vmap(fun, (0, None))(points, instance)
+                return strategy.tell(key, points, values, state, params)[0], values
+
+            keys = jax.random.split(key, 26)
+            state, values = jax.lax.scan(generation, state, keys[1:])
+            return state, keys[0], jnp.nanmin(values), jnp.mean(values), jnp.ptp(values[-1])
+
+        return jax.jit(start), jax.jit(advance)
+
+    def solve(instance: Any, seed: int, clock: Clock) -> None:
+        key = jax.random.key(seed)
+        for run in itertools.count():
+            start, advance = programs(populations[min(run, len(populations) - 1)])
+            state, level, stalls, width = start(key), np.inf, 0, np.inf
+            while width > 1e-11 and stalls < 4:
+                state, key, *figures = advance(state, key, instance)
+                best, mean, width = map(float, figures)
+                clock.show(best)
+                stalls, level = 0 if mean < level else stalls + 1, min(level, mean)
+
+    for start, advance in map(programs, populations):
+        jax.block_until_ready(advance(start(jax.random.key(0)), jax.random.key(0), instance))
+    return solve
+
+
+def bfgs_restarts(fun: Function, dim: int, instance: Any) -> Solver:
+    """optimistix's BFGS from 16 random starts at a time, under `vmap`."""
+
+    @jax.jit
+    def batch(seed: int, run: int, instance: Any) -> jax.Array:
+        def descend(x0: jax.Array) -> jax.Array:
+            solver, options = (
+                optimistix.BFGS(1e-12, 1e-12),
+                {"max_steps": 100 * dim, "throw": False},
+            )
+            return fun(optimistix.minimise(fun, solver, x0, instance, **options).value, instance)
+
+        key = jax.random.fold_in(jax.random.key(seed), run)
+        starts = jax.random.uniform(key, (16, dim), minval=-REACH, maxval=REACH)
+        return jnp.nanmin(jax.vmap(descend)(starts))
+
+    def solve(instance: Any, seed: int, clock: Clock) -> None:
+        for run in itertools.count():
+            clock.show(batch(seed, run, instance))
+
+    jax.block_until_ready(batch(0, 0, instance))
+    return solve
+
+
+def _scipy(search: Callable[..., Any], fun: Function, dim: int, instance: Any) -> Solver:
+    """Restarts of a SciPy search, which gets jitted values and exact gradients."""
+    only_value, both = _jitted(fun)
+
+    def solve(instance: Any, seed: int, clock: Clock) -> None:
         def with_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = both(x, instance)
-            return noted(value), np.asarray(gradient)
+            return clock.show(value), np.asarray(gradient)
 
-        with contextlib.suppress(_OutOfTime), np.errstate(all="ignore"):
-            while True:
-                x0 = rng.uniform(-REACH, REACH, dim)
-                search(lambda x: noted(only_value(x, instance)), with_gradient, x0, rng)
-        return least
+        rng = np.random.default_rng(seed)
+        while True:
+            x0 = rng.uniform(-REACH, REACH, dim)
+            search(lambda x: clock.show(only_value(x, instance)), with_gradient, x0, rng)
 
+    jax.block_until_ready((only_value(np.zeros(dim), instance), both(np.zeros(dim), instance)))
     return solve
+
+
+@cache
+def _jitted(fun: Function) -> tuple[Any, Any]:
+    return jax.jit(fun), jax.jit(jax.value_and_grad(fun))
 
 
 # SciPy's default tolerances would stop far short of the last targets.
@@ -138,11 +171,15 @@ def _dual_annealing(value: Any, both: Any, x0: np.ndarray, rng: Any) -> None:
     optimize.dual_annealing(value, box, minimizer_kwargs=local, x0=x0, rng=rng)
 
 
-SOLVERS: dict[str, Callable[[Function, int], Solver]] = {
-    "global_minimize": Swarms,
-    "no mass exchange": partial(Swarms, exchange=False),
-    "CMA-ES": cma_es,
+# Each is called with (fun, dim, an instance to compile for).
+SOLVERS: dict[str, Callable[[Function, int, Any], Solver]] = {
+    "turns in NumPy": partial(ours, loop=False),  # First, before a compiled loop is at hand.
+    "global_minimize": ours,
+    "no exchange": partial(ours, exchange=False),
+    "CMA-ES": partial(cma_es, populations=(100,)),
+    "IPOP-CMA-ES": partial(cma_es, populations=(64, 128, 256, 512)),
+    "BFGS in JAX": bfgs_restarts,
     "L-BFGS-B": partial(_scipy, _lbfgsb),
     "basinhopping": partial(_scipy, _basinhopping),
-    "dual annealing": partial(_scipy, _dual_annealing),
+    "dual_annealing": partial(_scipy, _dual_annealing),
 }

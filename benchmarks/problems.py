@@ -1,4 +1,4 @@
-"""`global_minimize` with default settings on problems whose answers are known."""
+"""`global_minimize` on problems whose answers are known."""
 
 import argparse
 from functools import partial
@@ -22,6 +22,7 @@ class Problem(NamedTuple):
     tolerance: float
     seeds: int = 10
     factors: tuple[float, ...] = (1.0,)
+    max_evals: int | None = None
 
 
 def lennard_jones(atoms: jax.Array) -> jax.Array:
@@ -31,16 +32,28 @@ def lennard_jones(atoms: jax.Array) -> jax.Array:
 
 
 def _shifted(make: Any, dim: int, shift: float) -> Problem:
-    return Problem(make(dim, shift), np.zeros(dim), 3.0, 0.0, 1e-6, 20, (1.0, 1e-6, 1e6))
+    return Problem(make(dim, shift), np.zeros(dim), 3.0, 0.0, 1e-6, 10, (1.0, 1e-6, 1e6))
+
+
+def _cluster(atoms: int, least: float, max_evals: int) -> Problem:
+    return Problem(lennard_jones, np.zeros((atoms, 3)), 2.0, least, 1e-6, max_evals=max_evals)
 
 
 PROBLEMS = {
     "Rastrigin, d 20, B 5": _shifted(sbgd.objectives.rastrigin, 20, 5),
     "Ackley, d 20, B 10": _shifted(sbgd.objectives.ackley, 20, 10),
-    "Rastrigin, d 50, B 5": _shifted(sbgd.objectives.rastrigin, 50, 5)._replace(
-        seeds=10, factors=(1.0,)
-    ),
+    "Rastrigin, d 50, B 5": _shifted(sbgd.objectives.rastrigin, 50, 5)._replace(factors=(1.0,)),
     "Lennard-Jones, 13 atoms": Problem(lennard_jones, np.zeros((13, 3)), 1.5, -44.326801, 1e-6),
+    "Lennard-Jones, 26 atoms": _cluster(26, -108.315616, 200_000),
+    "Lennard-Jones, 38 atoms": _cluster(38, -173.928427, 1_000_000)._replace(seeds=3),
+    "Rastrigin, d 100, mixed shifts": Problem(
+        sbgd.objectives.rastrigin(100, np.random.default_rng(0).uniform(-4, 4, 100)),
+        np.zeros(100),
+        5.0,
+        0.0,
+        1e-6,
+        max_evals=1_000_000,
+    ),
 }
 
 
@@ -51,12 +64,15 @@ def measure(name: str, folder: Path | None) -> list[tuple[Any, ...]]:
         loss, start, least = nist.read(folder, name)
         problem = Problem(loss, start, np.abs(start), least, 5e-7 * least)
 
-    @jax.jit
-    def solve(key: jax.Array, factor: float) -> tuple[jax.Array, jax.Array]:
+    def solve(key: jax.Array, factor: float) -> tuple[jax.Array, ...]:
         result = sbgd.global_minimize(
-            lambda x: factor * problem.fun(x), problem.x0, key=key, spread=problem.spread
+            lambda x: factor * problem.fun(x),
+            problem.x0,
+            key=key,
+            spread=problem.spread,
+            max_evals=problem.max_evals,
         )
-        return result.fun / factor, result.success
+        return result.fun / factor, result.success, result.nfev
 
     rows = []
     for factor in problem.factors:
@@ -64,23 +80,29 @@ def measure(name: str, folder: Path | None) -> list[tuple[Any, ...]]:
             timed(partial(solve, jax.random.key(seed), factor)) for seed in range(problem.seeds)
         ]
         solved = sum(
-            bool(ok and abs(fun - problem.least) <= problem.tolerance) for _, (fun, ok) in runs
+            bool(ok and abs(fun - problem.least) <= problem.tolerance) for _, (fun, ok, _) in runs
         )
         label = name + f", times {factor:g}" * (factor != 1)
-        rows.append((label, f"{solved} of {problem.seeds}", np.median([time for time, _ in runs])))
+        seconds, excess, nfev = np.median(
+            [(t, fun - problem.least, n) for t, (fun, _, n) in runs], 0
+        )
+        rows.append((label, f"{solved} of {problem.seeds}", excess, f"{nfev:,.0f}", seconds))
     return rows
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("nist", nargs="?", type=Path, help="a folder with NIST's .dat files")
-    folder = parser.parse_args().nist
+    parser.add_argument("--only", default="", help="the start of the names of some problems")
+    options = parser.parse_args()
+    folder = options.nist
     jobs = [(name, None) for name in PROBLEMS]
     if folder is not None:
         if missing := [name for name in nist.MODELS if not (folder / f"{name}.dat").is_file()]:
             parser.error(f"{folder} lacks the .dat file of {', '.join(missing)}")
         jobs += [(name, folder) for name in nist.MODELS]
-    print_head(alone(machine), "problem", "seeds solved", "median seconds")
+    jobs = [job for job in jobs if job[0].startswith(options.only)]
+    print_head(alone(machine), "problem", "seeds solved", "median excess", "evaluations", "seconds")
     for rows in one_per_core(measure, jobs):
         for row in rows:
             print_row(*row)

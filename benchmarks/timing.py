@@ -4,10 +4,13 @@ import contextlib
 import multiprocessing
 import os
 import platform
+import queue
 import resource
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -31,12 +34,12 @@ def _pool(places: Sequence[Sequence[int]]) -> Iterator[ProcessPoolExecutor]:
     """Workers inherit their settings and count of cores, since an import may already start JAX."""
     os.environ.update(JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES=str(len(places[0])))
     context, own = multiprocessing.get_context("spawn"), _cores()
-    queue = context.Queue()
+    waiting = context.Queue()
     for cores in places:
-        queue.put(cores)
+        waiting.put(cores)
     os.sched_setaffinity(0, places[0])
     try:
-        with ProcessPoolExecutor(len(places), context, _move_in, (queue,)) as pool:
+        with ProcessPoolExecutor(len(places), context, _move_in, (waiting,)) as pool:
             yield pool
     finally:
         os.sched_setaffinity(0, own)
@@ -60,6 +63,26 @@ def one_per_core(function: Callable[..., _T], jobs: Sequence[tuple[Any, ...]]) -
     """`function(*job)` for each job, in order, on workers that have one core each."""
     with _pool([[core] for core in _cores()]) as pool:
         yield from pool.map(function, *zip(*jobs, strict=True))
+
+
+def each_in_a_fresh_process(module: str, jobs: Sequence[Sequence[Any]]) -> Iterable[str]:
+    """The output of `python -m module *job` for each job, in order. Each process has one core."""
+    cores: queue.Queue[int] = queue.Queue()
+    for core in _cores():
+        cores.put(core)
+    settings = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+
+    def run(job: Sequence[Any]) -> str:
+        line = ["taskset", "-c", str(core := cores.get()), sys.executable, "-m", module]
+        try:
+            return subprocess.check_output(
+                [*line, *map(str, job)], env=os.environ | settings, text=True
+            )
+        finally:
+            cores.put(core)
+
+    with ThreadPoolExecutor(cores.qsize()) as pool:
+        yield from pool.map(run, jobs)
 
 
 def timed(function: Callable[[], _T]) -> tuple[float, _T]:
