@@ -27,6 +27,7 @@ def test_x0_is_read_as_floats(x0):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_float32_points_with_a_float64_objective(x64):
     centre = np.full(2, 0.5)
     with jax.enable_x64(x64), jax.numpy_dtype_promotion("standard"):
@@ -152,6 +153,7 @@ def test_a_request_beyond_memory_is_refused_with_the_way_out():
         sbgd.monte_carlo(bowl, np.zeros(50), 1, key=KEY, n_trials=10**6, n_agents=100, history=True)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_starts_no_backend():
     program = (
         "import jax, sys; before = dict(jax.config.values); import sbgd_jax;"

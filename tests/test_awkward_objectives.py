@@ -62,12 +62,14 @@ def test_a_nan_trial_step_is_rejected():
 
 
 @each_method
+@pytest.mark.slow
 def test_unbounded_below_is_no_success(method):
     result = sbgd.run(lambda x: -jnp.exp(x), [0.0, 1.0], method=method)
     assert not result.success and np.isfinite(result.x)
 
 
 @each_method
+@pytest.mark.slow
 def test_an_agent_with_a_nan_gradient_stays_and_wins(method):
     result = sbgd.run(jnp.linalg.norm, [[0.0, 0.0], [1.0, 2.0]], method=method)
     assert result.success and result.fun == 0 and np.all(result.x == 0)
@@ -120,6 +122,7 @@ def test_an_objective_that_cannot_be_traced_gets_advice(entry_point, fun, advice
         entry_point(fun, 1.0, key=KEY)
 
 
+@pytest.mark.slow
 def test_minimize_leaves_a_local_minimum_for_a_deeper_basin():
     def two_wells(x):
         return jnp.minimum(10 * (x - 1) ** 2, 0.1 * (x + 9) ** 2 - 1)
@@ -128,6 +131,7 @@ def test_minimize_leaves_a_local_minimum_for_a_deeper_basin():
     assert result.history.fun[0] == 0 and abs(result.x + 9) < 1e-2
 
 
+@pytest.mark.slow
 def test_an_objective_with_only_one_mode_of_derivative():
     @jax.custom_vjp
     def reverse_only(x):

@@ -90,12 +90,14 @@ def test_scipy_pairs_are_refused_with_the_right_form(pairs):
         sbgd.minimize(bowl, np.zeros(len(pairs)), key=KEY, bounds=pairs)
 
 
+@pytest.mark.slow
 def test_bounds_that_never_bind_change_nothing():
     fun, positions = sbgd.objectives.rastrigin(2), starts(40, 6, 2)
     free, boxed = (sbgd.run_trials(fun, positions, bounds=box) for box in (None, (-1e6, 1e6)))
     Referee(positions, sbgd.SBGD()).assert_same_ends(free.x, boxed.x)
 
 
+@pytest.mark.slow
 def test_minimize_draws_across_finite_bounds():
     bounds = jnp.array([-50.0, -jnp.inf]), 50
     positions = sbgd.minimize(

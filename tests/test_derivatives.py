@@ -46,6 +46,7 @@ def test_derivatives_match_finite_differences_with_and_without_an_active_bound(e
         np.testing.assert_allclose(jacobian, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_forward_mode_through_a_closure_and_a_batch():
     @jax.jit
     def with_tangent(theta, tangent):

@@ -20,6 +20,7 @@ def experiment(key, n_trials=13, n_agents=5, fun=ACKLEY, **options):
     return sbgd.monte_carlo(fun, -3, 3, key=key, n_trials=n_trials, n_agents=n_agents, **options)
 
 
+@pytest.mark.slow
 def test_one_device_or_two_and_given_starts_agree():
     positions = sbgd.uniform_starts(jnp.full(2, -3), 3, key=KEY, n_trials=13, n_agents=5)
     two, one = (
@@ -30,6 +31,7 @@ def test_one_device_or_two_and_given_starts_agree():
     np.testing.assert_array_equal(two.nfev, one.nfev)
 
 
+@pytest.mark.slow
 def test_work_is_sharded_without_collectives():
     program = jax.jit(lambda key: experiment(key, 14)).lower(KEY)
     assert len(program.compile()(KEY).x.sharding.device_set) == 2
@@ -70,11 +72,13 @@ def working_bytes(**sizes):
     return program.memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.slow
 def test_working_memory_is_flat_in_trials():
     few, many = (working_bytes(n_trials=m, n_agents=25) for m in (100_000, 1_000_000))
     assert many < 1.2 * few < 200e6
 
 
+@pytest.mark.slow
 def test_working_memory_has_no_pairs_of_agents():
     n_agents = 20_000
     one_bit_a_pair = n_agents * (n_agents - 1) / 2 / 8
@@ -84,6 +88,7 @@ def test_working_memory_has_no_pairs_of_agents():
     )
 
 
+@pytest.mark.slow
 def test_trials_beyond_one_batch_are_all_run():
     n_trials, fun = 1001, sbgd.objectives.ackley(1000)
     result = experiment(KEY, n_trials, 10, fun, max_steps=0, devices=1)

@@ -32,6 +32,7 @@ def test_random_directions_fill_the_cone():
         assert stats.kstest(angles, "uniform", (-np.pi, 2 * np.pi)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_random_descent_asks_for_half_the_slope_and_is_the_gradient_in_one_dimension():
     fun, positions = sbgd.objectives.rastrigin(1), starts(20, 5, 1)
     random = sbgd.run_trials(fun, positions, method=sbgd.SBGD(direction="random"), key=KEY)
@@ -44,6 +45,7 @@ def test_a_random_method_needs_a_key():
         sbgd.run(bowl, starts(4, 2), method=sbgd.SBGD(respawn=True))
 
 
+@pytest.mark.slow
 def test_respawning_keeps_the_swarm_whole_and_finds_more():
     fun, options = sbgd.objectives.rastrigin(2), {"key": KEY, "max_steps": 60}
     method, positions = sbgd.SBGD(tol_residual=0, shrink=0.5), starts(60, 4, 2)
@@ -53,6 +55,7 @@ def test_respawning_keeps_the_swarm_whole_and_finds_more():
     assert np.mean(np.asarray(reborn.fun) < 1e-3) > np.mean(np.asarray(plain.fun) < 1e-3) + 0.2
 
 
+@pytest.mark.slow
 def test_own_functions_replace_the_powers():
     fun, positions = sbgd.objectives.rastrigin(2), starts(20, 8, 2)
     own = sbgd.SBGD(mass_transition=lambda eta: eta**3, step_weight=jnp.sqrt)
@@ -63,18 +66,21 @@ def test_own_functions_replace_the_powers():
     assert same_ends(results[0].x, results[2].x).mean() < 0.5
 
 
+@pytest.mark.slow
 def test_an_optax_direction_helps_in_a_narrow_valley():
     fun, positions = sbgd.objectives.rosenbrock(2), starts(4, 2)
     method = sbgd.SBGD(direction=optax.lbfgs(linesearch=None), shrink=0.5, tol_residual=1e-9)
     assert sbgd.run(fun, positions, method=method, max_steps=300).fun < 1e-10
 
 
+@pytest.mark.slow
 def test_an_uphill_direction_falls_back_to_the_gradient():
     fun, positions = sbgd.objectives.rastrigin(2), starts(6, 2)
     uphill = sbgd.run(fun, positions, method=sbgd.SBGD(direction=optax.scale(1.0)))
     np.testing.assert_allclose(uphill.x, sbgd.run(fun, positions).x, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_traced_learning_rate_can_be_mapped():
     def end(rate):
         method = sbgd.Multistart(optax.sgd(rate))

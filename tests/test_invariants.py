@@ -83,6 +83,7 @@ def test_dead_agents_affect_nothing():
             np.testing.assert_array_equal(getattr(result, name), getattr(expected, name))
 
 
+@pytest.mark.slow
 def test_mass_exchange_ignores_the_scale_of_the_objective():
     def masses(scale):
         method = sbgd.SBGD(initial_step=1 / scale)
@@ -95,6 +96,7 @@ def test_mass_exchange_ignores_the_scale_of_the_objective():
     np.testing.assert_allclose(masses(2.0**-60), masses(1.0), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_trial_does_not_depend_on_its_batch():
     fun, options = sbgd.objectives.ackley(2), {"key": KEY, "n_agents": 6, "max_steps": 3}
     options["method"] = sbgd.SBGD(direction="random")

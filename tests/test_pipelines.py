@@ -110,6 +110,7 @@ def test_a_state_of_format_1_resumes():
 INPUTS = np.linspace(-1, 1, 9, dtype="float32")[:, None]
 
 
+@pytest.mark.slow
 def test_flax_parameters(jax_defaults):
     model = nn.Dense(1)
     params = model.init(KEY, INPUTS)
@@ -120,6 +121,7 @@ def test_flax_parameters(jax_defaults):
     np.testing.assert_allclose(ravel_pytree(result.x)[0], [0, 3], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_equinox_parameters(jax_defaults):
     params, static = eqx.partition(eqx.nn.MLP(1, 1, 3, 1, jnp.tanh, key=KEY), eqx.is_inexact_array)
 

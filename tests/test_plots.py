@@ -32,6 +32,7 @@ def test_a_snapshot_shows_the_live_agents_sized_by_mass(trials, ax):
     assert np.argmax(dots.get_sizes()) == np.argmax(now.masses[now.alive])
 
 
+@pytest.mark.slow
 def test_an_animation_has_a_frame_for_each_iteration(trials, ax, tmp_path):
     run = pick(trials, 0)
     plots.animate(run, ax=ax).save(tmp_path / "run.gif", writer="pillow", dpi=30)
@@ -51,6 +52,7 @@ def test_histories(trials, ax):
     assert len(plots.masses(run).collections) == 6
 
 
+@pytest.mark.slow
 def test_basins_of_a_timid_method_split_at_the_ridge(ax):
     method = sbgd.BacktrackingGD(initial_step=0.02)
     start, end = plots.basins(tilted_wells, -2, 2, method=method, ax=ax).lines[0].get_data()

@@ -107,6 +107,7 @@ print(json.dumps(values(loaded)))
 
 
 @each_release
+@pytest.mark.slow
 def test_pickles_load_in_a_process_that_has_not_imported_the_package(release):
     done = subprocess.run(
         [sys.executable, "-W", "error", "-c", FRESH, release / "pickles"],

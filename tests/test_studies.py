@@ -53,6 +53,7 @@ def test_summary_of_known_solutions():
     assert sbgd.summarize(result).success_rate is None
 
 
+@pytest.mark.slow
 def test_a_sweep_equals_separate_experiments():
     fun, sizes = (
         sbgd.objectives.drop_wave(2),
@@ -69,12 +70,14 @@ def test_a_sweep_equals_separate_experiments():
         sbgd.sweep(fun, -3, 3, {"shrink": [0.5, 2]}, **sizes)
 
 
+@pytest.mark.slow
 def test_the_corrected_mean_ends_at_a_cusp():
     fun = sbgd.objectives.ackley(20, shift=1)
     result = sbgd.correct_mean(fun, 1 + jnp.round(starts(1000, 20)))
     assert result.success and np.max(np.abs(result.x - 1)) < 1e-9
 
 
+@pytest.mark.slow
 def test_agents_needed_is_the_least_count_that_suffices():
     fun = sbgd.objectives.ackley(1, shift=10)
     options = {"key": KEY, "n_trials": 100, "max_agents": 4}

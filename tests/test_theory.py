@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import sbgd_jax as sbgd
 from tests.common import starts
@@ -41,6 +42,7 @@ def test_lemma_5_1_bounds_the_step_and_the_descent():
         assert np.all(fall >= least_step * (demand * squares)[moving] * (1 - 1e-9))
 
 
+@pytest.mark.slow
 def test_the_gradient_at_the_leader_goes_to_zero():
     fun = sbgd.objectives.rastrigin(3)
     history = record(fun, steps=100)
@@ -50,6 +52,7 @@ def test_the_gradient_at_the_leader_goes_to_zero():
     assert first.min() > 1 and last.max() < 1e-5
 
 
+@pytest.mark.slow
 def test_the_rate_is_linear_under_the_polyak_lojasiewicz_condition():
     x = np.linspace(-50, 50, 100_001)
     assert np.all(MU * (x**2 + 3 * np.sin(x) ** 2) <= slope(x) ** 2)
@@ -60,6 +63,7 @@ def test_the_rate_is_linear_under_the_polyak_lojasiewicz_condition():
     assert np.all(history.fun[:, 20::20] <= 1e-3 * history.fun[:, :-20:20])
 
 
+@pytest.mark.slow
 def test_the_rate_is_polynomial_on_a_flat_minimum():
     """x**4 has flatness beta = 4/3, so F falls as n**(-beta / (2 - beta)) = n**-2."""
     history = record(lambda x: jnp.sum(x**4), METHOD.replace(initial_step=0.3), steps=2000)
