@@ -93,8 +93,9 @@ def global_minimize(
     )
     if not spends:
         limits = limits._replace(max_evals=plan.most_evals)
-    task = flat_task(layout, around, bounds, starts, limits, spends, traced.height_dtype)
-    task = task._replace(goal=task.goal._replace(exchange=np.bool_(exchange)))
+    task = flat_task(layout, around, bounds, starts, limits, traced.height_dtype)
+    goal = task.goal._replace(spends=np.bool_(spends), exchange=np.bool_(exchange))
+    task = task._replace(goal=goal)
     if not eager:
         return search_traced(complete(), bounds, task, key, Static(plan))
     deadline = None if max_seconds is None else began + max_seconds

@@ -38,56 +38,41 @@ def checked_starts(starts: Any, layout: Layout) -> Any:
     )
 
 
-def _known(tree: Any) -> Any:
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf) if is_concrete(leaf) else jax.lax.stop_gradient(leaf), tree
-    )
+def _known(leaf: Any) -> Any:
+    return np.asarray(leaf) if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
+
+
+def _may_span_decades(region: Any, box: Any) -> bool:
+    if box is None or not is_concrete(box[0]):
+        return box is not None
+    known = is_concrete(region)
+    return bool(np.any(spans_decades(region[1], region[2], box[0]) if known else box[0] > 0))
 
 
 def flat_task(
-    layout: Layout,
-    around: Around,
-    bounds: Any,
-    starts: Any,
-    limits: Limits,
-    spends: bool,
-    height_dtype: Any,
+    layout: Layout, around: Around, bounds: Any, starts: Any, limits: Limits, height_dtype: Any
 ) -> Task:
-    """Where to search, and for how long. `limits.max_evals` may be None if it `spends`."""
-    around, bounds, starts, limits = _known((around, bounds, starts, limits))
-    if (
-        around.spread is not None
-        and is_concrete(around.spread)
-        and not any(map(np.any, jax.tree.leaves(around.spread)))
-    ):
+    """Where to search, and up to which limits."""
+    around, bounds, starts, limits = jax.tree.map(_known, (around, bounds, starts, limits))
+    spreads = jax.tree.leaves(around.spread)
+    if spreads and is_concrete(spreads) and not any(map(np.any, spreads)):
         raise ValueError("spread is 0 in every coordinate, which leaves nowhere to search.")
     xp = namespace(around, bounds, starts)
     box: Any = None if bounds is None else tuple(map(layout.flatten, bounds))
     region = start_region(layout, around, box)
-    if box is None or not is_concrete(box[0]):
-        logs = box is not None
-    else:
-        logs = bool(
-            np.any(
-                spans_decades(region[1], region[2], box[0]) if is_concrete(region) else box[0] > 0
-            )
-        )
-    space = new_space(xp, region, box, logs)
+    space = new_space(xp, region, box, _may_span_decades(region, box))
 
-    points = (
-        region[0][None]
-        if starts is None
-        else xp.concatenate([region[0][None], layout.flatten(starts)])
-    )
-    unusable = ~xp.isfinite(points).all(1) & (np.arange(len(points)) > 0)
+    points, n_points = region[0][None], np.int32(1)
     if starts is not None:
-        points = points[xp.argsort(unusable, stable=True)]
-        points = points if box is None else xp.clip(points, box[0][None], box[1][None])
+        starts = layout.flatten(starts)
+        usable = xp.isfinite(starts).all(1)
+        starts = xp.take(starts, xp.argsort(~usable, stable=True), axis=0)
+        starts = starts if box is None else xp.clip(starts, box[0][None], box[1][None])
+        points, n_points = xp.concatenate([points, starts]), 1 + usable.sum(dtype=np.int32)
     max_evals = NO_LIMIT if limits.max_evals is None else limits.max_evals
     target = -np.inf if limits.target is None else limits.target
-    max_evals, target = (
-        namespace(v).asarray(v, kind) for v, kind in ((max_evals, np.int32), (target, height_dtype))
-    )
+    xp = namespace(limits)
     return Task(
-        space, Goal(points.T, (~unusable).sum(dtype=np.int32), max_evals, target, np.bool_(spends))
+        space,
+        Goal(points.T, n_points, xp.asarray(max_evals, np.int32), xp.asarray(target, height_dtype)),
     )

@@ -32,10 +32,12 @@ def run_until(
         return sampling.tell_samples(ops, plan, task, search, samples, values)
 
     def descend(search: Search) -> Search:
-        answers = _fenced(
-            objective.value_and_gradient, objective.cost, turns.ask_trials(jnp, task, search)
-        )
-        return turns.tell_trials(InProgram(key), plan, task, search, *answers)
+        # Only a traced budget can be too small for all lanes. The spare ones repeat x0.
+        used = jnp.arange(plan.lanes) < task.goal.max_evals
+        points = jnp.where(used, search.lanes.trial, task.space.x0)
+        values, gradients = _fenced(objective.value_and_gradient, objective.cost, points)
+        values = jnp.where(used, values, jnp.inf)
+        return turns.tell_trials(InProgram(key), plan, task, search, values, gradients)
 
     def repeat(
         turn: Callable[[Search], Search], due: Callable[[Any], Any], search: Search

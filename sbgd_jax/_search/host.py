@@ -40,7 +40,7 @@ class HostSearch:
         self._stretch: Any = None
         self._stretch_turns = 4
         self._polish_at: float | None = None
-        self.task = task
+        self._task = task
         self.search = new_search(self._ops, plan, task.space, task.goal, objective.height_dtype)
         # NumPy widens some numbers as it goes, and a compiled loop needs them as they began.
         self._dtypes = jax.tree.map(
@@ -58,14 +58,13 @@ class HostSearch:
         `report` is called at fixed turns and can stop the search; `show` is called often.
         """
         compile_at, next_report = self._plan.compile_at, 1 if report else NO_LIMIT
-        if deadline is not None and compile_at < math.inf:
+        if deadline is not None and compile_at < math.inf and not self._plan.opening:
             self._stretch = compile_aside(_stretch, *self._stretch_inputs(0), start=False)
         while self.search.ledger.phase != DONE:
             turn = int(self.search.ledger.turns)
             if self._stretch is None and turn >= compile_at:
-                worth_it = (
-                    deadline is None or deadline - time.perf_counter() > SECONDS_TO_COMPILE / 2
-                )
+                left = math.inf if deadline is None else deadline - time.perf_counter()
+                worth_it = left > SECONDS_TO_COMPILE / 2
                 self._stretch = compile_aside(_stretch, *self._stretch_inputs(0), start=worth_it)
                 compile_at = math.inf
             with np.errstate(all="ignore"):
@@ -86,11 +85,11 @@ class HostSearch:
         return None
 
     def _take_turn(self) -> None:
-        ops, plan, task, search = self._ops, self._plan, self.task, self.search
+        ops, plan, task, search = self._ops, self._plan, self._task, self.search
         if search.ledger.phase == RENEW:
             self.search = renew(ops, plan, task, search)
         elif search.ledger.phase == DESCEND:
-            answers = self._objective.values_and_gradients(turns.ask_trials(np, task, search))
+            answers = self._objective.values_and_gradients(search.lanes.trial)
             self.search = turns.tell_trials(ops, plan, task, search, *answers)
         else:
             samples = sampling.ask_samples(ops, plan, task, search)
@@ -99,28 +98,16 @@ class HostSearch:
 
     def _stretch_inputs(self, last: int) -> tuple[Any, ...]:
         search = jax.tree.map(np.asarray, self.search, self._dtypes)
-        return (
-            self._objective.whole,
-            Static(self._plan),
-            self.task,
-            self._key,
-            search,
-            np.int32(last),
-        )
+        constants = self._objective.whole, Static(self._plan), self._task, self._key
+        return *constants, search, np.int32(last)
 
     def _run_stretch(self, last: int, deadline: float | None) -> None:
-        program, began, first = (
-            self._stretch.bind(),
-            time.perf_counter(),
-            int(self.search.ledger.turns),
-        )
-        self.search = jax.device_get(
-            program(*self._stretch_inputs(min(first + self._stretch_turns, last)))
-        )
+        """Its length follows the clock, and changes no number."""
+        began, first = time.perf_counter(), int(self.search.ledger.turns)
+        inputs = self._stretch_inputs(min(first + self._stretch_turns, last))
+        self.search = jax.device_get(self._stretch.bind()(*inputs))
         now, taken = time.perf_counter(), int(self.search.ledger.turns) - first
-        seconds = (
-            _STRETCH_SECONDS if deadline is None else min(_STRETCH_SECONDS, (deadline - now) / 8)
-        )
+        seconds = min(_STRETCH_SECONDS, math.inf if deadline is None else (deadline - now) / 8)
         self._stretch_turns = max(int(min(seconds / (now - began), 8) * taken), 4)
 
     def _is_late(self, deadline: float) -> bool:

@@ -14,7 +14,7 @@ _LONG_PROGRAM, _OPENING = 400, 12_000
 # A turn in NumPy takes as long as this many additions, and compiling the loop as this many turns.
 _TURN, _TURNS_TO_COMPILE = 700_000, 12_000
 _PRELUDE = 32  # Turns before that in any case, so that an interruption finds an answer.
-SECONDS_TO_COMPILE = 20  # With less time than this left, compiling the loop would not pay.
+SECONDS_TO_COMPILE = 20  # A shorter search would be over before its loop is compiled.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,9 +29,8 @@ class Plan:
     patience: int  # The most evaluations without a gain, for a search that stops by itself.
     opening: int  # Samples before the first gradient.
     hurries: bool  # Whether descents have the first turns to themselves.
-    compile_at: float = dataclasses.field(
-        compare=False
-    )  # The turn at which an eager search compiles its loop.
+    # The turn at which an eager search compiles its loop.
+    compile_at: float = dataclasses.field(compare=False)
 
     @property
     def most_evals(self) -> int:
@@ -65,15 +64,16 @@ def choose(
         lanes = min(max(_power_of_two((1 << 22) // footprint), 8), 512)
     if budget is not None:
         lanes = min(lanes, _power_of_two(budget // 256))  # Each lane has to finish its descents.
-    long = (
-        budget / lanes > _TURNS_TO_COMPILE / 2 if budget else (seconds or 0) >= SECONDS_TO_COMPILE
-    )
+    long = (seconds or 0) >= SECONDS_TO_COMPILE
+    if budget is not None:
+        long = budget / lanes > _TURNS_TO_COMPILE / 2
     # The loop is compiled once the turns in NumPy have cost as much, or at once if they would.
     stays_on_host = cost.may_raise or (on_cpu and lanes * work >= _TURN)
     sure_to_pay = (long and not has_target) or not on_cpu
     samples = 4 * lanes
     if not hurries and (budget is None or budget >= 10_000):
         samples = max(samples, min(_power_of_two(int(2 * _TURN / (work + 10 * dim))), 128))
+    opens = eager and has_target and cost.length > _LONG_PROGRAM and dim <= 16
     return Plan(
         lanes=lanes,
         samples=samples,
@@ -81,9 +81,7 @@ def choose(
         dense=dim <= _DENSE_UP_TO,
         max_minima=max_minima,
         patience=_patience(cost, dim) * max(lanes // 32, 1),  # A gain takes turns, however wide.
-        opening=_OPENING
-        if eager and has_target and cost.length > _LONG_PROGRAM and dim <= 16
-        else 0,
+        opening=_OPENING if opens else 0,
         hurries=hurries,
         compile_at=math.inf if stays_on_host else _PRELUDE if sure_to_pay else _TURNS_TO_COMPILE,
     )

@@ -28,7 +28,7 @@ class Goal(NamedTuple):
     n_starts: Array
     max_evals: Array
     target: Array  # -inf for none.
-    spends: Array  # Whether to go on to the limit, whatever the evidence.
+    spends: Array = np.True_  # Whether to go on to the limit, whatever the evidence.
     exchange: Array = np.True_  # Whether agents shed mass.
 
 

@@ -93,13 +93,11 @@ def conclude(xp: Any, space: Space, goal: Goal, search: Search) -> Found:
         converged=verdict == CONVERGED,
         max_evals=True,
     )
-    met = (best.height >= champion.height - slack_of(xp, search)) | archive.same(
-        xp, space, champion.x, best.x
-    )[0]
+    met = best.height >= champion.height - slack_of(xp, search)
+    met |= archive.same(xp, space, champion.x, best.x)[0]
     hits = xp.where(met, champion.hits, 0)
     hits = xp.where(verdict == CONVERGED, xp.maximum(hits, 1), hits)
     ledger = search.ledger
     counts = {"nit": ledger.turns, "nfev": ledger.nfev, "njev": ledger.njev, "n_hits": hits}
-    return Found(
-        xp.where(heights[:, None] < xp.inf, points, xp.nan), heights, best.x[:, 0], counts, findings
-    )
+    points = xp.where(heights[:, None] < xp.inf, points, xp.nan)
+    return Found(points, heights, best.x[:, 0], counts, findings)

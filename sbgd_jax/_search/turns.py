@@ -1,4 +1,4 @@
-"""The turn of the lanes, as ask and tell, and which kind of turn comes next."""
+"""The turn of the lanes, which ask for their `trial`, and which kind of turn comes next."""
 
 from typing import Any
 
@@ -20,26 +20,18 @@ from sbgd_jax._search.state import (
 )
 
 
-def ask_trials(xp: Any, task: Task, search: Search) -> Array:
-    """The lanes' points. Only a traced budget can be too small for all; the rest then repeat x0."""
-    trials = search.lanes.trial
-    return xp.where(xp.arange(trials.shape[1]) < task.goal.max_evals, trials, task.space.x0)
-
-
 def tell_trials(
     ops: Backend, plan: Plan, task: Task, search: Search, values: Array, gradients: Array
 ) -> Search:
     """Advance the lanes."""
-    xp, before, roles = ops.xp, search.lanes, search.roles
+    xp, before, roles, target = ops.xp, search.lanes, search.roles, task.goal.target
     n = xp.minimum(plan.lanes, task.goal.max_evals)
     heights = xp.where(xp.isfinite(values), values, xp.inf)
     search = count_in(xp, search, before.trial, heights, n, n)
     lanes, best = descent.take_in(ops, task.space, before, values, gradients), search.best.height
     # Past the target, the polish need only be fine beside the margin that it has won.
-    reached = best <= task.goal.target
-    floor = float(xp.finfo(values.dtype).eps) * xp.where(
-        reached & (task.goal.target < xp.inf), task.goal.target - best, 0
-    )
+    margin = xp.where((best <= target) & (target < xp.inf), target - best, 0)
+    floor = float(xp.finfo(values.dtype).eps) * margin
     thorough = (lanes.height <= best) | (roles >= POLISH)
     lanes = descent.next_trial(ops, task.space, lanes, thorough, search.best.x, floor)
     rivals = xp.where(roles < GUEST, lanes.height, xp.inf)
