@@ -33,12 +33,26 @@ def evaluate(function: Callable[..., Any], cost: Cost, points: jax.Array) -> Any
     return jax.vmap(function, 1, -1)(points)
 
 
-def _values(value: Any, cost: Static[Cost], points: jax.Array) -> Any:
-    return evaluate(value, cost.value, points)
+def _evaluate_span(function: Callable[..., Any], cost: Cost, points: jax.Array, span: Any) -> Any:
+    """Only the points from `span[0]` up to `span[1]`, if a span is given."""
+    if span is None:
+        return evaluate(function, cost, points)
+
+    def store(index: jax.Array, results: Any) -> Any:
+        one = function(points[:, index])
+        return jax.tree.map(lambda all, new: all.at[..., index].set(new), results, one)
+
+    shapes, n = jax.eval_shape(function, points[:, 0]), points.shape[1]
+    blank = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, n), leaf.dtype), shapes)
+    return jax.lax.fori_loop(span[0], span[1], store, blank)
 
 
-def _values_and_gradients(whole: Any, cost: Static[Cost], points: jax.Array) -> Any:
-    return evaluate(whole().value_and_gradient, cost.value, points)
+def _values(value: Any, cost: Static[Cost], points: jax.Array, span: Any) -> Any:
+    return _evaluate_span(value, cost.value, points, span)
+
+
+def _values_and_gradients(whole: Any, cost: Static[Cost], points: jax.Array, span: Any) -> Any:
+    return _evaluate_span(whole().value_and_gradient, cost.value, points, span)
 
 
 @contextlib.contextmanager
@@ -64,7 +78,7 @@ class HostEvaluation:
         self._value, self._differentiate, self._cost = value, differentiate, cost
         self._programs: dict[Any, Callable[..., Any]] = {}
         self.height_dtype = height_dtype
-        self.n_raised, self.n_returned = 0, 0
+        self.n_raised, self._has_returned = 0, False
         self.error: Exception | None = None
 
     @functools.cached_property
@@ -79,33 +93,44 @@ class HostEvaluation:
         return self._run(_values_and_gradients, lambda: self.whole, points)
 
     def _run(self, function: Any, data: Callable[[], Any], points: np.ndarray) -> list[np.ndarray]:
-        # Only a callback can raise. Then each point is a call of its own, to spare the others.
-        batches = np.split(points, points.shape[1], axis=1) if self._cost.may_raise else [points]
+        n = points.shape[1]
+        everything = np.array([0, n], np.int32) if self._cost.may_raise else None
         if function not in self._programs:
             inputs = data(), Static(self._cost)
-            effort = int(self._cost.may_raise or self._cost.work * points.shape[1] > _NEGLIGIBLE)
-            compilation = compile_aside(function, *inputs, batches[0], effort=effort)
+            effort = int(self._cost.may_raise or self._cost.work * n > _NEGLIGIBLE)
+            compilation = compile_aside(function, *inputs, points, everything, effort=effort)
             self._programs[function] = compilation.bind(*inputs)
-        program = self._programs[function]
-        if not self._cost.may_raise:
-            return list(map(np.asarray, jax.tree.leaves(program(points))))
-        with _without_logs():
-            answers = [self._guarded(program, point) for point in batches]
-        n_parts = 1 if function is _values else 2
-        return [np.concatenate([answer[part] for answer in answers], -1) for part in range(n_parts)]
 
-    def _guarded(self, program: Callable[..., Any], point: np.ndarray) -> list[np.ndarray]:
+        def run(span: Any) -> list[np.ndarray]:
+            return list(map(np.asarray, jax.tree.leaves(self._programs[function](points, span))))
+
+        if everything is None:
+            return run(None)
+        with _without_logs():
+            # Python code may be slow or count its calls, so no point goes through it twice.
+            if not self._cost.on_host and (answers := self._attempt(run, everything)):
+                return answers
+            answers = [np.full(n, np.inf, self.height_dtype), np.zeros_like(points)]
+            for index in range(n):
+                one = self._attempt(run, np.array([index, index + 1], np.int32))
+                for all, part in zip(answers, one, strict=False):
+                    all[..., index] = part[..., index]
+                self.n_raised += not one
+                if self.n_raised >= _ALWAYS:
+                    self.raise_if_always()
+        return answers
+
+    def _attempt(self, run: Callable[..., list[np.ndarray]], span: np.ndarray) -> list[np.ndarray]:
+        """The results, or none if the objective raises."""
         try:
-            answer = list(map(np.asarray, jax.tree.leaves(program(point))))
+            answers = run(span)
         except (RuntimeError, ValueError) as error:
             if "KeyboardInterrupt" in str(error):  # It struck inside the callback.
                 raise KeyboardInterrupt from None
-            self.n_raised, self.error = self.n_raised + 1, self.error or error
-            if self.n_raised >= _ALWAYS:
-                self.raise_if_always()
-            return [np.full(1, np.inf, self.height_dtype), np.zeros_like(point)]
-        self.n_returned += 1
-        return answer
+            self.error = self.error or error
+            return []
+        self._has_returned = True
+        return answers
 
     @property
     def cause(self) -> str:
@@ -115,5 +140,5 @@ class HostEvaluation:
 
     def raise_if_always(self) -> None:
         """Show the objective's own error, if it has never returned."""
-        if self.error is not None and self.n_returned == 0:
+        if self.error is not None and not self._has_returned:
             raise self.error
