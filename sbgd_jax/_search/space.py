@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 from sbgd_jax._search.backend import Array
+from sbgd_jax._swarm.objective import blocked
 
-# Positive bounds this far apart are searched on a log scale too.
-_DECADES = 100
+# Positive bounds this many times apart are searched on a log scale too.
+_DECADE = 10
 _LOG_SHARE = 0.7
 
 
@@ -25,7 +26,7 @@ class Space(NamedTuple):
 
 def spans_decades(low: Array, high: Array, lower: Array) -> Array:
     """Which coordinates of a region are worth a log scale."""
-    return (lower > 0) & (high / _DECADES >= low)
+    return (lower > 0) & (high / _DECADE >= low)
 
 
 def new_space(xp: Any, region: tuple[Array, ...], box: Any, logs: bool) -> Space:
@@ -38,7 +39,7 @@ def new_space(xp: Any, region: tuple[Array, ...], box: Any, logs: bool) -> Space
     if not logs:
         return space
     spans = spans_decades(low, high, lower)
-    low, high = xp.where(spans, low, 1), xp.where(spans, high, _DECADES)
+    low, high = xp.where(spans, low, 1), xp.where(spans, high, _DECADE)
     middle, unit = xp.sqrt(low) * xp.sqrt(high), (xp.log(high) - xp.log(low)) / 2
     return space._replace(spans=spans, log_middle=middle, log_unit=unit)
 
@@ -72,10 +73,8 @@ def jump(xp: Any, space: Space, x: Array, step: Array, log: Array) -> Array:
 
 
 def is_held(space: Space, x: Array, gradient: Array) -> Array:
-    """The coordinates in which a bound stops the descent. A NaN slope there counts as such."""
-    if space.lower is None:
-        return False
-    return ((x <= space.lower) & ~(gradient < 0)) | ((x >= space.upper) & ~(gradient > 0))
+    """The coordinates in which a bound stops the descent."""
+    return space.lower is not None and blocked((space.lower, space.upper), x, gradient)
 
 
 def offset(xp: Any, space: Space, x: Array, y: Array, log: Array) -> Array:

@@ -10,6 +10,11 @@ import jax.numpy as jnp
 Box = tuple[jax.Array, jax.Array] | None
 
 
+def blocked(box: Any, x: Any, uphill: Any) -> Any:
+    """The coordinates in which a box stops a move against `uphill`, or a NaN slope meets it."""
+    return ((x <= box[0]) & ~(uphill < 0)) | ((x >= box[1]) & ~(uphill > 0))
+
+
 class Tree(Protocol):
     """Converts between a flat point and the user's pytree, which optax optimizers need."""
 
@@ -56,9 +61,7 @@ class FlatObjective:
         """The coordinates in which the box stops a move against `uphill`."""
         if self.box is None:
             return jnp.zeros(x.shape, bool)
-        lower, upper = self.box
-        # Negated, so that a NaN slope on a bound blocks too.
-        return ((x <= lower) & ~(uphill < 0)) | ((x >= upper) & ~(uphill > 0))
+        return blocked(self.box, x, uphill)
 
     def gradient(self, x: jax.Array) -> jax.Array:
         """The gradient, without the components that push against a bound."""
