@@ -14,7 +14,7 @@ from jax.extend.core import find_top_trace, take_current_trace
 from sbgd_jax._checks import is_concrete
 
 _T = TypeVar("_T")
-# A program holds 10 to 50 MB.
+# Each holds its machine code, so their number is bounded.
 MOST_PROGRAMS = 32
 _THREAD = "sbgd compiler"
 

@@ -24,24 +24,18 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _has_callback(jaxpr: Any) -> bool:
-    return any(
-        equation.primitive.name.endswith("_callback")
-        or any(map(_has_callback, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
-
-
 def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
     """The cost of running a jaxpr once, without what does not depend on some of its `inputs`."""
     work, width, length = 0.0, 1, 0
-    waves = on_host = loops = False
+    waves = on_host = may_raise = loops = False
     varying = set(inputs or jaxpr.invars)
     for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        inner_costs = list(map(cost_of, jaxprs_in_params(equation.params)))
+        may_raise |= name.endswith("_callback") or any(cost.may_raise for cost in inner_costs)
         if not any(isinstance(var, Var) and var in varying for var in equation.invars):
             continue
         varying.update(equation.outvars)
-        name = equation.primitive.name
         size = max(map(_size, equation.outvars), default=0)
         price = float(_PRICES.get(name, 1))
         if name == "dot_general":
@@ -60,8 +54,8 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
         waves |= name in ("sin", "cos")
         on_host |= name in ("pure_callback", "io_callback")
         trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
-        for inner in map(cost_of, jaxprs_in_params(equation.params)):
+        for inner in inner_costs:
             work, width = work + trips * inner.work, max(width, inner.width)
             waves, on_host = waves or inner.waves, on_host or inner.on_host
             loops, length = loops or inner.loops, length + inner.length
-    return Cost(work, width, waves, on_host, _has_callback(jaxpr), loops, length)
+    return Cost(work, width, waves, on_host, may_raise, loops, length)

@@ -1,5 +1,6 @@
 """A traced function, split into its data and a computation that can key a compiled program."""
 
+import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -12,6 +13,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.tree_util import Partial
 
 from sbgd_jax._engine.compiling import Static, is_eager
+from sbgd_jax._engine.cost import cost_of
+from sbgd_jax._swarm.objective import Cost
 
 # With more constants than this, reading them at run time slows the compiler down.
 _MOST_NUMBERS = 100
@@ -88,6 +91,11 @@ class Computation:
         self.jaxpr, self._structure = jaxpr, structure
         self._key, self.has_rules = _key(jaxpr)
         self._hash = hash(self._key)
+
+    @functools.cached_property
+    def cost(self) -> Cost:
+        """Of the part that depends on x."""
+        return cost_of(self.jaxpr, self.jaxpr.invars[-1:])
 
     def __hash__(self) -> int:
         return self._hash

@@ -13,7 +13,6 @@ import numpy as np
 from jax.tree_util import Partial
 
 from sbgd_jax._engine.compiling import Static
-from sbgd_jax._engine.cost import cost_of
 from sbgd_jax._inputs.computation import split
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._swarm.objective import Cost, FlatObjective
@@ -113,8 +112,7 @@ class Traced(NamedTuple):
 
     @property
     def cost(self) -> Cost:
-        jaxpr = self.function.func.jaxpr
-        cost = cost_of(jaxpr, jaxpr.invars[-1:])
+        cost = self.function.func.cost
         return cost._replace(width=max(cost.width, self.layout.dim))
 
 
