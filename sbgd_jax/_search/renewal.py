@@ -23,7 +23,7 @@ from sbgd_jax._search.turns import schedule
 
 _MERGE = 1e-4  # An agent this near the leader, and no lower, is on its way there.
 _PATIENT = 200  # Steps, and 30 more for each coordinate, after which a descent is a crawl.
-_CAREFUL = 1e-3  # The first radius at a point that is good already.
+_CAREFUL, _GUESSED = 1e-3, 1e-2  # The first radius at a point that is good already, and at a guess.
 
 
 def renew(ops: Backend, plan: Plan, task: Task, search: Search) -> Search:
@@ -117,7 +117,7 @@ def _refill(ops: Backend, task: Task, search: Search, free: Array) -> Search:
     x = xp.where(
         runs, errand, xp.where(given, xp.take(goal.starts, places, axis=1, mode="clip"), x)
     )
-    radius = xp.where(runs | given, _CAREFUL, radius)
+    radius = xp.where(runs, _CAREFUL, xp.where(given, _GUESSED, radius))
     roles = xp.where(runs, role, xp.where(fresh | given, FRESH, xp.where(revisits, GUEST, HOP)))
     used = free & seeded & ~runs & ~given
     return search._replace(

@@ -102,7 +102,7 @@ def new_search(ops: Backend, plan: Plan, space: Space, goal: Goal, height_dtype:
     xp, x0, n = ops.xp, space.x0, plan.lanes
     worst, zero = xp.full((), xp.inf, height_dtype), xp.zeros((), "int32")
     points, heights = xp.tile(x0, (1, n)), xp.full(n, worst)
-    lead = 0 if plan.opening else _HEAD_START * GRADIENT_COST * n * (1 + plan.hurries)
+    lead = 0 if plan.opening else _HEAD_START * GRADIENT_COST * n * (1 + 7 * plan.hurries)
     first = xp.where(goal.max_evals >= 2 * plan.samples, zero + SCREEN, RENEW)
     ledger = Ledger(
         phase=xp.where(is_impossible(space, goal), DONE, first),
