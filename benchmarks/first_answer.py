@@ -102,7 +102,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=_PROBLEMS, default=list(_PROBLEMS))
     parser.add_argument("--seeds", type=int, default=10, help="for the first two rows")
     parser.add_argument("--other-seeds", type=int, default=3, help="for the rows after those")
-    parser.add_argument("--limit", type=float, default=20, help="the seconds that a miss counts as")
+    parser.add_argument("--limit", type=float, default=60, help="the seconds that a miss counts as")
     parser.add_argument("--one", type=int, metavar="SEED", help="measure once, in this process")
     options = parser.parse_args()
     if options.one is not None:
