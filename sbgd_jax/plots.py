@@ -160,16 +160,34 @@ def basins(
 ) -> Axes:
     """Where a lone agent ends from each start; in two dimensions, the value that it ends at.
 
-    The options, such as `method`, are those of `run_trials`.
+    Starts from which it diverges are marked at the top, or left blank. The options, such as
+    `method`, are those of `run_trials`.
     """
     layout, mesh, points = _grid(fun, low, high, 100**2)
     result = run_trials(fun, jax.tree.map(lambda leaf: leaf[:, None], points), **options)
+    starts, ends = (np.asarray(layout.flatten(tree)) for tree in (points, result.x))
+    # An end this far off would flatten all the others.
+    gone = ~np.asarray(result.success) & ~(abs(ends - starts) < 1e3 * np.ptp(starts, 0)).all(1)
     axes = _axes(ax)
     if layout.dim == 1:
-        axes.plot(mesh[0], np.asarray(layout.flatten(result.x)), ".", markersize=1)
+        starts, ends = starts[:, 0], ends[:, 0]
+        axes.plot(starts[~gone], ends[~gone], ".", markersize=1)
+        if gone.any():
+            edge: Any = {"transform": axes.get_xaxis_transform(), "color": "darkorange"}
+            axes.plot(
+                starts[gone],
+                np.full(gone.sum(), 0.96),
+                "^",
+                markersize=4,
+                label=f"diverged: {gone.mean():.0%} of the starts",
+                **edge,
+            )
+            axes.update_datalim(np.column_stack([starts, starts]))
+            axes.autoscale_view()
+            axes.legend(loc="lower center")
         axes.set(xlabel="start", ylabel="end")
     else:
-        picture = axes.pcolormesh(*mesh, np.reshape(result.fun, mesh[0].shape))
+        picture = axes.pcolormesh(*mesh, np.where(gone, np.nan, result.fun).reshape(mesh[0].shape))
         axes.figure.colorbar(picture, ax=axes, label="final value")
         axes.set(xlabel="start, x[0]", ylabel="start, x[1]")
     return axes

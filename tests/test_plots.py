@@ -1,6 +1,8 @@
 import numpy as np
+import optax
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 from PIL import Image
 
 import sbgd_jax as sbgd
@@ -73,3 +75,18 @@ def test_mistakes_are_named(trials):
         plots.landscape(tilted_wells, np.zeros(3), 1)
     with pytest.raises(ValueError, match="history=True"):
         plots.convergence(sbgd.Result(*[np.zeros(1)] * 7))
+
+
+def test_a_diverging_method_is_marked_and_not_drawn_to_scale():
+    axes = sbgd.plots.basins(
+        lambda x: x**2,
+        -3,
+        3,
+        method=sbgd.Multistart(optax.sgd(1.5)),
+        max_steps=60,
+        ax=Figure().subplots(),
+    )
+    assert (
+        max(map(abs, axes.get_ylim())) < 10
+        and "diverged: 100%" in axes.get_legend().texts[0].get_text()
+    )

@@ -43,7 +43,7 @@ def _curves(funs: list[Objective], key: jax.Array) -> Figure:
 def _basins(key: jax.Array) -> Figure:
     fun = flat_basins()
     figure, axes = panels(1, 2, "Flat basins: where a lone agent ends (dotted: the minimizer)")
-    optimizers = {"GD(0.8), which diverges": optax.sgd(0.8), "Adam(0.1)": optax.adam(0.1)}
+    optimizers = {"GD(0.8)": optax.sgd(0.8), "Adam(0.1)": optax.adam(0.1)}
     for (name, optimizer), ax in zip(optimizers.items(), axes, strict=True):
         plots.basins(fun, -3, 3, method=Multistart(optimizer), ax=ax).set_title(name)
         ax.axhline(float(fun.minimizer[0]), color="crimson", linestyle=":")
