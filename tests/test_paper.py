@@ -73,6 +73,11 @@ def test_other_settings_are_never_mixed_in(tmp_path):
     [
         (lambda text: text[:40], "damaged"),
         (lambda text: "[]", "damaged"),
+        (lambda text: text.replace('"value": 0.5', '"value": true'), "no run gives"),
+        (lambda text: text.replace('"value": 0.5', '"value": 7.5'), "no run gives"),
+        (lambda text: text.replace('"value": 0.5', '"value": NaN'), "no run gives"),
+        (lambda text: text.replace('error": 0.01', 'error": -0.01'), "no run gives"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": true'), "damaged"),
         (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
         (lambda text: text.replace('"seed": 0', '"seed": 5'), "other settings"),
     ],
@@ -94,6 +99,22 @@ def test_every_cell_has_its_own_place_in_every_format(as_printed):
         assert report.render(results, form, 0).count(" ok") == 533
     assert len(list(csv.DictReader(report.render(results, "csv", 0).splitlines()))) == 533
     assert json.loads(report.render(results, "json", 0))["n_agreeing"] == 533
+
+
+def test_the_report_gives_the_versions_that_made_each_cell(tmp_path):
+    store, chosen = Store(tmp_path, 0), cells.load(["2.2"])[:2]
+    store.save(Measured(chosen[0], 0.5, 0.01, 100))
+    (path,) = tmp_path.iterdir()
+    path.write_text(json.dumps({**json.loads(path.read_text()), "versions": {"jax": "0.1"}}))
+    store.save(Measured(chosen[1], 0.5, 0.01, 100))
+    results = [store.load(cell, 100) for cell in chosen]
+    old, new = json.loads(report.render(results, "json", 0))["cells"]
+    assert old["versions"] == {"jax": "0.1"} and new["versions"]["jax"] != "0.1"
+    assert "Computed with jax==0.1: 1 of table 2.2." in report.render(results, "text", 0)
+    assert (
+        next(csv.DictReader(report.render(results, "csv", 0).splitlines()))["versions"]
+        == "jax==0.1"
+    )
 
 
 def test_a_far_value_disagrees():

@@ -48,11 +48,7 @@ def run(options: argparse.Namespace) -> None:
     store = Store(options.out, options.seed)
     experiments = runner.pending(chosen, options.trials, store)
     if saved := len(chosen) - sum(map(len, experiments.values())):
-        other = store.from_other_versions
-        note = f" ({other} from other library versions)" if other else ""
-        print(
-            f"{saved} of {len(chosen)} cells are already in {options.out}{note}.", file=sys.stderr
-        )
+        print(f"{saved} of {len(chosen)} cells are already in {options.out}.", file=sys.stderr)
     total = sum(runner.effort(*experiment) for experiment in experiments)
     with common.progress_bar(total, "tables") as bar:
         runner.run_all(experiments, store, bar.update)

@@ -1,12 +1,13 @@
 """What the tables measure, and when two measurements agree."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sbgd_jax._api.results import Result
+from sbgd_jax._experiments.named import OBJECTIVES
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, errors, estimate
 from sbgd_jax._experiments.studies import correct_mean
 from sbgd_jax._paper.cells import Cell
@@ -16,6 +17,20 @@ from sbgd_jax.objectives import Objective
 def is_rate(metric: str) -> bool:
     """Whether the metric is a share of trials."""
     return metric.startswith("success")
+
+
+def is_possible(cell: Cell, value: Any, error: Any) -> bool:
+    """Whether a run could have given this value and standard error. A mean may have overflowed."""
+    if type(value) not in (int, float) or type(error) not in (int, float, type(None)):
+        return False
+    if is_rate(cell.metric):
+        return 0 <= value <= 1 and error is not None and 0 <= error <= 0.5
+    least = (
+        OBJECTIVES[cell.setup.objective](cell.setup.d).minimum - 1e-9
+        if cell.metric == "mean_loss"
+        else 0
+    )
+    return not (value < least or (error or 0) < 0)
 
 
 def _rate_error(rate: float, trials: int) -> float:
@@ -55,6 +70,7 @@ class Measured(NamedTuple):
     value: float
     standard_error: float | None
     trials: int
+    versions: dict[str, str] | None = None  # Of the libraries that computed a stored cell.
 
     @property
     def agrees(self) -> bool:

@@ -1,5 +1,6 @@
 """Measured cells as text, Markdown, CSV or JSON."""
 
+import collections
 import csv
 import dataclasses
 import io
@@ -105,15 +106,35 @@ def _record(measured: Measured) -> dict[str, Any]:
     }
 
 
+def _made_by(measured: Measured) -> str:
+    return " ".join(f"{name}=={number}" for name, number in (measured.versions or {}).items())
+
+
+def _makers(results: list[Measured]) -> str:
+    """Which versions computed which cells."""
+    groups: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for measured in results:
+        groups[_made_by(measured)][measured.cell.table] += 1
+    if len(groups) == 1:
+        return f"Computed with {_made_by(results[0])}."
+    lines = []
+    for maker, tables in groups.items():
+        cells = ", ".join(f"{count} of table {table}" for table, count in tables.items())
+        lines.append(f"Computed with {maker}: {cells}.")
+    return "\n".join(lines)
+
+
 def render(results: list[Measured], form: str, seed: int) -> str:
     """The report, in the form "text", "markdown", "csv" or "json"."""
     totals = _totals(results)
     header = {"format_version": FORMAT_VERSION, "seed": seed}
     if form == "json":
-        cells = list(map(_record, results))
+        cells = [{**_record(measured), "versions": measured.versions} for measured in results]
         return json.dumps({**header, "versions": versions(), **totals, "cells": cells}, indent=1)
     if form == "csv":
-        records = [{**_record(measured), **header} for measured in results]
+        records = [
+            {**_record(measured), **header, "versions": _made_by(measured)} for measured in results
+        ]
         text = io.StringIO()
         writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
         writer.writeheader()
@@ -132,4 +153,4 @@ def render(results: list[Measured], form: str, seed: int) -> str:
             " {n_near_reference} of {n_with_reference} are within 4 standard errors of the"
             " scalar C reference."
         )
-    return "\n\n".join([*parts, summary.format(**totals)])
+    return "\n\n".join([*parts, _makers(results), summary.format(**totals)])

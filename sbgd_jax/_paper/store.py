@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from sbgd_jax._paper.cells import Cell
-from sbgd_jax._paper.metrics import Measured
+from sbgd_jax._paper.metrics import Measured, is_possible
 from sbgd_jax._version import __version__
 
 FORMAT_VERSION = 1
@@ -29,13 +29,12 @@ def versions() -> dict[str, str]:
     return {"sbgd_jax": __version__, **{name: metadata.version(name) for name in names}}
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Store:
     """A folder of results. Runs with other settings can share it: they use other file names."""
 
     folder: Path
     seed: int
-    from_other_versions: int = 0
 
     def _locate(self, cell: Cell, trials: int) -> tuple[Path, dict[str, Any]]:
         settings = {**dataclasses.asdict(cell.setup), "metric": cell.metric, "trials": trials}
@@ -50,6 +49,8 @@ class Store:
         fix = "Delete it to compute that cell again, or choose another --out."
         try:
             saved = json.loads(path.read_bytes())
+            if type(saved["format_version"]) is not int or saved["format_version"] < 1:
+                raise TypeError("its format_version is no version")
             if saved["format_version"] > FORMAT_VERSION:
                 raise ValueError(
                     f"{path} has format version {saved['format_version']}, and this release reads "
@@ -58,12 +59,13 @@ class Store:
             if any(saved[name] != value for name, value in identity.items()):
                 raise ValueError(f"{path} holds a result for other settings. {fix}")
             value, error = saved["value"], saved["standard_error"]
-            if not isinstance(value, int | float) or not isinstance(error, int | float | None):
-                raise TypeError("its value is not a number")
-            self.from_other_versions += saved["versions"] != versions()
+            if not is_possible(cell, value, error):
+                raise TypeError(f"no run gives the value {value!r} +- {error!r}")
+            if not isinstance(saved["versions"], dict):
+                raise TypeError("it does not say which versions made it")
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as damage:
             raise ValueError(f"{path} is damaged ({damage}). {fix}") from damage
-        return Measured(cell, value, error, trials)
+        return Measured(cell, value, error, trials, saved["versions"])
 
     def save(self, measured: Measured) -> None:
         """Write a result so that a kill at any moment leaves either all of it or none."""
