@@ -4,7 +4,7 @@ import importlib
 import sys
 from types import ModuleType
 
-from sbgd_jax import _pickles, objectives
+from sbgd_jax import _exports, _pickles, objectives
 from sbgd_jax._adapters.optax import OptaxState, as_optax
 from sbgd_jax._adapters.scipy import scipy_method
 from sbgd_jax._api.global_search import global_minimize
@@ -60,6 +60,7 @@ __all__ = [
 ]
 
 _pickles.publish(sys.modules[__name__])
+_exports.register(sys.modules[__name__])
 
 
 def __getattr__(name: str) -> ModuleType:

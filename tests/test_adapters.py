@@ -118,3 +118,25 @@ def test_scipy_callbacks_in_both_forms():
 def test_scipy_refusals(keywords, words):
     with pytest.raises((ValueError, TypeError), match=words):
         solve(**keywords)
+
+
+def test_updates_keep_float32_parameters_within_a_bound_near_zero():
+    optimizer, x = sbgd.as_optax(key=KEY, n_agents=4, bounds=(1e-8, 10)), jnp.array([3], "float32")
+    state, update = (
+        optimizer.init(x),
+        jax.jit(lambda x, state: optimizer.update(x, state, x, value_fn=jnp.sum)),
+    )
+    for _ in range(6):
+        move, state = update(x, state)
+        x = optax.apply_updates(x, move)
+        assert x[0] >= np.float32(1e-8) and state.value == x[0]
+    assert x[0] < 1.1e-8
+
+
+@pytest.mark.slow
+def test_options_of_none_are_the_defaults():
+    options = dict.fromkeys(["maxiter", "seed", "n_agents", "spread", "disp", "p"])
+    given, usual = (
+        optimize.minimize(bowl, [0.0], method=sbgd.scipy_method, options=o) for o in (options, {})
+    )
+    assert given.success and given.nfev == usual.nfev

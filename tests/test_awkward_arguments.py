@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas
 import pytest
 
 import sbgd_jax as sbgd
@@ -162,3 +163,22 @@ def test_importing_changes_no_setting_and_starts_no_backend():
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
     )
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
+
+
+def test_a_table_in_args_is_named_as_the_cause():
+    column = pandas.Series([1.0, 2.0])
+    with pytest.raises(TypeError, match=r"args holds a Series.*to_numpy"):
+        sbgd.global_minimize(bowl, np.zeros(2), key=KEY, args=(column,))
+    result = sbgd.global_minimize(
+        lambda x, c: bowl(x, c.to_numpy()), np.zeros(2), key=KEY, args=(column,)
+    )
+    np.testing.assert_allclose(result.x, column)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dtype", "bound"), [("float32", 1e35), ("float64", 1e300), ("float64", np.finfo(float).max)]
+)
+def test_huge_bounds_are_no_bounds_for_a_swarm(dtype, bound):
+    result = sbgd.minimize(half, np.zeros(2, dtype), key=KEY, bounds=(-bound, bound))
+    assert result.success and np.allclose(result.x, 0.5, atol=1e-3)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from tests.common import KEY, bowl, starts
+from tests.common import KEY, bowl, slow_if, starts
 
 TIGHT = sbgd.SBGD(tol_residual=1e-12)
 THETA = jnp.array([0.7, -0.4, 2.0])
@@ -71,3 +71,86 @@ def test_what_has_no_derivative_gives_nan_and_never_zero():
     np.testing.assert_allclose(x, 1)
     assert np.all(np.isnan(positions))
     assert np.all(np.isnan(tangents(np.nan)[0]))
+
+
+def slopes(fun, x0, at, dtype="float64", **options):
+    """Of x and of the value."""
+
+    def solve(t):
+        result = sbgd.minimize(fun, np.array(x0, dtype), key=KEY, n_agents=2, args=(t,), **options)
+        return jnp.append(result.x, result.fun)
+
+    return jax.jit(jax.jacrev(solve))(np.array(at, dtype))
+
+
+NAN = np.nan
+HARD = {
+    "far from converged": (
+        lambda x, t: jnp.exp(x[0]) - t * x[0] + x[1] ** 2,
+        [1 / 2, 0, -np.log(2)],
+    ),
+    "mixed units": (lambda x, t: (1e9 * x[0] - t) ** 2 + (x[1] / 1e9 - t) ** 2, [1e-9, 1e9, 0]),
+    "at zero": (lambda x, t: bowl(x, t - 2), [1, 1, 0]),
+    "unused": (lambda x, t: (x[0] - t) ** 2 + t, [1, NAN, 1]),
+    "valley": (lambda x, t: (x[0] * x[1] - t) ** 2 + 3 * t, [NAN, NAN, 3]),
+    "quartic": (lambda x, t: (x[0] - 1) ** 4 - (t - 2) * x[0] + x[1] ** 2, [NAN, NAN, -1]),
+    "kink": (lambda x, t: abs(x[0] - t) + bowl(x, 0.0) / 10, [NAN] * 3),
+    "weak kink": (lambda x, t: 1e-5 * abs(x[0] - 2) + bowl(x, t), [NAN] * 3),
+    "cone": (lambda x, t: jnp.linalg.norm(x - t) + x[0] / 2, [NAN] * 3),
+    "no minimum": (lambda x, t: jnp.exp(-t * x[0]) + x[1] ** 2, [NAN] * 3),
+}
+
+
+@jax.jit
+def hard_slopes(which):
+    def fun(x, t):
+        return jax.lax.switch(which, [fun for fun, _ in HARD.values()], x, t)
+
+    return slopes(fun, [0.5, 0.7], 2.0, max_steps=1)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_a_derivative_is_right_or_nan(name):
+    found, right = hard_slopes(list(HARD).index(name)), np.array(HARD[name][1])
+    np.testing.assert_allclose(found, right, rtol=1e-4, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_mixed_units_in_float32():
+    found = slopes(lambda x, t: (x[0] - t) ** 2 + (x[1] / 1e6 - t) ** 2, [0, 0], 1, "float32")
+    np.testing.assert_allclose(found[:2], [1, 1e6], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_many_dimensions():
+    sizes = np.logspace(-2, 2, 300)
+
+    def fun(x, t, tied):
+        y = x / sizes
+        return bowl(y[1:], t) + bowl(jnp.diff(y[1:]), 0.0) + tied * (y[0] - t) ** 2
+
+    np.testing.assert_allclose(slopes(lambda x, t: fun(x, t, 1.0), sizes, 2)[:-1], sizes, rtol=1e-6)
+    assert np.isnan(slopes(lambda x, t: fun(x, t, 0.0), sizes, 2)[0])
+
+
+@pytest.mark.slow
+def test_second_derivatives():
+    def solve(t):
+        result = sbgd.run(lambda x: jnp.exp(x) - t * x, [0.0])
+        return jnp.stack([result.x, result.fun])
+
+    np.testing.assert_allclose(jax.jit(jax.hessian(solve))(2.0), [-1 / 4, -1 / 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("spoiler", [np.nan, slow_if(True, -1.0)])
+def test_a_failed_trial_spoils_no_other_in_reverse_mode(spoiler):
+    def outputs(t):
+        def fit(weight):
+            result = sbgd.run(
+                lambda x: (weight * bowl(x, t) + t, weight * t * x), [0.0], has_aux=True
+            )
+            return jnp.stack([result.x, result.fun, result.aux])
+
+        return jax.vmap(fit)(jnp.array([1.0, spoiler]))
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(2.0), [[1, 1, 4], [NAN] * 3])

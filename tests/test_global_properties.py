@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from sbgd_jax._search import curvature
-from sbgd_jax._search.backend import InProgram, OnHost
+from sbgd_jax._descent import curvature
+from sbgd_jax._descent.backend import InProgram, OnHost
 from tests.common import KEY
 
 

@@ -130,3 +130,23 @@ def test_equinox_parameters(jax_defaults):
 
     result = sbgd.minimize(loss, params, key=KEY, args=(static,))
     assert result.fun < 0.01 and np.isclose(result.fun, loss(result.x, static), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
+def test_a_state_restored_without_a_template_works_or_names_the_cause(tmp_path):
+    def restored(name, method):
+        state = sbgd.run(VALLEY, starts(4, 2), method=method, max_steps=2, key=KEY).swarm
+        with ocp.StandardCheckpointer() as checkpointer:
+            checkpointer.save(tmp_path / name, state)
+            checkpointer.wait_until_finished()
+            return state, checkpointer.restore(tmp_path / name)
+
+    state, plain = restored("plain", sbgd.SBGD())
+    assert (
+        isinstance(plain, dict)
+        and sbgd.step(VALLEY, plain)[1].fun == sbgd.step(VALLEY, state)[1].fun
+    )
+    adam = sbgd.Multistart(optax.adam(0.1))
+    with pytest.raises(ValueError, match="without a template"):
+        sbgd.run(VALLEY, restored("adam", adam)[1], method=adam)

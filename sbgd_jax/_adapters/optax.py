@@ -76,7 +76,9 @@ def as_optax(
         swarm = minimize(_unknown, params, key=key, max_steps=0, **options).swarm
         assert swarm is not None
         swarm = swarm.replace(status=jnp.int32(decide(Findings())), nfev=jnp.int32(0))
-        return OptaxState(jnp.int32(0), swarm, swarm.record, optax.tree.zeros_like(params))
+        return OptaxState(
+            jnp.int32(0), swarm, jnp.copy(swarm.record), optax.tree.zeros_like(params)
+        )
 
     def update_fn(
         updates: Any,
@@ -108,12 +110,13 @@ def as_optax(
             args=(value_fn, keywords),
             bounds=bounds,
         )
-        gradient = _gradient(
-            trace(_with_keywords, (value_fn, keywords), False, Layout.of(params)), info.x
-        )
-        new_state = OptaxState(optax.safe_increment(state.count), swarm, info.fun, gradient)
+        layout = Layout.of(params)
+        box = checks.bounds(bounds, layout)
+        traced = trace(_with_keywords, (value_fn, keywords), False, layout, (params, swarm, box))
+        move, value, gradient = _move(traced, params, info.x, box)
+        new_state = OptaxState(optax.safe_increment(state.count), swarm, value, gradient)
         new_state = jax.tree.map(lambda new, old: new.astype(old.dtype), new_state, state)
-        return optax.tree.sub(info.x, params), new_state
+        return move, new_state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
@@ -123,6 +126,20 @@ def _with_keywords(x: Any, fun: Callable[..., Any], keywords: dict[str, Any]) ->
 
 
 @compiled
-def _gradient(traced: Traced, x: Any) -> Any:
-    layout = traced.layout
-    return layout.unflatten(flat_objective(traced, None).raw_gradient(layout.flatten(x)))
+def _move(traced: Traced, params: Any, goal: Any, box: Any) -> tuple[Any, jax.Array, Any]:
+    """The update towards the goal, and the value and gradient where it lands."""
+
+    def within(x: jax.Array, move: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        # The rounding of a long move can carry it past a bound near 0.
+        end = x + move
+        return jnp.nextafter(
+            move, jnp.where(end < lower, jnp.inf, jnp.where(end > upper, -jnp.inf, move))
+        )
+
+    layout, move = traced.layout, optax.tree.sub(goal, params)
+    if box is not None:
+        move = jax.tree.map(within, params, move, *box)
+    objective = flat_objective(traced, box)
+    landing = objective.project(layout.flatten(optax.apply_updates(params, move)))
+    value, gradient = objective.value_and_gradient(landing)
+    return move, jnp.where(jnp.isfinite(value), value, jnp.inf), layout.unflatten(gradient)

@@ -9,9 +9,12 @@ import jax
 import numpy as np
 
 from sbgd_jax._adapters.numpy import HostObjective, on_host
+from sbgd_jax._api.call import run_swarms
 from sbgd_jax._api.results import Result
-from sbgd_jax._api.swarms import minimize, run
+from sbgd_jax._api.swarms import around_guess
+from sbgd_jax._engine.problem import Spec
 from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.starts import given_starts
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD, SBGD
 from sbgd_jax._swarm.status import Status
 
@@ -52,13 +55,12 @@ def _converted(result: Result) -> "OptimizeResult":
 
 
 def _watched(
-    result: Result, advance: Callable[[Result], Result], callback: Any, maxiter: int
+    result: Result, advance: Callable[[Result], Result | None], callback: Any
 ) -> "OptimizeResult":
     """Iterate from the host, where a callback can raise."""
     wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    while result.status == Status.MAX_STEPS and result.nit < maxiter:
-        result = advance(result)
-        now = _converted(result)
+    while (after := advance(result)) is not None:
+        result, now = after, _converted(after)
         try:
             callback(intermediate_result=now) if wants_result else callback(now.x.copy())
         except StopIteration:
@@ -77,9 +79,9 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
-    maxiter: int = 1000,
-    seed: int = 0,
-    n_agents: int = 32,
+    maxiter: int | None = 1000,
+    seed: int | None = 0,
+    n_agents: int | None = 32,
     spread: Any = None,
     disp: bool = False,
     **settings: Any,
@@ -104,7 +106,8 @@ def scipy_method(
             raise TypeError(f"Unknown option {name!r}; see help(sbgd.scipy_method).")
     chosen = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
     method = DEFAULT_METHOD.replace(**chosen if tol is None else {"tol_residual": tol, **chosen})
-    maxiter = checks.limits(maxiter, None, None, None).max_steps
+    most = checks.limits(1000 if maxiter is None else maxiter, None, None, None).max_steps
+    agents = 32 if n_agents is None else n_agents
     x0 = np.atleast_1d(np.asarray(x0, float))
     options: Any = {"method": method, "bounds": _box(bounds, x0.size)}
     host = None if jac is None else HostObjective(fun, jac, args)
@@ -116,17 +119,26 @@ def scipy_method(
             host.raise_error()
         return result
 
-    def advance(result: Result) -> Result:
-        return checked(run(objective, result.swarm, max_steps=1, **options))
+    def advance(result: Result) -> Result | None:
+        """The next iteration, if there is one."""
+        finishes, left = (
+            not chosen and bool(result.status == Status.BAD_STEP),
+            most - int(result.nit),
+        )
+        if left <= 0 or not (finishes or result.status == Status.MAX_STEPS):
+            return None
+        starts, layout, _ = given_starts(result.swarm, ("agents",), None)
+        limited: Any = {**options, "max_steps": left if finishes else 1}
+        after = run_swarms(objective, layout, starts, Spec(agents, finishes=finishes), limited)
+        return None if finishes and checked(after).fun >= result.fun else checked(after)
 
     with jax.enable_x64(True):
-        start: Any = {"key": jax.random.key(seed), "n_agents": n_agents, "spread": spread}
-        steps = maxiter if callback is None else 0
-        result = checked(minimize(objective, x0, max_steps=steps, **start, **options))
-        if callback is None:
-            answer = _converted(result)
-        else:
-            answer = _watched(result, advance, callback, int(maxiter))
+        key, steps = jax.random.key(seed or 0), {"max_steps": most if callback is None else 0}
+        finishes = not chosen and callback is None
+        result = checked(
+            around_guess(objective, x0, key, agents, spread, options | steps, finishes)
+        )
+        answer = _converted(result) if callback is None else _watched(result, advance, callback)
     if disp:
         print(f"{answer.message} fun={answer.fun:g}, nit={answer.nit}, nfev={answer.nfev}")
     return answer

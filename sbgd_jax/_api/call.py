@@ -1,26 +1,25 @@
 """The one way from the swarms' entry points to the engine and back."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypedDict
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sbgd_jax._api.results import Progress, Result, solution
+from sbgd_jax._api.pieces import run_in_pieces
+from sbgd_jax._api.program import Call, run_whole
+from sbgd_jax._api.results import Progress, Result
 from sbgd_jax._checks import size
-from sbgd_jax._derivatives.implicit import without_derivative
-from sbgd_jax._engine.compiling import Static, compiled
+from sbgd_jax._engine.compiling import Static, is_eager
 from sbgd_jax._engine.devices import moved_to
-from sbgd_jax._engine.problem import Problem, Spec, Starts, shared
+from sbgd_jax._engine.explicit import is_sharded
+from sbgd_jax._engine.problem import Spec, Starts
 from sbgd_jax._engine.schedule import Schedule
-from sbgd_jax._engine.solve import solve
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import Layout
-from sbgd_jax._inputs.starts import flat_starts
-from sbgd_jax._inputs.tracing import Traced, flat_objective, trace
+from sbgd_jax._inputs.tracing import trace
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
 
@@ -63,8 +62,13 @@ def run_swarms(
     spec: Spec,
     options: Options,
     default: SBGD | None = None,
+    progress: bool | None = False,
+    grid: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Check the options, trace the objective, and run."""
+    """Check the options, trace the objective, and run.
+
+    `grid` gives some numbers of the method a value for each point of a sweep.
+    """
     default = default or SBGD()
     for name in options.keys() - Options.__annotations__.keys():
         home = ""
@@ -75,6 +79,7 @@ def run_swarms(
         raise TypeError(f"The keyword {name!r} {home or known}.")
     get: Callable[..., Any] = options.get
     method = checks.method(default if get("method") is None else get("method"))
+    method = method.replace(**grid or {})
     limits = checks.limits(get("max_steps", 1000), get("max_evals"), get("patience"), get("target"))
     if starts.key is not None:
         starts = starts._replace(key=checks.key(starts.key))
@@ -87,29 +92,17 @@ def run_swarms(
     report = None if callback is None else _Report(Static(callback), layout)
     spec = dataclasses.replace(spec, schedule=schedule, history_rows=rows, report=report)
     bounds = checks.bounds(get("bounds"), layout)
-    traced = trace(fun, get("args", ()), get("has_aux", False), layout)
-    inputs = traced, starts, (method, bounds, limits), Static(spec)
-    return _run_swarms(*moved_to(spec.devices, inputs))
-
-
-@compiled
-def _run_swarms(traced: Traced, starts: Starts, settings: Any, static: Static[Spec]) -> Result:
-    method, bounds, limits = settings
-    spec, layout, objective = static.value, traced.layout, flat_objective(traced, bounds)
-    whole = shared(limits._replace(target=None), jnp.int32)
-    problem = Problem(
-        shared(objective),
-        shared(method, layout.dtype),
-        whole._replace(target=shared(limits.target, objective.height_dtype)),
-        flat_starts(starts, spec, layout, method, objective),
+    traced = trace(
+        fun, get("args", ()), get("has_aux", False), layout, (starts, method, bounds, limits)
     )
-    best, swarm, history = solve(jax.lax.stop_gradient(problem), spec)
-    fields = solution(traced, objective, *best, swarm.status)
-    counts = {name: getattr(swarm, name) for name in ("nit", "nfev", "njev")}
-    swarm, history = without_derivative((swarm, history), fields["fun"])
-    kept = swarm.replace(positions=layout.unflatten(swarm.positions)) if spec.keep_swarm else None
-    if history is not None:
-        x, positions = map(layout.unflatten, (history.x, history.positions))
-        history = history._replace(x=x, positions=positions)
-    result = Result(**fields, **counts, swarm=kept, history=history)
-    return result if spec.batched else jax.tree.map(lambda leaf: leaf[0], result)
+    if spec.n_trials == 1 == jax.process_count():
+        spec = dataclasses.replace(spec, devices=spec.devices[:1])
+    if is_sharded((traced, starts)):
+        spec = dataclasses.replace(spec, devices=())
+    call = moved_to(spec.devices, Call(traced, starts, method, bounds, limits, Static(spec)))
+    eager = is_eager(call)
+    checks.host_options(eager, None, None, progress)
+    # Processes have to keep in step, and one step needs no pieces.
+    if eager and not spec.pauses and not is_sharded(starts) and jax.process_count() == 1:
+        return run_in_pieces(call, progress)
+    return run_whole(call)

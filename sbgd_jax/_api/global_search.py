@@ -9,9 +9,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from sbgd_jax._api.results import GlobalResult, Progress
-from sbgd_jax._api.searching import Watch, search_eagerly, search_traced
+from sbgd_jax._api.searching import Watch, search_eagerly, search_traced, unused_row
 from sbgd_jax._checks import is_concrete, size
 from sbgd_jax._engine.compiling import Static, is_eager
+from sbgd_jax._engine.devices import home_of
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.region import Around
@@ -76,7 +77,9 @@ def global_minimize(
     around, bounds = Around(x0, checks.spread(spread, layout)), checks.bounds(bounds, layout)
     starts, limits = checked_starts(starts, layout), checks.limits(0, max_evals, None, target)
     max_minima, callback = size(max_minima, "max_minima"), checks.callback(callback)
-    traced, complete = trace_in_stages(fun, args, has_aux, layout)
+    traced, complete = trace_in_stages(
+        fun, args, has_aux, layout, (around, bounds, starts, limits, key)
+    )
     eager = is_eager(traced, around, bounds, starts, limits, key)
     max_seconds = checks.host_options(eager, max_seconds, callback, progress)
 
@@ -97,8 +100,9 @@ def global_minimize(
     goal = task.goal._replace(spends=np.bool_(spends), exchange=np.bool_(exchange))
     task = task._replace(goal=goal)
     if not eager:
-        return search_traced(complete(), bounds, task, key, Static(plan))
+        return search_traced(complete(), bounds, task, key, Static((plan, unused_row())))
     deadline = None if max_seconds is None else began + max_seconds
-    return search_eagerly(
-        traced, complete, plan, task, key, Watch(deadline, callback, progress, has_aux)
-    )
+    with jax.default_device(home_of((traced, x0))):
+        return search_eagerly(
+            traced, complete, plan, task, key, Watch(deadline, callback, progress, has_aux)
+        )

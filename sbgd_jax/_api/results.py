@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from sbgd_jax._derivatives.implicit import attach
+from sbgd_jax._descent.line import Point
 from sbgd_jax._engine.problem import History
 from sbgd_jax._inputs.tracing import Traced
 from sbgd_jax._swarm.objective import FlatObjective
@@ -20,7 +21,10 @@ _AUX_BUDGET = 1 << 22
 # In place of advice about settings that the global search does not have.
 _GLOBAL_MESSAGES = {
     Status.CONVERGED: "Converged to a minimum.",
-    Status.UNBOUNDED: "The objective seems unbounded below: a descent overflowed or ran off.",
+    Status.BAD_STEP: (
+        "The best point lies at the edge of where the objective is finite, so a lower one may lie "
+        "along that edge. Give the edge as bounds."
+    ),
     Status.NOT_FINITE: "The objective is NaN or infinite at every point tried.",
     Status.BAD_SETTING: "A traced lower bound is above its upper one, or max_evals is under 1.",
 }
@@ -142,10 +146,15 @@ def solution(
     traced: Traced, objective: FlatObjective, x: jax.Array, fun: jax.Array, status: jax.Array
 ) -> dict[str, Any]:
     """The fields of a `Result` that describe flat solutions [m, d], with their derivatives."""
-    x, fun = jax.vmap(attach, (None, 0, 0, 0))(objective, x, fun, ~is_among(status, FAILURES))
-    aux = jax.eval_shape(traced.function, x[0])[1]
-    if jax.tree.leaves(aux):
+
+    def one(row: Any) -> Any:
+        return attach(objective, traced.function, *row)
+
+    rows, at_once = (Point(x, fun), ~is_among(status, FAILURES)), len(x)
+    if traced.has_aux:
         at_once = min(max(_AUX_BUDGET // objective.cost.width, 1), len(x))
-        aux = jax.lax.map(lambda point: traced.function(point)[1], x, batch_size=at_once)
+    x, fun, aux = (
+        jax.vmap(one)(rows) if at_once == len(x) else jax.lax.map(one, rows, batch_size=at_once)
+    )
     point, success = traced.layout.unflatten(x), is_among(status, SUCCESSES)
     return {"x": point, "fun": fun, "success": success, "status": status, "aux": aux}

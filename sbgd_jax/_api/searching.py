@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from sbgd_jax import _loops as loops
 from sbgd_jax._api.results import GlobalResult, Progress, solution
 from sbgd_jax._api.watching import Interrupted, progress_bar
+from sbgd_jax._checks import namespace
 from sbgd_jax._derivatives.implicit import without_derivative
 from sbgd_jax._engine.compiling import Static, compiled
 from sbgd_jax._inputs.points import Layout
@@ -26,23 +28,33 @@ from sbgd_jax._search.stopping import Found, conclude
 from sbgd_jax._swarm.status import SUCCESSES, decide, is_among
 
 
-def _counts_and_minima(found: Found, layout: Layout, max_minima: int) -> dict[str, Any]:
+def unused_row() -> float:
+    """What fills the rest of `minima`. With `debug_nans`, JAX would take NaN for a fault."""
+    return math.inf if jax.config.jax_debug_nans else math.nan  # type: ignore[attr-defined]
+
+
+def _counts_and_minima(
+    found: Found, layout: Layout, max_minima: int, unused: float
+) -> dict[str, Any]:
     heights = found.heights[:max_minima]
     counts = {**found.counts, "n_minima": (heights < math.inf).sum()}
     counts = {name: count.astype(np.int32) for name, count in counts.items()}
-    return {"minima": layout.unflatten(found.minima[:max_minima]), "minima_fun": heights, **counts}
+    minima = namespace(found).where(heights[:, None] < math.inf, found.minima[:max_minima], unused)
+    return {"minima": layout.unflatten(minima), "minima_fun": heights, **counts}
 
 
 @compiled
 def search_traced(
-    traced: Traced, bounds: Any, task: Task, key: jax.Array, static: Static[Plan]
+    traced: Traced, bounds: Any, task: Task, key: jax.Array, static: Static[tuple[Plan, float]]
 ) -> GlobalResult:
     """One loop, with derivatives of its solution."""
-    plan, objective = static.value, flat_objective(traced, bounds)
-    found = solve(jax.lax.stop_gradient(objective), plan, task, key)
-    ends = (jnp.asarray(leaf)[None] for leaf in (found.x, found.heights[0], decide(found.findings)))
+    (plan, unused), objective = static.value, flat_objective(traced, bounds)
+    found, status = loops.varied(
+        solve(jax.lax.stop_gradient(objective), plan, task, key), objective.axes
+    )
+    ends = (jnp.asarray(leaf)[None] for leaf in (found.x, found.heights[0], status))
     best = jax.tree.map(lambda leaf: leaf[0], solution(traced, objective, *ends))
-    rest = _counts_and_minima(found, traced.layout, plan.max_minima)
+    rest = _counts_and_minima(found, traced.layout, plan.max_minima, unused)
     return GlobalResult(**best, **without_derivative(rest, best["fun"]))
 
 
@@ -98,7 +110,7 @@ def search_eagerly(
             found = conclude(np, task.space, task.goal, host.search)
         status = decide(found.findings._replace(**{ending: True} if ending else {}))
         fields = {"x": layout.unflatten(found.x), "fun": found.heights[0], "status": status}
-        fields |= _counts_and_minima(found, layout, plan.max_minima)
+        fields |= _counts_and_minima(found, layout, plan.max_minima, unused_row())
         fields = jax.device_put({**fields, "success": is_among(status, SUCCESSES)})
         return GlobalResult(**fields, aux=_aux(traced.function, found.x) if watch.has_aux else None)
 

@@ -9,7 +9,7 @@ from sbgd_jax._api.call import run_swarms
 from sbgd_jax._api.results import Result, StepInfo
 from sbgd_jax._engine.problem import Spec
 from sbgd_jax._engine.schedule import Schedule
-from sbgd_jax._inputs.starts import given_starts
+from sbgd_jax._inputs.starts import as_swarm, given_starts
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.state import Swarm, running
 
@@ -58,7 +58,7 @@ def step(
     >>> int(state.nit), bool(jnp.isclose(info.fun, loss(info.x, 3.0)))
     (3, True)
     """
-    if not isinstance(state, Swarm):
+    if not isinstance(state := as_swarm(state), Swarm):
         raise TypeError(f"state must be a Swarm from init or step, got {type(state).__name__}.")
     options = {"method": method, "args": args, "bounds": bounds, "has_aux": has_aux}
     state, result = _advance(fun, state, None, {**options, "max_steps": 1, "schedule": schedule})

@@ -1,6 +1,7 @@
 """`minimize`, `run`, `run_trials` and `monte_carlo`."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 import jax
@@ -10,8 +11,10 @@ from jax.typing import ArrayLike
 from sbgd_jax._api.call import Options, run_swarms
 from sbgd_jax._api.results import Result
 from sbgd_jax._checks import require, size
+from sbgd_jax._engine import explicit
 from sbgd_jax._engine.batch import draw, trial_keys
-from sbgd_jax._engine.devices import resolve
+from sbgd_jax._engine.compiling import is_eager
+from sbgd_jax._engine.devices import moved_to, resolve
 from sbgd_jax._engine.problem import Spec, Starts
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import Layout, as_floats
@@ -59,20 +62,30 @@ def run_trials(
     *,
     key: jax.Array | None = None,
     devices: Sequence[Any] | int | None = None,
+    progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Run m independent swarms, from leaves [m, N, ...] or from a batched `Swarm`.
 
-    `devices` is a list of devices or a count, by default all local ones. The other options are
-    those of `run`.
+    `devices` is a list of devices or a count, by default all local ones. `progress` is as in
+    `global_minimize`, and Ctrl-C raises `Interrupted` with the trials that have finished. The other
+    options are those of `run`.
 
     >>> starts = jax.random.uniform(jax.random.key(0), (100, 20, 2), minval=-3, maxval=3)
     >>> sbgd.run_trials(sbgd.objectives.ackley(2), starts).x.shape
     (100, 2)
     """
+    rows = explicit.rows_of(positions) if is_eager(positions) else None
+    if rows is not None and devices is None and not explicit.is_sharded(options.get("args")):
+        # Outside the user's mesh, each of its devices can run its own share of the trials.
+        with jax.set_mesh(None):
+            mesh = list(rows.mesh.devices.flat)
+            positions, key, options = moved_to(tuple(mesh), (positions, key, options))
+            result = run_trials(fun, positions, key=key, devices=mesh, progress=progress, **options)
+        return jax.device_put(result, rows)
     starts, layout, (n_trials, n_agents) = given_starts(positions, ("trials", "agents"), key)
     spec = Spec(n_agents, n_trials, batched=True, devices=resolve(devices))
-    return run_swarms(fun, layout, starts, spec, options)
+    return run_swarms(fun, layout, starts, spec, options, progress=progress)
 
 
 def minimize(
@@ -88,17 +101,31 @@ def minimize(
 
     The others are uniform within `spread` of x0 (a scalar or a pytree like x0). Without a spread
     they are uniform across the bounds where both are finite, and within 1 of x0 elsewhere. The
-    default method is `SBGD(p=2, stop="swarm")`; the other options are those of `run`.
+    default method is `SBGD(p=2, stop="swarm")`, followed by a quasi-Newton descent if that stops
+    short of a minimum. The other options are those of `run`.
 
     >>> ackley = sbgd.objectives.ackley(2, shift=5)
     >>> result = sbgd.minimize(ackley, jnp.zeros(2), key=jax.random.key(0), spread=3)
     >>> bool(jnp.allclose(result.x, 5, atol=1e-2))
     True
     """
+    return around_guess(fun, x0, key, n_agents, spread, options, options.get("method") is None)
+
+
+def around_guess(
+    fun: Callable[..., Any],
+    x0: Any,
+    key: Any,
+    n_agents: int,
+    spread: Any,
+    options: Options,
+    finishes: bool,
+) -> Result:
+    """`minimize`, with the choice of whether to finish the descent."""
     x0 = as_floats(x0, "x0")
     layout = Layout.of(x0)
     starts = Starts(key=checks.key(key), region=Around(x0, checks.spread(spread, layout)))
-    spec = Spec(size(n_agents, "n_agents"))
+    spec = Spec(size(n_agents, "n_agents"), from_guess=True, finishes=finishes)
     return run_swarms(fun, layout, starts, spec, options, DEFAULT_METHOD)
 
 
@@ -113,6 +140,7 @@ def monte_carlo(
     first_trial: ArrayLike = 0,
     keep_swarm: bool = False,
     devices: Sequence[Any] | int | None = None,
+    progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Run `n_trials` swarms from uniform starts in a box, in memory that only the results fill.
@@ -127,13 +155,45 @@ def monte_carlo(
     >>> sbgd.summarize(result, ackley.minimizer).success_rate > 0.9
     True
     """
+    return uniform_trials(
+        fun,
+        low,
+        high,
+        {},
+        key=key,
+        n_trials=n_trials,
+        n_agents=n_agents,
+        first_trial=first_trial,
+        keep_swarm=keep_swarm,
+        devices=devices,
+        progress=progress,
+        **options,
+    )
+
+
+def uniform_trials(
+    fun: Callable[..., Any],
+    low: Any,
+    high: Any,
+    grid: Mapping[str, Any],
+    *,
+    key: jax.Array,
+    n_trials: int,
+    n_agents: int,
+    first_trial: ArrayLike = 0,
+    keep_swarm: bool = False,
+    devices: Sequence[Any] | int | None = None,
+    progress: bool | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """`monte_carlo` at each point of `grid`, whose arrays stand in for the method's numbers."""
     layout, region = region_of(low, high, fun)
     require(lambda k: k >= 0, "first_trial must be at least 0, got {:.0f}.", first_trial)
-    sizes = size(n_agents, "n_agents"), size(n_trials, "n_trials")
-    spec = Spec(*sizes, batched=True, keep_swarm=keep_swarm, devices=resolve(devices))
-    return run_swarms(
-        fun, layout, Starts(first_trial, checks.key(key), region=region), spec, options
-    )
+    shape = next((values.shape for values in grid.values()), ())
+    sizes = size(n_agents, "n_agents"), size(n_trials, "n_trials") * math.prod(shape)
+    spec = Spec(*sizes, batched=True, grid=shape, keep_swarm=keep_swarm, devices=resolve(devices))
+    starts = Starts(first_trial, checks.key(key), region=region)
+    return run_swarms(fun, layout, starts, spec, options, progress=progress, grid=grid)
 
 
 def uniform_starts(low: Any, high: Any, *, key: jax.Array, n_trials: int, n_agents: int) -> Any:

@@ -9,10 +9,11 @@ _DELAY = 2  # Seconds before a bar shows.
 
 
 class Interrupted(KeyboardInterrupt):
-    """Raised on Ctrl-C in an eager search.
+    """Raised on Ctrl-C in an eager call.
 
     Attributes:
-        result: The best so far, with status `STOPPED`.
+        result: The best so far, with status `STOPPED`, or the trials of an experiment that come
+            before the first unfinished one. None if no swarm had begun.
     """
 
     def __init__(self, result: Any) -> None:
@@ -20,7 +21,7 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
     def __str__(self) -> str:
-        return "the best so far is in this exception's .result"
+        return "what was found so far is in this exception's .result"
 
 
 def progress_bar(progress: bool | None, **options: Any) -> tqdm:

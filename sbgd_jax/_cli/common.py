@@ -6,7 +6,8 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from sbgd_jax._api import watching
+from sbgd_jax._engine import machine
 
 
 class Parser(argparse.ArgumentParser):
@@ -58,18 +60,30 @@ def set_up_jax(options: argparse.Namespace) -> None:
         "XLA_FLAGS", ""
     )
     if options.cores or not preset:
-        usable = (
-            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        )
         with contextlib.suppress(RuntimeError):  # Called from a program that has started JAX.
-            jax.config.update("jax_num_cpu_devices", options.cores or usable or 1)
+            jax.config.update("jax_num_cpu_devices", options.cores or machine.cores())
 
 
-def progress_bar(total: int, description: str, quiet: bool = False) -> tqdm:
+def progress_bar(total: int, description: str) -> tqdm:
     """A bar on standard error. It shows only on a terminal, and only if the work takes a while."""
     form = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, about {remaining} to go"
     options = {"total": total, "desc": description, "smoothing": 0.05, "bar_format": form}
-    return watching.progress_bar(False if quiet else None, **options)
+    return watching.progress_bar(None, **options)
+
+
+@contextlib.contextmanager
+def chatter_to_stderr() -> Iterator[None]:
+    """What a user's code or a library prints would spoil the report on standard output."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+            jax.effects_barrier()
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def short(point: np.ndarray) -> str:

@@ -1,9 +1,6 @@
 """One experiment across several processes, which may be on several hosts."""
 
 import argparse
-import contextlib
-import os
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,21 +14,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     group.add_argument("--processes", type=at_least(1), help="how many there are")
     group.add_argument("--process-id", type=at_least(0), help="which this is; process 0 prints")
-
-
-@contextlib.contextmanager
-def chatter_to_stderr() -> Iterator[None]:
-    """The collectives' library logs to standard output, where it would spoil the report."""
-    if jax.process_count() == 1:
-        yield
-        return
-    kept = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        os.dup2(kept, 1)
-        os.close(kept)
 
 
 def join(options: argparse.Namespace) -> list[Any] | None:

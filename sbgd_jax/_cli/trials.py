@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from sbgd_jax._api.results import Result
+from sbgd_jax._api.swarms import monte_carlo
 from sbgd_jax._cli import common, hosts, objective
 from sbgd_jax._experiments import named
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Estimate, Summary, summarize
-from sbgd_jax._experiments.studies import monte_carlo_in_parts
 from sbgd_jax._paper.report import aligned
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
@@ -173,15 +173,13 @@ def run(options: argparse.Namespace) -> None:
     silent = jax.process_index() > 0
 
     results, seconds = {}, {}
-    progress = common.progress_bar(options.trials * len(methods), "trials", silent)
-    with progress as bar, hosts.chatter_to_stderr():
+    with common.chatter_to_stderr():
         for label, (method, _) in methods.items():
             start = time.perf_counter()
-            results[label] = monte_carlo_in_parts(
+            result = monte_carlo(
                 fun,
                 low,
                 high,
-                bar.update,
                 key=jax.random.key(options.seed),
                 n_trials=options.trials,
                 n_agents=options.agents,
@@ -190,6 +188,7 @@ def run(options: argparse.Namespace) -> None:
                 max_steps=options.max_steps,
                 devices=devices,
             )
+            results[label] = jax.device_get(result)
             seconds[label] = time.perf_counter() - start
     if silent:
         return
@@ -227,4 +226,5 @@ def run(options: argparse.Namespace) -> None:
                 if status not in SUCCESSES:
                     print(f"{label}, {count:,} trial(s): {status.message}")
     if options.plot:
-        draw_experiment(options.plot, title, fun, options.box, point, results, summaries)
+        with common.chatter_to_stderr():
+            draw_experiment(options.plot, title, fun, options.box, point, results, summaries)

@@ -2,20 +2,23 @@
 
 import math
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax import _loops as loops
 from sbgd_jax._engine import schedule
-from sbgd_jax._engine.loop import finish, sizes_of, snapshot
+from sbgd_jax._engine.loop import advance_all, limits_of, report, sizes_of, snapshot
+from sbgd_jax._engine.memory import refuse_if_too_large
 from sbgd_jax._engine.packing import PackedAgents
 from sbgd_jax._engine.problem import Ends, History, Problem, Spec, Starts, of_trials, per_trial, put
 from sbgd_jax._engine.tile import each
 from sbgd_jax._swarm.birth import new_swarm
+from sbgd_jax._swarm.ending import Origin, examine, origin_of, with_leader_at
 from sbgd_jax._swarm.method import Method
-from sbgd_jax._swarm.objective import FlatObjective
-from sbgd_jax._swarm.probe import examine
-from sbgd_jax._swarm.state import Swarm, best, flip, tally
+from sbgd_jax._swarm.objective import Cost, FlatObjective
+from sbgd_jax._swarm.state import Swarm, best, flip, running, tally
 from sbgd_jax._swarm.status import Status, decide
 from sbgd_jax._swarm.stop import findings
 
@@ -32,7 +35,7 @@ def draw(key: jax.Array, low: jax.Array, high: jax.Array, n_agents: int) -> jax.
     return jnp.clip((1 - share) * low[None] + share * high[None], low[None], high[None])
 
 
-def _begin(method: Method, n_agents: int, objective: FlatObjective, starts: Starts) -> Swarm:
+def _first_swarm(method: Method, n_agents: int, objective: FlatObjective, starts: Starts) -> Swarm:
     """One trial's first swarm. Limits apply per call, so a resumed one counts from zero."""
     if starts.swarm is not None:
         zero = jnp.int32(0)
@@ -53,76 +56,135 @@ def _begin(method: Method, n_agents: int, objective: FlatObjective, starts: Star
     return new_swarm(method, objective, positions, method_key)
 
 
-def _solve_batch(problem: Problem, spec: Spec, trials: jax.Array, wanted: jax.Array) -> Ends:
-    size = len(trials)
+class Batch(NamedTuple):
+    """Trials under way. Every leaf has them as its leading axis."""
+
+    trials: jax.Array
+    swarms: Swarm
+    history: History | None
+    origin: Origin
+
+
+def _agents(problem: Problem, spec: Spec, trials: jax.Array) -> PackedAgents:
+    sizes = sizes_of(problem, spec, len(trials), spec.n_agents)
+    return PackedAgents(problem.objective, trials, spec.n_trials, sizes)
+
+
+def begin(problem: Problem, spec: Spec, first: jax.Array, size: int, end: Any) -> Batch:
+    """`size` trials from `first` on, at their starts. Those from `end` on are padding."""
+    trials = first + jnp.arange(size, dtype=jnp.int32)
+    wanted, trials = trials < end, jnp.minimum(trials, spec.n_trials - 1)
     starts = of_trials(problem.starts, trials, spec.n_trials)
     starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), starts)
     objective = of_trials(problem.objective, trials, spec.n_trials)
-    swarms = flip(each(partial(_begin, problem.method, spec.n_agents), objective, starts))
+    swarms = flip(each(partial(_first_swarm, problem.method, spec.n_agents), objective, starts))
 
-    method, limits = per_trial((problem.method, problem.limits), trials, spec.n_trials)
-    valid = method.in_range()[0] & wanted
+    valid = per_trial(problem.method, trials, spec.n_trials).in_range()[0] & wanted
     if objective.box is not None:
         valid &= jnp.all(objective.box[0] <= objective.box[1], axis=1)
-
-    sizes = sizes_of(problem, spec, size, spec.n_agents)
-    agents = PackedAgents(problem.objective, trials, spec.n_trials, sizes)
     who = jnp.bool_(True) if starts.swarm is None else swarms.alive
-    swarms = swarms.replace(heights=agents.heights(swarms.positions, who, swarms.heights))
-    height = best(swarms)[1]
-    found = findings(swarms, limits, height)._replace(bad_setting=~valid)
-    swarms = swarms.replace(status=decide(found), record=height)
+    heights = _agents(problem, spec, trials).heights(swarms.positions, who, swarms.heights)
+    swarms = swarms.replace(heights=heights)
+    origin = origin_of(swarms)
+    found = findings(swarms, limits_of(problem, spec, trials), origin.height)
+    swarms = swarms.replace(status=decide(found._replace(bad_setting=~valid)), record=origin.height)
 
     history = None
     if spec.history_rows:
         history = jax.tree.map(
             lambda row: jnp.repeat(row[:, None], spec.history_rows, axis=1), snapshot(swarms)
         )
-    swarms, history = finish(problem, spec, trials, swarms, history)
+    batch = Batch(trials, flip(swarms), history, origin)
+    refuse_if_too_large(batch.swarms, history, spec)
+    return batch
+
+
+def advance(problem: Problem, spec: Spec, batch: Batch, stretches: Any = None) -> Batch:
+    """Run the trials to their ends, or for some stretches of a block."""
+    swarms, history = advance_all(
+        problem, spec, batch.trials, flip(batch.swarms), batch.history, stretches
+    )
+    return batch._replace(swarms=flip(swarms), history=history)
+
+
+def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
+    """Test the ends, and give each trial its status. One that still runs is `STOPPED`."""
+    trials, swarms, history, origin = batch._replace(swarms=flip(batch.swarms))
+    method, limits = per_trial((problem.method, problem.limits), trials, spec.n_trials)
+    if spec.from_guess and not method.descends:
+        swarms = with_leader_at(swarms, origin.height < best(swarms)[1], origin.x, origin.height)
+    found = findings(swarms, limits_of(problem, spec, trials), best(swarms)[1])
+    found = found._replace(
+        bad_setting=swarms.status == int(Status.BAD_SETTING),
+        stopped=running(swarms),
+        converged=swarms.status == int(Status.CONVERGED),
+        max_steps=not spec.pauses and found.max_steps,
+    )
+    resumed, steps = problem.starts.swarm is not None, swarms.nit
+    swarms, found = examine(
+        _agents(problem, spec, trials),
+        swarms,
+        found,
+        origin,
+        method.tol_residual,
+        limits if spec.finishes else None,
+        resumed,
+    )
+    swarms = swarms.replace(status=decide(found))
+    if spec.finishes:
+        report(problem, spec, trials, swarms.nit > steps, swarms)
     if history is not None:
-        history = _hold_last(history, swarms.nit)
-    x, height = best(swarms)
-    rests = swarms.status == int(Status.CONVERGED)
-    found = findings(swarms, limits, height)._replace(bad_setting=~valid, converged=rests)
-    found = found._replace(max_steps=not spec.pauses and found.max_steps)
-    swarms = swarms.replace(status=decide(examine(agents, method, swarms, found)))
+        history = _hold_last(history, swarms)
 
     counts = ("nit", "nfev", "njev")
-    if starts.swarm is not None:
-        totals = {
-            name: tally(getattr(starts.swarm, name), getattr(swarms, name)) for name in counts
-        }
-        swarms = swarms.replace(**totals)
+    if resumed:
+        before = {name: getattr(problem.starts.swarm, name) for name in counts}
+        before = of_trials(before, trials, spec.n_trials)
+        swarms = swarms.replace(
+            **{name: tally(before[name], getattr(swarms, name)) for name in counts}
+        )
+    ends = best(swarms)
     if not spec.keep_swarm:
         swarms = swarms.replace(**dict.fromkeys(vars(swarms).keys() - {"status", *counts}))
-    return (x, height), flip(swarms), history
+    return ends, flip(swarms), history
 
 
-def _hold_last(history: History, nit: jax.Array) -> History:
-    rows = jnp.minimum(jnp.arange(history.fun.shape[1], dtype=jnp.int32)[None], nit[:, None])
-    return jax.tree.map(lambda leaf: jax.vmap(lambda run, row: run[row])(leaf, rows), history)
+def _hold_last(history: History, swarms: Swarm) -> History:
+    ended = jnp.arange(history.fun.shape[1], dtype=jnp.int32)[None] >= swarms.nit[:, None]
+    return jax.tree.map(
+        lambda all, last: jnp.where(jnp.expand_dims(ended, range(2, all.ndim)), last[:, None], all),
+        history,
+        snapshot(swarms),
+    )
+
+
+def size_of(spec: Spec, cost: Cost, dim: int, n_trials: int) -> int:
+    """How many of a device's trials are in memory at a time."""
+    return schedule.batch_size(
+        spec.schedule, cost, n_trials, spec.n_agents, 1 + spec.history_rows, dim
+    )
 
 
 def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -> Ends:
     """Trials `first` to `first + n_trials`. Those past the experiment's end are padding."""
-    rows_of_state = spec.n_agents * (1 + spec.history_rows)
-    size = schedule.batch_size(spec.schedule, n_trials, rows_of_state, problem.objective.tree.dim)
+    size = size_of(spec, problem.objective.cost, problem.objective.tree.dim, n_trials)
+    end = jnp.minimum(first + n_trials, spec.n_trials)
 
     @jax.jit  # Traced once, for both the shapes and the loop.
-    def batch(problem: Problem, first: jax.Array, rows: jax.Array) -> Ends:
-        wanted = (rows < n_trials) & (first + rows < spec.n_trials)
-        return _solve_batch(problem, spec, jnp.minimum(first + rows, spec.n_trials - 1), wanted)
+    def whole(problem: Problem, first: jax.Array, end: jax.Array) -> Ends:
+        return conclude(
+            problem, spec, advance(problem, spec, begin(problem, spec, first, size, end))
+        )
 
-    lanes = jnp.arange(size, dtype=jnp.int32)
     if size == n_trials:
-        return batch(problem, first, lanes)
+        return whole(problem, first, end)
 
     def store(number: jax.Array, ends: Ends) -> Ends:
-        rows = number * size + lanes
-        return put(ends, rows, batch(problem, first, rows))
+        rows = number * size + jnp.arange(size, dtype=jnp.int32)
+        return put(ends, rows, whole(problem, first + number * size, end))
 
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((n_trials, *leaf.shape[1:]), leaf.dtype),
-        batch.eval_shape(problem, first, lanes),
+        whole.eval_shape(problem, first, end),
     )
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(math.ceil(n_trials / size)), store, blank)
+    return loops.fori_loop(jnp.int32(0), jnp.int32(math.ceil(n_trials / size)), store, blank)

@@ -119,6 +119,7 @@ def compile_aside(
     """
     leaves, structure = jax.tree.flatten(args)
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+    mesh = jax.sharding.get_mesh()
     types = [
         (jax.typeof(leaf), getattr(leaf, "committed", False) and leaf.sharding) for leaf in leaves
     ]
@@ -127,11 +128,13 @@ def compile_aside(
         with contextlib.ExitStack() as stack:
             for name, value in settings.items():
                 stack.enter_context(getattr(jax, name)(value))
+            if not mesh.empty:
+                stack.enter_context(jax.set_mesh(mesh))
             lowered = _flat(function, structure).lower(*leaves)
             chosen = effort is not None and jax.default_backend() == "cpu"
             return lowered.compile({"xla_backend_optimization_level": effort} if chosen else None)
 
-    place = _place(function, structure, *settings.values(), *types)
+    place = _place(function, structure, mesh, *settings.values(), *types)
     if start and (not place or place[0].failed()):
         place[:] = [Compilation(compile)]
     return place[0] if place else None

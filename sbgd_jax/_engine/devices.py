@@ -1,7 +1,7 @@
 """Spreading trials over devices. Each runs its share alone: no collective is inside a loop."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -17,10 +17,11 @@ _AXIS = "sbgd_trials"
 
 
 def resolve(devices: Sequence[Any] | int | None) -> tuple[Any, ...]:
-    """The devices to spread over. With fewer than two, JAX places the work as usual."""
+    """The devices to spread over. With none, JAX places the work as usual."""
     if devices is None:
         # Under the caller's own mesh, the caller decides where things go.
-        return tuple(jax.local_devices()) if jax.sharding.get_abstract_mesh().empty else ()
+        spreads = jax.local_device_count() > 1 and jax.sharding.get_abstract_mesh().empty
+        return tuple(jax.local_devices()) if spreads else ()
     if isinstance(devices, int):
         if not 1 <= devices <= jax.local_device_count():
             raise ValueError(
@@ -28,7 +29,16 @@ def resolve(devices: Sequence[Any] | int | None) -> tuple[Any, ...]:
                 f"devices, got {devices}."
             )
         return tuple(jax.local_devices()[:devices])
+    if not isinstance(devices, Iterable):
+        return (devices,)
     return tuple(devices)
+
+
+def home_of(tree: Any) -> Any:
+    """The one device to which some arrays are pinned, or else the default."""
+    pinned = [leaf.devices() for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False)]
+    devices = set().union(*pinned)
+    return devices.pop() if len(devices) == 1 else jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 def mesh_of(devices: tuple[Any, ...]) -> Mesh:
@@ -40,31 +50,43 @@ def moved_to(devices: tuple[Any, ...], tree: Any) -> Any:
     """The tree, with arrays that are pinned to other devices copied: jit refuses a mixture."""
 
     def released(leaf: Any) -> Any:
-        pinned = isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed
-        if pinned and leaf.devices() != set(devices):
-            return jax.device_put(leaf, NamedSharding(mesh_of(devices), PartitionSpec()))
-        return leaf
+        if not (isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed):
+            return leaf
+        mesh = mesh_of(devices)
+        if getattr(leaf.sharding, "mesh", None) == mesh:
+            return leaf
+        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
 
-    return jax.tree.map(released, tree) if len(devices) > 1 == jax.process_count() else tree
+    return jax.tree.map(released, tree) if devices and jax.process_count() == 1 else tree
+
+
+def on_each(spec: Spec, function: Callable[..., Any], whole: Any, *parts: Any) -> Any:
+    """`function(device's number, whole, *its share of parts)`, with the results joined."""
+    if not spec.devices:
+        return function(jnp.int32(0), whole, *parts)
+    # No process can read an array that lies partly on another, so each gets all the results.
+    gather = len({device.process_index for device in spec.devices}) > 1
+
+    def on_device(*inputs: Any) -> Any:
+        results = function(jax.lax.axis_index(_AXIS), *inputs)
+        return jax.lax.all_gather(results, _AXIS, tiled=True) if gather else results
+
+    return jax.shard_map(
+        on_device,
+        mesh=mesh_of(spec.devices),
+        in_specs=(PartitionSpec(), *[PartitionSpec(_AXIS)] * len(parts)),
+        out_specs=PartitionSpec() if gather else PartitionSpec(_AXIS),
+        check_vma=False,
+    )(whole, *parts)
+
+
+def share_of(spec: Spec) -> int:
+    """How many trials each device has."""
+    return math.ceil(spec.n_trials / max(len(spec.devices), 1))
 
 
 def solve_on_devices(problem: Problem, spec: Spec) -> Ends:
     """All trials of an experiment."""
-    if len(spec.devices) < 2 or spec.n_trials == 1 == jax.process_count():
-        return solve_range(problem, spec, jnp.int32(0), spec.n_trials)
-    share = math.ceil(spec.n_trials / len(spec.devices))
-    # No process can read an array that lies partly on another, so each gets all the results.
-    gather = len({device.process_index for device in spec.devices}) > 1
-
-    def on_device(problem: Problem) -> Ends:
-        ends = solve_range(problem, spec, jax.lax.axis_index(_AXIS) * share, share)
-        return jax.lax.all_gather(ends, _AXIS, tiled=True) if gather else ends
-
-    ends = jax.shard_map(
-        on_device,
-        mesh=mesh_of(spec.devices),
-        in_specs=PartitionSpec(),
-        out_specs=PartitionSpec() if gather else PartitionSpec(_AXIS),
-        check_vma=False,
-    )(problem)
+    share = share_of(spec)
+    ends = on_each(spec, lambda place, all: solve_range(all, spec, place * share, share), problem)
     return jax.tree.map(lambda leaf: leaf[: spec.n_trials], ends)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from sbgd_jax import _loops as loops
+
 _VIEWS = 3
 
 
@@ -20,7 +22,7 @@ def power(share: jax.Array, exponent: ArrayLike) -> jax.Array:
     def general() -> jax.Array:  # Not by pow, which is not vectorised.
         return jnp.where(common, product(), jnp.exp(exponent * jnp.log(share)))
 
-    return jax.lax.cond(jnp.all(common), product, general)
+    return loops.cond(jnp.all(common), product, general)
 
 
 def may_merge(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.Array:
@@ -53,5 +55,5 @@ def may_merge(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.A
         near = functools.reduce(jnp.maximum, gaps) <= 2
         return neighbours + jnp.where(near, jax.lax.dynamic_slice_in_dim(live, other, 1, axis), 0)
 
-    neighbours = jax.lax.fori_loop(0, len(alive), compare, jnp.zeros_like(live), unroll=4)
+    neighbours = loops.fori_loop(0, len(alive), compare, jnp.zeros_like(live), unroll=4)
     return alive & ((jnp.moveaxis(neighbours, axis, 0) > 1) | (len(alive) >= 2**16))

@@ -1,17 +1,21 @@
 """The iteration loop: a block of trials advances, and waiting trials replace those that end."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax import _loops as loops
 from sbgd_jax._engine import schedule
 from sbgd_jax._engine.packing import PackedAgents
 from sbgd_jax._engine.problem import History, Problem, Spec, of_trials, per_trial, put, take
-from sbgd_jax._engine.queue import ranks
+from sbgd_jax._engine.queue import pack, ranks
+from sbgd_jax._swarm.ending import swarm_steps
 from sbgd_jax._swarm.iteration import iterate
 from sbgd_jax._swarm.state import AGENT_FIELDS, Swarm, best, count, flip, lowest, running
 from sbgd_jax._swarm.status import Findings, decide
+from sbgd_jax._swarm.stop import Limits
 
 # Iterations between refills of the block.
 _STRETCH = 2
@@ -29,15 +33,31 @@ def snapshot(swarm: Swarm) -> History:
     return History(*best(swarm), rows.positions, rows.heights, rows.masses, rows.alive)
 
 
+def limits_of(problem: Problem, spec: Spec, trials: jax.Array) -> Limits:
+    """The limits of some trials' swarms."""
+    limits = per_trial(problem.limits, trials, spec.n_trials)
+    return limits._replace(max_steps=swarm_steps(limits.max_steps)) if spec.finishes else limits
+
+
+def report(problem: Problem, spec: Spec, trials: jax.Array, who: jax.Array, swarms: Swarm) -> None:
+    """Tell the user's callback of the trials that have taken a step."""
+    if spec.report is not None:
+        labels = of_trials(problem.starts.label, trials, spec.n_trials)
+        jax.debug.callback(spec.report, who, labels, swarms.nit, swarms.nfev, *best(swarms))
+
+
 def _drain(
     problem: Problem,
     spec: Spec,
     trials: jax.Array,
-    swarms: Swarm,
-    history: History | None,
+    state: tuple[Swarm, History | None, Any],
     until_alone: bool,
-) -> tuple[Swarm, History | None]:
-    """Run a batch of trials until each has ended or, with `until_alone`, has one agent left."""
+) -> tuple[Swarm, History | None, Any]:
+    """Run a batch of trials until each has ended or, with `until_alone`, has one agent left.
+
+    The state ends with the count of stretches that are still allowed, or None for any number.
+    """
+    swarms, history, allowed = state
     n_agents, n_trials = swarms.alive.shape
     sizes = sizes_of(problem, spec, n_trials, n_agents)
 
@@ -47,9 +67,12 @@ def _drain(
     def advance(block: Swarm, history: History | None, rows: jax.Array) -> Any:
         ids = jnp.take(trials, rows, mode="clip")
         agents = PackedAgents(problem.objective, ids, spec.n_trials, sizes)
-        method, limits = per_trial((problem.method, problem.limits), ids, spec.n_trials)
+        method, limits = (
+            per_trial(problem.method, ids, spec.n_trials),
+            limits_of(problem, spec, ids),
+        )
 
-        def iteration(carry: tuple[Swarm, History | None], _: None) -> Any:
+        def iteration(_: Any, carry: tuple[Swarm, History | None]) -> Any:
             before, history = carry
             after = iterate(agents, method, limits, before)
             if history is not None:
@@ -57,57 +80,80 @@ def _drain(
                 history = jax.tree.map(
                     lambda all, row: all.at[places].set(row, mode="drop"), history, snapshot(after)
                 )
-            if spec.report is not None:
-                index = of_trials(problem.starts.number, ids, spec.n_trials)
-                progress = running(before), index, after.nit, after.nfev, *best(after)
-                jax.debug.callback(spec.report, *progress)
-            return (after, history), None
+            report(problem, spec, ids, running(before), after)
+            return after, history
 
-        return jax.lax.scan(iteration, (block, history), length=_STRETCH)[0]
+        return loops.fori_loop(0, _STRETCH, iteration, (block, history))
+
+    def repeat(goes_on: Any, body: Any, first: Any) -> Any:
+        last, left = loops.while_loop(
+            lambda carry: goes_on(*carry[0]) & (allowed is None or carry[1] > 0),
+            lambda carry: (body(*carry[0]), None if allowed is None else carry[1] - 1),
+            (first, allowed),
+        )
+        return *last, left
 
     if sizes.block == n_trials:
         rows = jnp.arange(n_trials, dtype=jnp.int32)
-        return jax.lax.while_loop(
-            lambda carry: jnp.any(busy(carry[0])),
-            lambda carry: advance(*carry, rows),
+        return repeat(
+            lambda swarms, _: jnp.any(busy(swarms)),
+            partial(advance, rows=rows),
             (swarms, history),
         )
 
+    waiting = pack(busy(swarms), n_trials)
+
+    def row_at(places: jax.Array) -> jax.Array:
+        return jnp.where(
+            places < waiting.size, jnp.take(waiting.slots, places, mode="clip"), n_trials
+        )
+
     # `rows` are the trials in the block, with `n_trials` for an empty place.
-    def stretch(carry: tuple[jax.Array, jax.Array, Swarm, History | None]) -> Any:
-        rows, taken, store, history = carry
+    def stretch(rows: jax.Array, taken: jax.Array, store: Swarm, history: History | None) -> Any:
         block = flip(jax.tree.map(lambda leaf: take(leaf, jnp.minimum(rows, n_trials - 1)), store))
         ended = decide(Findings(max_steps=True))
         block = block.replace(status=jnp.where(rows < n_trials, block.status, ended))
         block, history = advance(block, history, rows)
         free = ~busy(block)
         rank, n_free = ranks(free)
-        next_rows = jnp.where(free, jnp.minimum(taken + rank, n_trials), rows)
-        taken = jnp.minimum(taken + n_free, n_trials)
-        return next_rows, taken, put(store, rows, flip(block)), history
+        next_rows = jnp.where(free, row_at(taken + rank), rows)
+        return (
+            next_rows,
+            jnp.minimum(taken + n_free, n_trials),
+            put(store, rows, flip(block)),
+            history,
+        )
 
-    first = jnp.arange(sizes.block, dtype=jnp.int32), jnp.int32(sizes.block)
-    _, _, store, history = jax.lax.while_loop(
-        lambda carry: jnp.any(carry[0] < n_trials), stretch, (*first, flip(swarms), history)
+    first = row_at(jnp.arange(sizes.block, dtype=jnp.int32)), jnp.int32(sizes.block)
+    _, _, store, history, left = repeat(
+        lambda rows, *_: jnp.any(rows < n_trials), stretch, (*first, flip(swarms), history)
     )
-    return flip(store), history
+    return flip(store), history, left
 
 
-def finish(
-    problem: Problem, spec: Spec, trials: jax.Array, swarms: Swarm, history: History | None
+def advance_all(
+    problem: Problem,
+    spec: Spec,
+    trials: jax.Array,
+    swarms: Swarm,
+    history: History | None,
+    stretches: Any,
 ) -> tuple[Swarm, History | None]:
-    """Run a batch of trials to their ends."""
+    """Run a batch of trials to their ends, or for a number of stretches."""
     narrow = schedule.narrows(spec.schedule, problem.objective.cost, len(trials), spec.n_agents)
-    if not (narrow and history is None and problem.method.thins_out):
-        return _drain(problem, spec, trials, swarms, history, until_alone=False)
+    narrow = narrow and history is None and problem.method.thins_out
+    swarms, history, left = _drain(
+        problem, spec, trials, (swarms, history, stretches), until_alone=narrow
+    )
+    if not narrow:
+        return swarms, history
 
     # Most iterations of a long run have one live agent, and need not carry the N - 1 dead.
-    swarms, _ = _drain(problem, spec, trials, swarms, None, until_alone=True)
     rows = jnp.arange(len(trials), dtype=jnp.int32)
     leaders = lowest(swarms.heights, swarms.alive)[None], rows[None]
     wide = {name: getattr(swarms, name) for name in AGENT_FIELDS}
     alone = swarms.replace(**jax.tree.map(lambda leaf: leaf[leaders], wide))
-    alone, _ = _drain(problem, spec, trials, alone, None, until_alone=False)
+    alone = _drain(problem, spec, trials, (alone, None, left), until_alone=False)[0]
     ends = {name: getattr(alone, name) for name in AGENT_FIELDS}
     wide = jax.tree.map(lambda leaf, end: leaf.at[leaders].set(end), wide, ends)
     return alone.replace(**wide), None

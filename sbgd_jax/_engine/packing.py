@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax import _loops as loops
 from sbgd_jax._engine import kernels
 from sbgd_jax._engine.ladder import try_ladder
 from sbgd_jax._engine.problem import of_trials, per_trial, put, take
@@ -80,7 +81,7 @@ class PackedAgents:
         rows, queue = (agent, how.demand, how.initial_step), pack(who, who.size)
         (plan, found), queue = self._tiles(begin, queue, rows, blank, self.sizes.wide_tile)
         carry = jnp.int32(1), found, queue
-        return plan, jax.lax.while_loop(lambda carry: carry[2].size > 0, descend_ladder, carry)[1]
+        return plan, loops.while_loop(lambda carry: carry[2].size > 0, descend_ladder, carry)[1]
 
     def _apply(
         self, function: Callable[..., Any], who: jax.Array, inputs: Any, into: Any, tile: int
@@ -120,7 +121,7 @@ class PackedAgents:
                 start = jax.lax.sort(jnp.stack([start, queue.size]))[0]
             return start + tile, put(results, slots, new), rest
 
-        _, results, rest = jax.lax.while_loop(
+        _, results, rest = loops.while_loop(
             lambda carry: carry[0] < queue.size,
             turn,
             (jnp.int32(0), jax.tree.map(flat, into), empty(capacity)),

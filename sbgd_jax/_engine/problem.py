@@ -30,6 +30,7 @@ class Starts(NamedTuple):
     positions: Any = None
     region: Any = None
     swarm: Swarm | None = None
+    label: Any = None  # The trial's number for a callback, which differs along a user's vmap too.
 
 
 class Problem(NamedTuple):
@@ -48,11 +49,14 @@ class Spec:
     n_agents: int
     n_trials: int = 1
     batched: bool = False  # Whether the user's starts and results have an axis of trials.
+    grid: tuple[int, ...] = ()  # A sweep's shape. Each start is tried at all its points in a row.
     keep_swarm: bool = True
     devices: tuple[Any, ...] = ()
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     history_rows: int = 0
     pauses: bool = False  # Whether trials that run out of steps count as still running.
+    from_guess: bool = False  # Whether the answer must be no worse than the best start.
+    finishes: bool = False  # Whether a trial that rests short of a minimum goes on to it.
     report: Callable[..., None] | None = None  # Called with (on, index, nit, nfev, x, fun).
 
 

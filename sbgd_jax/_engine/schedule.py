@@ -66,6 +66,8 @@ _ACCELERATOR = _Budget(block=1 << 25, tile=1 << 27, batch=1 << 25)
 _AGENT_SCALARS = 16  # Heights, masses, masks, queues and the like.
 # A matrix product needs a few rows to be worth its weights' trip through the cache.
 _FEWEST_POINTS = 8
+# In additions: one value for each agent of a block, and one call of Python code.
+_WORK_IN_A_BLOCK, _HOST_WORK = 5e7, 1e6
 
 
 def evenly(total: int, most: int) -> int:
@@ -77,16 +79,36 @@ def _state_size(n_agents: int, dim: int) -> int:
     return n_agents * (dim + _AGENT_SCALARS)
 
 
-def batch_size(schedule: Schedule, n_trials: int, n_agents: int, dim: int) -> int:
-    """How many trials are in memory at a time."""
-    budget = _CPU if schedule.on_cpu else _ACCELERATOR
-    return evenly(n_trials, max(budget.batch // _state_size(n_agents, dim), schedule.block or 1))
+def batch_size(
+    schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, rows: int, dim: int
+) -> int:
+    """How many trials are in memory at a time, with `rows` copies of each swarm."""
+    most = _ACCELERATOR.batch / _state_size(n_agents * rows, dim)
+    if schedule.on_cpu:
+        most = min(_CPU.batch / _state_size(n_agents * rows, dim), 8 * _affordable(cost, n_agents))
+    return evenly(n_trials, max(int(most), schedule.block or 1))
+
+
+def _affordable(cost: Cost, n_agents: int) -> float:
+    """The most trials whose iteration leaves a CPU time to notice Ctrl-C."""
+    return _WORK_IN_A_BLOCK / (n_agents * (_HOST_WORK if cost.on_host else cost.work + 1))
+
+
+def stretches_in_a_second(
+    schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int
+) -> int:
+    """A cautious guess."""
+    agents = choose(schedule, cost, n_trials, n_agents, dim).block * n_agents
+    work = _HOST_WORK if cost.on_host else cost.work + 10 * dim + 20
+    return max(int(2 * _WORK_IN_A_BLOCK / (agents * work + 1e5)), 1)
 
 
 def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int) -> Sizes:
     """Fill in the sizes for a batch."""
     budget = _CPU if schedule.on_cpu else _ACCELERATOR
     fits = budget.block / _state_size(n_agents, dim)
+    if schedule.on_cpu:
+        fits = min(fits, _affordable(cost, n_agents))
     # Refilling costs more than a block that is somewhat too large. Trials are the vector axis.
     block = n_trials if n_trials <= 2.5 * fits else _power_of_two(fits, n_trials)
     block = min(schedule.block or block, n_trials)

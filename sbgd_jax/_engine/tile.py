@@ -16,8 +16,9 @@ def _fenced_value(value: Any, x: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(value(x))
 
 
-def _fenced_gradient(both: Any, x: jax.Array) -> tuple[None, jax.Array]:
-    return None, jax.lax.optimization_barrier(both(x)[1])
+def _fenced_gradient(both: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    value, gradient = both(x)
+    return value, jax.lax.optimization_barrier(gradient)
 
 
 def _unshared(tile: FlatObjective) -> tuple[FlatObjective, Any]:

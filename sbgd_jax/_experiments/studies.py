@@ -1,27 +1,21 @@
 """Experiments made of other experiments: sweeps, and sections 8.1 and 8.3 of the paper."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from sbgd_jax._api.results import Result
-from sbgd_jax._api.swarms import monte_carlo, run
-from sbgd_jax._checks import is_concrete, size
-from sbgd_jax._engine.schedule import evenly
+from sbgd_jax._api.swarms import monte_carlo, run, uniform_trials
+from sbgd_jax._checks import is_concrete, namespace, size
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Summary, summarize
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import as_floats, leading_shape
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
 from sbgd_jax._swarm.methods.sbgd import SBGD
-
-# The coordinates that one device takes on between two reports of progress: about a second's work.
-_PART = 1 << 20
 
 
 def sweep(
@@ -33,7 +27,7 @@ def sweep(
     method: Method | None = None,
     **options: Any,
 ) -> Result:
-    """`monte_carlo` at every point of a grid of settings, on the same starts, as one program.
+    """`monte_carlo` at every point of a grid of settings, on the same starts, in one batch.
 
     `grid` maps numeric settings of `method` to their values. The result has one leading axis for
     each, in the order given, before the trial axis. The options are those of `monte_carlo`.
@@ -55,17 +49,11 @@ def sweep(
     for name, values in axes.items():
         if np.ndim(values) != 1 or len(values) == 0:
             raise ValueError(f"grid[{name!r}] must be a list of numbers, got {grid[name]!r}.")
-        if is_concrete(values):
-            base.replace(**{name: values})  # Refuses values that are out of range.
-
-    def experiment(*values: jax.Array) -> Result:
-        changed = base.replace(**dict(zip(axes, values, strict=True)))
-        return monte_carlo(fun, low, high, method=changed, **options)
-
-    shape = tuple(map(len, axes.values()))
-    points = jnp.meshgrid(*(values.astype(float) for values in axes.values()), indexing="ij")
-    results = jax.vmap(experiment)(*(values.ravel() for values in points))
-    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), results)
+    axes = jax.device_get(axes) if is_concrete(axes) else axes
+    points = namespace(axes).meshgrid(*axes.values(), indexing="ij")
+    return uniform_trials(
+        fun, low, high, dict(zip(axes, points, strict=True)), method=base, **options
+    )
 
 
 def correct_mean(
@@ -154,27 +142,3 @@ def agents_needed(
         middle = (too_few + enough) // 2
         too_few, enough = (too_few, middle) if suffices(middle) else (middle, enough)
     return AgentsNeeded(enough, dict(sorted(tried.items())))
-
-
-def monte_carlo_in_parts(
-    fun: Callable[..., Any],
-    low: ArrayLike,
-    high: ArrayLike,
-    advance: Callable[[int], Any],
-    *,
-    n_trials: int,
-    n_agents: int,
-    **options: Any,
-) -> Result:
-    """`monte_carlo` with a host result, calling `advance(trials done)` as it goes.
-
-    Between the parts, Ctrl-C can get through. All parts have one size, to compile once.
-    """
-    n_devices = len(options.get("devices") or jax.local_devices())
-    part = evenly(n_trials, n_devices * math.ceil(_PART / (n_agents * np.size(low))))
-    parts = []
-    for first in range(0, n_trials, part):
-        sizes: Any = {"n_trials": part, "n_agents": n_agents, "first_trial": first}
-        parts.append(jax.device_get(monte_carlo(fun, low, high, **sizes, **options)))
-        advance(min(part, n_trials - first))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:n_trials], *parts)

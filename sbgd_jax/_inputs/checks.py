@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from sbgd_jax._checks import is_concrete, require, size
 from sbgd_jax._inputs.points import Layout
@@ -85,13 +86,17 @@ def host_options(eager: bool, max_seconds: Any, callback: Any, progress: Any) ->
 def key(value: Any) -> jax.Array:
     """A typed threefry key from a key of either style. Only threefry is the same under vmap."""
     dtype = getattr(value, "dtype", None)
-    if dtype == np.uint32 and value.ndim == 1:
-        value = jax.random.wrap_key_data(jnp.asarray(value))
+    if dtype == np.uint32 and value.shape in ((2,), (4,)):
+        impl = jax.config.jax_default_prng_impl  # type: ignore[attr-defined]
+        impl = "threefry2x32" if len(value) == 2 else impl.replace("threefry2x32", "rbg")
+        value = jax.random.wrap_key_data(jnp.asarray(value), impl=impl)
     elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or value.ndim:
         raise TypeError(f"key must be one random key, such as jax.random.key(0), got {value!r}.")
     if jax.random.key_impl(value) == "threefry2x32":
         return value
-    return jax.random.wrap_key_data(jax.random.bits(value, (2,), jnp.uint32), impl="threefry2x32")
+    # Side by side, other keys would all draw from the first.
+    bits = sequential_vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(value)
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def _looks_like_pairs(bounds: Any, layout: Layout) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.tree_util import Partial
 
+from sbgd_jax import _loops as loops
 from sbgd_jax._engine.compiling import Static, is_eager
 from sbgd_jax._engine.cost import cost_of
 from sbgd_jax._swarm.objective import Cost
@@ -107,6 +108,7 @@ class Computation:
     def __call__(self, numbers: Any, arrays: Sequence[Any], x: jax.Array) -> Any:
         lifted = self.jaxpr.invars[: -1 - len(arrays)]
         scalars = [numbers[n].astype(var.aval.dtype) for n, var in enumerate(lifted)]
+        x = loops.varied(x, loops.axes_of(self.jaxpr.invars[-1].aval))
         outputs = jax.core.eval_jaxpr(self.jaxpr, [], *scalars, *arrays, x)
         return jax.tree.unflatten(self._structure, outputs)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._checks import is_concrete, namespace
+from sbgd_jax._engine.explicit import gathered
 
 
 def _is_number_list(node: Any) -> bool:
@@ -101,9 +102,13 @@ class Layout:
 
     def flatten(self, tree: Any) -> jax.Array:
         """[..., d] from leaves [..., *shape]."""
+        leaves = [
+            gathered(leaf, slice(leaf.ndim - len(shape), None))
+            for leaf, shape in zip(jax.tree.leaves(tree), self.shapes, strict=True)
+        ]
         columns = [
             leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)).astype(self.dtype)
-            for leaf, shape in zip(jax.tree.leaves(tree), self.shapes, strict=True)
+            for leaf, shape in zip(leaves, self.shapes, strict=True)
         ]
         return columns[0] if len(columns) == 1 else namespace(tree).concatenate(columns, axis=-1)
 

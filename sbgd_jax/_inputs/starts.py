@@ -1,5 +1,8 @@
 """Where trials begin: users' points, regions and kept states, in the engine's form."""
 
+import dataclasses
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,6 +16,14 @@ from sbgd_jax._swarm.birth import new_swarm
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import STATE_VERSION, Swarm
+
+
+def as_swarm(tree: Any) -> Any:
+    """A checkpointer that is given no template restores a `Swarm` as a dict."""
+    names = {field.name for field in dataclasses.fields(Swarm)}
+    if isinstance(tree, Mapping) and names - {"memory"} <= tree.keys() <= names:
+        return Swarm(**{**tree, "memory": dict(tree.get("memory") or {})})
+    return tree
 
 
 def _check_swarm(swarm: Swarm, axes: tuple[str, ...]) -> None:
@@ -34,7 +45,7 @@ def given_starts(
     positions: Any, axes: tuple[str, ...], key: Any
 ) -> tuple[Starts, Layout, tuple[int, ...]]:
     """Starts at positions or from a `Swarm`, their layout, and the sizes of the leading axes."""
-    if isinstance(positions, Swarm):
+    if isinstance(positions := as_swarm(positions), Swarm):
         _check_swarm(positions, axes)
         points = as_floats(positions.positions, "positions")
         starts = Starts(swarm=positions.replace(positions=points))
@@ -49,8 +60,10 @@ def flat_starts(
     given: Starts, spec: Spec, layout: Layout, method: Method, objective: FlatObjective
 ) -> Starts:
     """The starts as flat arrays, with a leading axis of trials."""
-    number = jnp.asarray(given.number, jnp.int32) + jnp.arange(spec.n_trials, dtype=jnp.int32)
-    starts = Starts(number, None if given.key is None else given.key[None])
+    trials, points = jnp.arange(spec.n_trials, dtype=jnp.int32), math.prod(spec.grid)
+    number = jnp.asarray(given.number, jnp.int32) + trials // points
+    label = number + trials % points * (spec.n_trials // points)
+    starts = Starts(number, None if given.key is None else given.key[None], label=label)
     if isinstance(given.region, Around):
         centre, low, high = start_region(layout, given.region, objective.box)
         return starts._replace(region=(low[None], high[None]), positions=centre[None, None])
@@ -72,6 +85,7 @@ def _flat_swarm(swarms: Swarm, layout: Layout, method: Method, objective: FlatOb
     if len({jax.tree.structure(wanted), jax.tree.structure(swarms)}) > 1:
         raise ValueError(
             "The state was made with another kind of method: pass the same method as to init, or "
-            "start afresh from state.positions."
+            "start afresh from state.positions. Or it was restored without a template, which loses "
+            "the types of an optax state: restore it into the result of init."
         )
     return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), swarms, wanted)

@@ -3,8 +3,9 @@
 Every call traces the function anew, since what it reads may have changed.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from sbgd_jax import _loops as loops
 from sbgd_jax._engine.compiling import Static
 from sbgd_jax._inputs.computation import split
 from sbgd_jax._inputs.points import Layout
@@ -37,7 +39,7 @@ def _call(
         raise TypeError(
             "fun hands a traced value to NumPy, math, float() or int(). Write it with "
             "jax.numpy (jnp.sin for np.sin or math.sin), and close over args that set shapes. "
-            "To keep NumPy code, use sbgd.scipy_method with a jac."
+            "Turn pandas objects into arrays. To keep NumPy code, use sbgd.scipy_method with a jac."
         ) from error
     except IndexError as error:
         error.add_note(
@@ -51,6 +53,21 @@ def _call(
             raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
         output, aux = output
     return _scalar(output), aux
+
+
+@contextlib.contextmanager
+def _blaming_tables(leaves: list[Any]) -> Iterator[None]:
+    """A table in `args` is passed on as it is, and works until it meets a traced value."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        table = next((leaf for leaf in leaves if hasattr(leaf, "to_numpy")), None)
+        if table is None:
+            raise
+        raise TypeError(
+            f"args holds a {type(table).__name__}, which JAX cannot compute with: pass its "
+            f".to_numpy(), or a dict of its columns' arrays. The error was: {error}"
+        ) from error
 
 
 def _scalar(output: Any) -> jax.Array:
@@ -111,18 +128,30 @@ class Traced(NamedTuple):
         return self.function.func.jaxpr.outvars[0].aval.dtype
 
     @property
+    def has_aux(self) -> bool:
+        return len(self.function.func.jaxpr.outvars) > 1
+
+    @property
+    def point(self) -> Any:
+        """The type of a flat point."""
+        return self.function.func.jaxpr.invars[-1].aval
+
+    @property
     def cost(self) -> Cost:
         cost = self.function.func.cost
         return cost._replace(width=max(cost.width, self.layout.dim))
 
 
-def trace(fun: Any, args: Any, has_aux: bool, layout: Layout) -> Traced:
-    """Trace `fun`. As in SciPy, `args` that are no tuple are one argument."""
-    return trace_in_stages(fun, args, has_aux, layout)[1]()
+def trace(fun: Any, args: Any, has_aux: bool, layout: Layout, inputs: Any = ()) -> Traced:
+    """Trace `fun`. As in SciPy, `args` that are no tuple are one argument.
+
+    `inputs` are the call's other arrays, along with which x varies in a `shard_map`.
+    """
+    return trace_in_stages(fun, args, has_aux, layout, inputs)[1]()
 
 
 def trace_in_stages(
-    fun: Any, args: Any, has_aux: bool, layout: Layout
+    fun: Any, args: Any, has_aux: bool, layout: Layout, inputs: Any = ()
 ) -> tuple[Traced, Callable[[], Traced]]:
     """A trace that is good for values, and the way to complete it for gradients."""
     if not callable(fun):
@@ -133,19 +162,28 @@ def trace_in_stages(
         data = iter(arrays)
         filled = [next(data) if _is_data(leaf) else leaf for leaf in leaves]
         fun, args = jax.tree.unflatten(structure, filled)
-        value, aux = _call(fun, layout.unflatten(flat), args, has_aux)
+        with _blaming_tables(leaves):
+            value, aux = _call(fun, layout.unflatten(flat), args, has_aux)
         # A float64 objective keeps its digits even if x is float32.
-        return value if value.dtype == np.float64 else value.astype(layout.dtype), aux
+        value = value if value.dtype == np.float64 else value.astype(layout.dtype)
+        return loops.varied(value, loops.axes_of(flat)), aux
 
-    arrays, point = list(filter(_is_data, leaves)), layout.point
-    traced = Traced(split(function, arrays, point), None, layout)
+    def traced_along(axes: frozenset[Any]) -> Traced:
+        point = loops.varied(jnp.zeros(layout.dim, layout.dtype), axes) if axes else layout.point
+        return Traced(split(function, arrays, point), None, layout)
+
+    arrays = list(filter(_is_data, leaves))
+    traced = traced_along(loops.axes_of(inputs))
+    value = traced.function.func.jaxpr.outvars[0].aval
+    if loops.axes_of(value) - loops.axes_of(traced.point):
+        traced = traced_along(loops.axes_of([value, traced.point]))
 
     def complete() -> Traced:
         if not traced.function.func.has_rules:
             return traced
         # A custom rule can read data of its own.
         return traced._replace(
-            gradient=_differentiated(lambda *inputs: function(*inputs)[0], arrays, point)
+            gradient=_differentiated(lambda *inputs: function(*inputs)[0], arrays, traced.point)
         )
 
     return traced, functools.cache(complete)
@@ -158,6 +196,15 @@ def _value(function: Partial, x: jax.Array) -> jax.Array:
 def flat_objective(traced: Traced, bounds: Any) -> FlatObjective:
     """The objective for the engine. This traces its gradient, so call it in compiled code."""
     layout, value = traced.layout, traced.value
-    both, reverse = traced.gradient or _differentiated(lambda _, x: value(x), [], layout.point)
+    both, reverse = traced.gradient or _differentiated(lambda _, x: value(x), [], traced.point)
     box = None if bounds is None else (layout.flatten(bounds[0]), layout.flatten(bounds[1]))
-    return FlatObjective(value, both, box, layout, traced.height_dtype, reverse.value, traced.cost)
+    return FlatObjective(
+        value,
+        both,
+        box,
+        layout,
+        traced.height_dtype,
+        reverse.value,
+        traced.cost,
+        loops.axes_of(traced.point),
+    )

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from sbgd_jax._api.results import Result
+from sbgd_jax._api.swarms import monte_carlo
 from sbgd_jax._experiments import named
-from sbgd_jax._experiments.studies import monte_carlo_in_parts
 from sbgd_jax._paper.cells import Cell, Setup
 from sbgd_jax._paper.metrics import Measured, measure
 from sbgd_jax._paper.store import Store, digest
@@ -24,23 +24,21 @@ def _shape(setup: Setup) -> tuple[object, ...]:
     return setup.objective, setup.d, setup.n_agents, setup.method, setup.elimination or ""
 
 
-def _run(
-    setup: Setup, trials: int, seed: int, advance: Callable[[int], object]
-) -> tuple[Objective, Result]:
+def _run(setup: Setup, trials: int, seed: int) -> tuple[Objective, Result]:
     settings = dataclasses.asdict(setup)
     objective = named.OBJECTIVES[setup.objective](setup.d, setup.shift)
     # Each experiment has starts of its own, whatever else is run with it and in whatever order.
     key = jax.random.fold_in(jax.random.key(seed), int(digest(settings)[:7], 16))
-    return objective, monte_carlo_in_parts(
+    return objective, monte_carlo(
         objective,
         np.full(setup.d, setup.low),
         np.full(setup.d, setup.high),
-        lambda done: advance(effort(setup, done)),
         key=key,
         n_trials=trials,
         n_agents=setup.n_agents,
         method=named.method(setup.method, {**settings, "learning_rate": setup.initial_step}),
         max_steps=setup.max_steps,
+        progress=False,
     )
 
 
@@ -64,6 +62,8 @@ def run_all(
         if shape not in (None, _shape(setup)):
             jax.clear_caches()  # A hundred compiled programs would hold gigabytes.
         shape = _shape(setup)
-        objective, result = _run(setup, trials, store.seed, advance)
+        objective, result = _run(setup, trials, store.seed)
+        result = jax.device_get(result)
+        advance(effort(setup, trials))
         for cell in cells:
             store.save(Measured(cell, *measure(cell.metric, objective, result), trials))

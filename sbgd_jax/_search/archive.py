@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from sbgd_jax._search.backend import Array, column
-from sbgd_jax._search.descent import DROPPED, Lanes
+from sbgd_jax._descent.backend import Array, column
+from sbgd_jax._search.descent import CONVERGED, DROPPED, Lanes
 from sbgd_jax._search.space import Space, distance
 
 # Points nearer than this in every coordinate, in units of the spread, are one minimum.
@@ -15,7 +15,8 @@ class Archive(NamedTuple):
 
     points: Array
     heights: Array
-    ends: Array  # How each descent ended.
+    ends: Array  # How each descent ended,
+    tested: Array  # and whether it was a test.
 
 
 class Champion(NamedTuple):
@@ -29,7 +30,7 @@ class Champion(NamedTuple):
 def empty(xp: Any, size: int, x0: Array, worst: Array) -> tuple[Archive, Champion]:
     """Its empty places hold a point that is safe to compute with."""
     ends = xp.full(size, DROPPED, "int32")
-    archive = Archive(xp.tile(x0, (1, size)), xp.full(size, worst), ends)
+    archive = Archive(xp.tile(x0, (1, size)), xp.full(size, worst), ends, xp.zeros(size, bool))
     return archive, Champion(x0, worst, ends[0] * 0)
 
 
@@ -38,7 +39,15 @@ def same(xp: Any, space: Space, x: Array, points: Array) -> Array:
     return distance(xp, space, x, points) < _SAME
 
 
-def admit(xp: Any, space: Space, archive: Archive, lanes: Lanes, who: Array) -> Archive:
+def untested(xp: Any, space: Space, archive: Archive, best: Array) -> Array:
+    """The heights of the other minima that wait for their test; +inf for the rest."""
+    waits = (archive.ends == CONVERGED) & ~archive.tested & ~same(xp, space, best, archive.points)
+    return xp.where(waits, archive.heights, xp.inf)
+
+
+def admit(
+    xp: Any, space: Space, archive: Archive, lanes: Lanes, who: Array, tests: Array
+) -> Archive:
     """Store the lowest of some lanes that has something to add, in place of its twins."""
     twins = (
         same(xp, space, lanes.x, archive.points.T[:, :, None]) & (archive.heights < xp.inf)[:, None]
@@ -56,6 +65,7 @@ def admit(xp: Any, space: Space, archive: Archive, lanes: Lanes, who: Array) -> 
         xp.where(place, column(xp, lanes.x, index), archive.points),
         xp.where(place, heights[index], kept),
         xp.where(place, lanes.end[index], archive.ends),
+        xp.where(place, tests[index], archive.tested),
     )
 
 

@@ -5,16 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 
+from sbgd_jax import _loops as loops
+from sbgd_jax._descent.backend import InProgram, like
+from sbgd_jax._engine import explicit
 from sbgd_jax._search import sampling, turns
-from sbgd_jax._search.backend import InProgram, like
 from sbgd_jax._search.evaluation import evaluate
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.renewal import renew
 from sbgd_jax._search.state import DESCEND, DONE, EVOLVE, NO_LIMIT, RENEW, Search, Task, new_search
 from sbgd_jax._search.stopping import Found, conclude
 from sbgd_jax._swarm.objective import Cost, FlatObjective
+from sbgd_jax._swarm.status import decide
 
 
 def run_until(
@@ -45,7 +48,7 @@ def run_until(
         def goes_on(search: Search) -> jax.Array:
             return due(search.ledger.phase) & (search.ledger.turns < last)
 
-        return jax.lax.while_loop(goes_on, lambda old: like(turn(old), old), search)
+        return loops.while_loop(goes_on, lambda old: like(turn(old), old), search)
 
     # Loops and not branches: a branch copies the state, and under vmap all branches run.
     def cycle(search: Search) -> Search:
@@ -59,19 +62,49 @@ def run_until(
         return repeat(cycle, lambda phase: phase != DONE, search)
 
 
-def solve(objective: FlatObjective, plan: Plan, task: Task, key: jax.Array) -> Found:
-    """A whole search."""
+def solve(
+    objective: FlatObjective, plan: Plan, task: Task, key: jax.Array
+) -> tuple[Found, jax.Array]:
+    """A whole search, and its status."""
 
-    def whole(objective: FlatObjective, task: Task, key: jax.Array) -> Found:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    def whole(problem: tuple[FlatObjective, Task, jax.Array]) -> tuple[Found, jax.Array]:
+        objective, task, key = problem
+        with (
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+            loops.varying(objective.axes),
+        ):
             search = new_search(InProgram(key, 2**32 - 1), plan, *task, objective.height_dtype)
             search = run_until(objective, plan, task, key, like(search, search), NO_LIMIT)
-            return conclude(jnp, *task, search)
+            found = conclude(jnp, *task, search)
+            return found, decide(found.findings)
 
     # Side by side, every problem would wait for the hardest. A CPU takes them one at a time.
     if jax.default_backend() == "cpu":
-        return sequential_vmap(whole)(objective, task, key)
-    return whole(objective, task, key)
+        return _one_at_a_time(whole)((objective, task, key))
+    return whole((objective, task, key))
+
+
+def _one_at_a_time(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """JAX's `sequential_vmap`, which refuses an explicitly sharded batch."""
+    looped = custom_vmap(function)
+
+    @looped.def_vmap
+    def _(_: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+        (leaves, structure), flags = jax.tree.flatten(inputs), jax.tree.leaves(batched)
+        rows = {index: leaf for index, leaf in enumerate(leaves) if flags[index]}
+
+        def one(row: dict[int, Any]) -> Any:
+            return looped(
+                jax.tree.unflatten(structure, [row.get(*pair) for pair in enumerate(leaves)])
+            )
+
+        results = explicit.in_rows(
+            jax.lax.map(one, explicit.gathered(rows, slice(1))), explicit.rows_of(rows)
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return looped
 
 
 def _fenced(function: Callable[..., Any], cost: Cost, points: jax.Array) -> Any:

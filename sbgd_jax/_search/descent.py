@@ -2,18 +2,17 @@
 
 from typing import Any, NamedTuple
 
-from sbgd_jax._search import curvature
-from sbgd_jax._search.backend import Array, Backend
-from sbgd_jax._search.space import Space, is_held, move, offset, stretch
+from sbgd_jax._descent import curvature
+from sbgd_jax._descent.backend import Array, Backend
+from sbgd_jax._descent.box import blocked
+from sbgd_jax._search.space import Space, move, offset, stretch
 
-# How a descent has ended.
-GOING, DROPPED, CONVERGED, UNBOUNDED, BAD_GRADIENT = range(5)
+# How a descent has ended: from CONVERGED on, as a polish does.
+GOING, DROPPED, CONVERGED, SHORT, UNBOUNDED, BAD_GRADIENT = range(6)
 
 _DESCENT = 1e-4  # The share of the slope that a step has to gain.
 _RETRY_RADIUS = 1e-4
 _FINEST = 1e-4  # A coordinate nearer to 0 than this is resolved no further than one this large.
-# A value that rises against the slope this often, at ever shorter steps, is no accident.
-_CONTRADICTIONS = 3
 # An agent sheds half its mass in a step that gains this share of its height above the leader.
 _SLOW = 2e-3
 _LEAST_MASS = 0.01
@@ -35,7 +34,6 @@ class Lanes(NamedTuple):
     anchor: Array  # The height when the memory was last cleared.
     blind: Array  # The gradient is NaN, and shows no way down.
     overflows: Array  # The last step that failed led to -inf.
-    contradictions: Array
     end: Array
 
 
@@ -51,14 +49,14 @@ def idle(xp: Any, x: Array, worst: Array, dense: bool) -> Lanes:
         **dict.fromkeys(("height", "anchor"), xp.full(n, worst)),
         **dict.fromkeys(("radius", "mass"), still[0]),
         **dict.fromkeys(("log", "blind", "overflows"), xp.zeros(n, bool)),
-        **dict.fromkeys(("age", "contradictions"), xp.zeros(n, "int32")),
+        age=xp.zeros(n, "int32"),
     )
 
 
 def start(xp: Any, lanes: Lanes, who: Array, x: Array, radius: Array, log: Array) -> Lanes:
     """Begin new descents in some lanes."""
     new = {"x": x, "trial": x, "height": xp.inf, "step": 0, "radius": radius, "log": log, "mass": 1}
-    new |= {"age": 0, "anchor": xp.inf, "overflows": False, "contradictions": 0, "end": GOING}
+    new |= {"age": 0, "anchor": xp.inf, "overflows": False, "end": GOING}
     fields = {name: xp.where(who, value, getattr(lanes, name)) for name, value in new.items()}
     return lanes._replace(**fields, memory=lanes.memory.forget(xp, who))
 
@@ -66,7 +64,7 @@ def start(xp: Any, lanes: Lanes, who: Array, x: Array, radius: Array, log: Array
 def take_in(ops: Backend, space: Space, lanes: Lanes, values: Array, gradients: Array) -> Lanes:
     """Accept or reject each lane's trial, and learn from it."""
     xp, s, born = ops.xp, lanes.step, lanes.age == 0
-    pushes = is_held(space, lanes.trial, gradients)
+    pushes = blocked(xp, space.box, lanes.trial, gradients)
     gradients = gradients * stretch(xp, space, lanes.trial, lanes.log)
     known = xp.isfinite(gradients)
     gradients = xp.where(known, gradients, 0)
@@ -77,15 +75,9 @@ def take_in(ops: Backend, space: Space, lanes: Lanes, values: Array, gradients: 
     y = xp.where(s == 0, 0, gradients - lanes.gradient)  # A bound may hold a coordinate.
 
     # After a rejection, go to the lowest point of the parabola through what is known.
-    bends, length = finite & (rise > slope) & ~lanes.blind, abs(s).max(0)
+    bends, length = finite & (rise > slope), abs(s).max(0)
     shrink = xp.where(bends, slope / xp.where(bends, 2 * (slope - rise), 1), 0.25)
     shorter = xp.minimum(xp.maximum(shrink, 0.1), 0.5) * xp.minimum(length, lanes.radius)
-
-    # Both ends of the step slope down, yet the value rose by about as much as it should fall.
-    # Tiny rises do not count: the gradient of an adaptive solver is always a little off.
-    clear = abs(rise) > float(xp.finfo(s.dtype).eps) ** (1 / 3) * abs(lanes.height)
-    mirrored = ((gradients * s).sum(0) < slope / 2) & (rise > -slope / 30) & (rise < -30 * slope)
-    count = xp.where(accepted & clear, 0, lanes.contradictions + (finite & clear & mirrored))
 
     new = lanes._replace(
         x=xp.where(accepted, lanes.trial, lanes.x),
@@ -95,14 +87,11 @@ def take_in(ops: Backend, space: Space, lanes: Lanes, values: Array, gradients: 
         radius=xp.where(accepted, xp.maximum(lanes.radius, 4 * length), shorter).astype(s.dtype),
         age=lanes.age + 1,
         overflows=xp.where(accepted, lanes.overflows, values == -xp.inf),
-        contradictions=count,
     )
 
     def notice_nan(new: Lanes) -> Lanes:
         lost = ~(known | pushes).all(0) & ((gradients == 0) | pushes).all(0)
-        gropes = accepted & ~born & lost & lanes.blind  # It falls, and the gradient stays NaN.
-        blind = xp.where(accepted, lost, lanes.blind)
-        return new._replace(blind=blind, contradictions=xp.where(gropes, _CONTRADICTIONS, count))
+        return new._replace(blind=xp.where(accepted, lost, lanes.blind))
 
     return ops.shortcut(known.all() & ~lanes.blind.any(), notice_nan, new)
 
@@ -115,7 +104,7 @@ def next_trial(
     Only a `thorough` lane makes sure that it has converged; the others are dropped when stuck.
     """
     xp, x, height, eps = ops.xp, lanes.x, lanes.height, float(ops.xp.finfo(lanes.x.dtype).eps)
-    held = is_held(space, x, lanes.gradient)
+    held = blocked(xp, space.box, x, lanes.gradient)
     pull = xp.where(held, 0, lanes.gradient)
     steepest = abs(pull).max(0)
     downhill = pull / -xp.where(steepest > 0, steepest, 1)
@@ -124,12 +113,11 @@ def next_trial(
     usable = (slope < 0) & (slope > -xp.inf)
     share = xp.minimum(lanes.radius / xp.where(usable, size, 1), 1)
     step = xp.where(usable, share * newton, lanes.radius * downhill)
-    step = xp.where(lanes.blind, xp.where(lanes.age % 2 == 0, 1, -1) * lanes.radius, step)
 
     # It is stuck when rounding would swallow the step or its gain.
     noise = float(xp.finfo(height.dtype).eps) * abs(xp.where(height < xp.inf, height, 0))
     least = eps * xp.maximum(abs(x) / stretch(xp, space, x, lanes.log), _FINEST)
-    flat = ((step * pull).sum(0) >= -xp.maximum(noise, floor)) & ~lanes.blind
+    flat = (step * pull).sum(0) >= -xp.maximum(noise, floor)
     stuck = flat | (abs(step) <= least).all(0) | ~(height < xp.inf)
 
     def stop_or_retry(going: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
@@ -137,7 +125,7 @@ def next_trial(
         retries = (
             stuck & thorough & (floor == 0) & (height < lanes.anchor - 8 * noise) & (steepest > 0)
         )
-        verdict = xp.where(lanes.contradictions >= _CONTRADICTIONS, BAD_GRADIENT, CONVERGED)
+        verdict = xp.where(lanes.blind, BAD_GRADIENT, CONVERGED)
         verdict = xp.where(thorough, xp.where(lanes.overflows, UNBOUNDED, verdict), DROPPED)
         # At a kink the gradient misleads, and the way to the best point may still go down.
         towards = offset(xp, space, x, best, lanes.log)

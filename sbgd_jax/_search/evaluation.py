@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sbgd_jax import _loops as loops
 from sbgd_jax._engine.compiling import Static, compile_aside
 from sbgd_jax._swarm.objective import Cost
 
@@ -44,7 +45,7 @@ def _evaluate_span(function: Callable[..., Any], cost: Cost, points: jax.Array, 
 
     shapes, n = jax.eval_shape(function, points[:, 0]), points.shape[1]
     blank = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, n), leaf.dtype), shapes)
-    return jax.lax.fori_loop(span[0], span[1], store, blank)
+    return loops.fori_loop(span[0], span[1], store, blank)
 
 
 def _values(value: Any, cost: Static[Cost], points: jax.Array, span: Any) -> Any:

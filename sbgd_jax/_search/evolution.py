@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbgd_jax._search.backend import Array, Backend, column
+from sbgd_jax._descent.backend import Array, Backend, column
 from sbgd_jax._search.space import Space, chooses_log, move, offset, scatter
 
 _MOST_TURNS = 32  # In a generation.

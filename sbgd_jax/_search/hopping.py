@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from sbgd_jax._descent.backend import Array, Backend, column
 from sbgd_jax._search.archive import Champion
-from sbgd_jax._search.backend import Array, Backend, column
 from sbgd_jax._search.descent import Lanes
 from sbgd_jax._search.space import Space, chooses_log, jump, offset, scatter
 

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from sbgd_jax._descent.backend import OnHost
 from sbgd_jax._engine.compiling import Static, compile_aside
 from sbgd_jax._search import sampling, turns
-from sbgd_jax._search.backend import OnHost
 from sbgd_jax._search.compiled import run_until
 from sbgd_jax._search.evaluation import HostEvaluation
 from sbgd_jax._search.plan import SECONDS_TO_COMPILE, Plan

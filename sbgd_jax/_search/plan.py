@@ -95,4 +95,4 @@ def _patience(cost: Cost, dim: int) -> int:
     """More for cheap objectives and in more dimensions, where gains are rarer."""
     work = max(cost.work, _TURN) if cost.on_host else cost.work
     evaluations = 9e4 * min(max(dim, 5), 20) * math.sqrt(2000 / (work + 2000))
-    return int(max(min(evaluations, 5e9 * min(max(dim / 8, 1), 2) ** 2 / (work + 1)), 8000))
+    return int(max(min(evaluations, 5e9 / (work + 1)), 8000))

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from sbgd_jax._search import archive, descent, hopping, stopping
-from sbgd_jax._search.backend import Array, Backend, column
+from sbgd_jax._descent.backend import Array, Backend, column
+from sbgd_jax._descent.line import Point
+from sbgd_jax._search import archive, descent, hopping, stopping, testing
 from sbgd_jax._search.descent import DROPPED, GOING
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Space, distance
@@ -13,10 +14,12 @@ from sbgd_jax._search.state import (
     HOP,
     POLISH,
     SEPARATE_GUEST,
+    TEST,
     VERIFY,
     Search,
     Task,
     is_settled,
+    is_tested,
     slack_of,
 )
 from sbgd_jax._search.turns import schedule
@@ -32,13 +35,17 @@ def renew(ops: Backend, plan: Plan, task: Task, search: Search) -> Search:
     search = search._replace(lanes=_cut_short(xp, space, search))
     free = search.lanes.end != GOING
     # The archive takes one end at a time, so polished minima queue for it.
-    polished = free & (search.roles == POLISH)
+    polished = free & _finishes(search.roles)
     free &= ~polished | (xp.arange(len(free)) == polished.argmax())
     search = ops.shortcut(~free.any(), lambda search: _collect(xp, space, search, free), search)
-    search = stopping.review(xp, plan, task.goal, search)
+    search = stopping.review(xp, plan, task, search)
     search = ops.shortcut(~free.any(), lambda search: _refill(ops, task, search, free), search)
     ledger = search.ledger._replace(steps=search.ledger.steps * 0)
     return schedule(xp, plan, task.goal, search._replace(ledger=ledger), 0)
+
+
+def _finishes(roles: Array) -> Array:
+    return (roles == POLISH) | (roles == TEST)
 
 
 def _cut_short(xp: Any, space: Space, search: Search) -> descent.Lanes:
@@ -48,7 +55,7 @@ def _cut_short(xp: Any, space: Space, search: Search) -> descent.Lanes:
     near = distance(xp, space, leader, lanes.x) < _MERGE
     merges = near & (lanes.height >= homes.heights.min()) & (search.roles < POLISH)
     merges &= lanes.age > 3  # It may have been sent to descend from a leader that was only sampled.
-    crawls = (lanes.age > _PATIENT + 30 * min(len(leader), 100)) & (search.roles != VERIFY)
+    crawls = (lanes.age > _PATIENT + 30 * min(len(leader), 100)) & (search.roles < VERIFY)
     drops = (merges | crawls) & (lanes.end == GOING) & (lanes.height > search.best.height)
     return lanes._replace(end=xp.where(drops, DROPPED, lanes.end))
 
@@ -62,8 +69,8 @@ def _collect(xp: Any, space: Space, search: Search, free: Array) -> Search:
     )
     separate = (roles == FRESH) | (roles == SEPARATE_GUEST) | ((roles == HOP) & pioneers)
     champion, new, hits = archive.crown(xp, space, search.champion, lanes, ended, separate, slack)
-    worthy = ended & ~(ledger.closing & (lanes.end == DROPPED))
-    worthy &= (roles == POLISH) | ~(worthy & (roles == POLISH)).any()
+    worthy = ended & (~ledger.closing | ((roles >= POLISH) & (lanes.end != DROPPED)))
+    worthy &= _finishes(roles) | ~(worthy & _finishes(roles)).any()
 
     # Hopping goes on from a cloud's end where clouds are ahead, and can then claim no credit.
     lowest = xp.where(ended & (roles == SEPARATE_GUEST), lanes.height, xp.inf).min()
@@ -82,10 +89,18 @@ def _collect(xp: Any, space: Space, search: Search, free: Array) -> Search:
     homes, over = hopping.restart_if_stalled(xp, homes)
 
     # A second evaluation of the best point, in another program, may round to a higher value.
-    heights = xp.where(roles == VERIFY, xp.minimum(lanes.height, ledger.checking), lanes.height)
+    heights = xp.where(roles >= VERIFY, xp.minimum(lanes.height, ledger.checking), lanes.height)
     verdict = xp.where(ended & (heights <= best + slack), lanes.end, GOING).max()
     vouches = (verdict > DROPPED) & ~is_settled(xp, search)
+    outcome = xp.where(ended & (roles == TEST) & (heights <= best + slack), lanes.end, GOING).max()
     ledger = ledger._replace(
+        tested=Point(
+            *(
+                xp.where(outcome > GOING, *pair)
+                for pair in zip(search.best, ledger.tested, strict=True)
+            )
+        ),
+        outcome=xp.where(outcome > GOING, outcome, ledger.outcome),
         descents=xp.where(new, 0, ledger.descents + ended.sum()),
         found_at=xp.where(new, ledger.nfev, ledger.found_at),
         evolved=xp.minimum(ledger.evolved, lowest),
@@ -99,7 +114,7 @@ def _collect(xp: Any, space: Space, search: Search, free: Array) -> Search:
         ledger=ledger,
         roles=xp.where(free | (over & (roles == HOP)), GUEST, roles),
         homes=homes,
-        archive=archive.admit(xp, space, search.archive, lanes, worthy),
+        archive=archive.admit(xp, space, search.archive, lanes, worthy, roles == TEST),
         champion=champion,
     )
 
@@ -110,7 +125,10 @@ def _refill(ops: Backend, task: Task, search: Search, free: Array) -> Search:
     x, radius, log, fresh, seeded, revisits = hopping.propose(
         ops, space, search.homes, search.seeds, search.champion
     )
-    search, errand, role, wanted = _errand(xp, search, free.any())
+    search, errand, role, wanted = _errand(xp, task, search, free.any())
+    tests = wanted & (role == TEST)
+    test = ops.when(tests, lambda _: testing.begin(xp, space, *errand), search.test)
+    errand = xp.where(tests, test.line.trial[:, None], errand.x)
     runs = free & (xp.arange(len(free)) == free.argmax()) & wanted
     places = search.started + xp.cumsum(free & ~runs) - 1
     given = free & ~runs & (places < goal.n_starts)
@@ -122,32 +140,42 @@ def _refill(ops: Backend, task: Task, search: Search, free: Array) -> Search:
     used = free & seeded & ~runs & ~given
     return search._replace(
         lanes=descent.start(
-            xp, search.lanes, free, x, radius.astype(x.dtype), log | (runs & (role != VERIFY))
+            xp, search.lanes, free, x, radius.astype(x.dtype), log | (runs & (role < VERIFY))
         ),
         roles=xp.where(free, roles, search.roles),
         seeds=search.seeds._replace(heights=xp.where(used, xp.inf, search.seeds.heights)),
+        test=test,
         started=search.started + given.sum(),
     )
 
 
-def _errand(xp: Any, search: Search, possible: Array) -> tuple[Search, Array, Array, Array]:
+def _errand(
+    xp: Any, task: Task, search: Search, possible: Array
+) -> tuple[Search, Point, Array, Array]:
     """A point that needs a lane, that lane's role, and whether there is one."""
     ledger, stored, waiting, best = search.ledger, search.archive, search.waiting, search.best
     busy = (search.lanes.end == GOING) & (
         (search.roles == VERIFY) | (search.lanes.height <= best.height)
     )
-    verifies = possible & ledger.closing & ~is_settled(xp, search) & ~busy.any()
-    rough = xp.where(stored.ends == DROPPED, stored.heights, xp.inf)
-    polishes = possible & ledger.closing & ~verifies & (rough.min() < xp.inf)
-    hosts = possible & ~verifies & ~polishes & (waiting.height < xp.inf)
-    taken = polishes & (xp.arange(len(rough)) == rough.argmin())
+    closes, settled = possible & ledger.closing, is_settled(xp, search)
+    # There is one test at a time, of the best point first. A target that is met needs none.
+    may_test = closes & settled & (best.height > task.goal.target) & ~(search.roles == TEST).any()
+    tests_best = may_test & ~is_tested(xp, task.space, search)
+    checks = tests_best | (closes & ~settled & ~busy.any())
+    untested = archive.untested(xp, task.space, stored, best.x)
+    tests = may_test & ~checks & (untested.min() < xp.inf)
+    rough = xp.where(tests, untested, xp.where(stored.ends == DROPPED, stored.heights, xp.inf))
+    takes = closes & ~checks & (rough.min() < xp.inf)
+    hosts = possible & ~checks & ~takes & (waiting.height < xp.inf)
+    taken = takes & (xp.arange(len(rough)) == rough.argmin())
     search = search._replace(
-        ledger=ledger._replace(checking=xp.where(verifies, best.height, ledger.checking)),
+        ledger=ledger._replace(
+            checking=xp.where(checks, best.height, xp.where(tests, xp.inf, ledger.checking))
+        ),
         archive=stored._replace(heights=xp.where(taken, xp.inf, stored.heights)),
         waiting=waiting._replace(height=xp.where(hosts, xp.inf, waiting.height)),
     )
-    x = xp.where(
-        verifies, best.x, xp.where(polishes, column(xp, stored.points, rough.argmin()), waiting.x)
-    )
-    role = xp.where(verifies, VERIFY, xp.where(polishes, POLISH, waiting.role))
-    return search, x, role, verifies | polishes | hosts
+    x = xp.where(takes, column(xp, stored.points, rough.argmin()), waiting.x)
+    point = Point(xp.where(checks, best.x, x), xp.where(checks, best.height, rough.min()))
+    role = xp.where(checks, VERIFY, xp.where(takes, POLISH, waiting.role))
+    return search, point, xp.where(tests_best | tests, TEST, role), checks | takes | hosts

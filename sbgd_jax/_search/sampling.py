@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from sbgd_jax._descent.backend import Array, Backend, column
 from sbgd_jax._search import evolution, hopping
-from sbgd_jax._search.backend import Array, Backend, column
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import jump
 from sbgd_jax._search.state import (

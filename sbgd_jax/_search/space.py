@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from sbgd_jax._search.backend import Array
-from sbgd_jax._swarm.objective import blocked
+from sbgd_jax._descent.backend import Array
+from sbgd_jax._descent.box import clip
 
 # Positive bounds this many times apart are searched on a log scale too.
 _DECADE = 10
@@ -22,6 +22,10 @@ class Space(NamedTuple):
     spans: Array = None  # Whether a coordinate spans decades.
     log_middle: Array = None
     log_unit: Array = None
+
+    @property
+    def box(self) -> Any:
+        return None if self.lower is None else (self.lower, self.upper)
 
 
 def spans_decades(low: Array, high: Array, lower: Array) -> Array:
@@ -58,8 +62,7 @@ def _free_move(xp: Any, space: Space, x: Array, step: Array, log: Array) -> Arra
 
 def move(xp: Any, space: Space, x: Array, step: Array, log: Array) -> Array:
     """The points after a step, which ends at a bound."""
-    moved = _free_move(xp, space, x, step, log).astype(space.x0.dtype)
-    return moved if space.lower is None else xp.minimum(xp.maximum(moved, space.lower), space.upper)
+    return clip(xp, space.box, _free_move(xp, space, x, step, log).astype(space.x0.dtype))
 
 
 def jump(xp: Any, space: Space, x: Array, step: Array, log: Array) -> Array:
@@ -70,11 +73,6 @@ def jump(xp: Any, space: Space, x: Array, step: Array, log: Array) -> Array:
     back = offset(xp, space, x, end, log) - step
     bounces = (end <= space.lower) | (end >= space.upper)
     return move(xp, space, end, xp.where(bounces, back, 0), log)
-
-
-def is_held(space: Space, x: Array, gradient: Array) -> Array:
-    """The coordinates in which a bound stops the descent."""
-    return space.lower is not None and blocked((space.lower, space.upper), x, gradient)
 
 
 def offset(xp: Any, space: Space, x: Array, y: Array, log: Array) -> Array:
@@ -101,9 +99,9 @@ def scatter(xp: Any, space: Space, shares: Array, log: Array) -> Array:
     return move(xp, space, middle, (2 * shares - 1) * space.free, log)
 
 
-def distance(xp: Any, space: Space, x: Array, y: Array) -> Array:
-    """The largest gap in any coordinate, on the finer scale, beyond the rounding of x."""
+def distance(xp: Any, space: Space, x: Array, y: Array, blur: float = 0) -> Array:
+    """The largest gap in any coordinate, on the finer scale, beyond x's rounding and `blur`."""
     unit = (
         space.unit if space.spans is None else xp.minimum(stretch(xp, space, x, True), space.unit)
     )
-    return ((abs(y - x) - 8 * float(xp.finfo(x.dtype).eps) * abs(x)) / unit).max(-2)
+    return ((abs(y - x) - (8 * float(xp.finfo(x.dtype).eps) + blur) * abs(x)) / unit).max(-2)

@@ -4,16 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbgd_jax._search import archive, descent, evolution
-from sbgd_jax._search.backend import Array, Backend
+from sbgd_jax._descent.backend import Array, Backend
+from sbgd_jax._descent.line import Point
+from sbgd_jax._descent.state import Polish
+from sbgd_jax._search import archive, descent, evolution, testing
 from sbgd_jax._search.hopping import Homes, Seeds
 from sbgd_jax._search.plan import GRADIENT_COST, Plan
 from sbgd_jax._search.space import Space
 
 # The kinds of turn. The first three evaluate points, and share the time between them.
 SCREEN, EVOLVE, DESCEND, RENEW, DONE = range(5)
-# Why a lane descends. A guest's end is stored, and is no home.
-FRESH, HOP, GUEST, SEPARATE_GUEST, POLISH, VERIFY = range(6)
+# Why a lane descends. A guest's end is stored, and is no home. A test's steps are the polish's.
+FRESH, HOP, GUEST, SEPARATE_GUEST, POLISH, VERIFY, TEST = range(7)
 
 NO_LIMIT = 2**31 - 1
 RECENT = 200  # For this many samples a coordinate, a gain from screening counts as recent.
@@ -37,11 +39,6 @@ class Task(NamedTuple):
 
     space: Space
     goal: Goal
-
-
-class Point(NamedTuple):
-    x: Array  # [d, 1]
-    height: Array
 
 
 class Errand(NamedTuple):
@@ -69,6 +66,8 @@ class Ledger(NamedTuple):
     verdict: Array  # How the last descent that finished at the best point ended,
     vouched: Array  # and the best height then.
     checking: Array  # The best height when the last such descent was ordered.
+    tested: Point  # The best point when it was last tested,
+    outcome: Array  # and how that ended.
     backed: Array  # Whether a wide cloud ended at the champion.
     reference: Array  # The height of the first good sample, as a scale for the others.
     evolved: Array  # The least heights that wide clouds,
@@ -80,7 +79,7 @@ class Search(NamedTuple):
     """All of the state."""
 
     ledger: Ledger
-    best: Point  # Of all that were evaluated.
+    best: Point  # [d, 1], of all that were evaluated.
     lanes: descent.Lanes
     roles: Array
     homes: Homes
@@ -90,6 +89,7 @@ class Search(NamedTuple):
     started: Array  # How many of the goal's starts have had a lane.
     archive: archive.Archive
     champion: archive.Champion
+    test: Polish
 
 
 def is_impossible(space: Space, goal: Goal) -> Array:
@@ -114,11 +114,13 @@ def new_search(ops: Backend, plan: Plan, space: Space, goal: Goal, height_dtype:
         misses=zero + len(x0) * RECENT // plan.samples + 1,
         descents=zero,
         found_at=zero,
-        reserve=xp.minimum(goal.max_evals // 3, n * (100 + 10 * min(len(x0), 100))),
+        reserve=xp.minimum(goal.max_evals // 3, n * (400 + 40 * min(len(x0), 20))),
         closing=zero > 0,
         verdict=zero,
         vouched=worst,
         checking=worst,
+        tested=Point(x0, worst),
+        outcome=zero,
         backed=zero > 0,
         reference=worst,
         evolved=worst,
@@ -136,6 +138,7 @@ def new_search(ops: Backend, plan: Plan, space: Space, goal: Goal, height_dtype:
         Errand(x0, worst, zero),
         zero,
         *archive.empty(xp, max(plan.max_minima, KINDS), x0, worst),
+        testing.begin(xp, space, x0, worst),
     )
 
 
@@ -145,6 +148,13 @@ def slack_of(xp: Any, search: Search) -> Array:
     eps = max(float(xp.finfo(kind.dtype).eps) for kind in (best, search.best.x))
     best = xp.where(best < xp.inf, best, 0)
     return eps**0.8 * abs(best) + eps**1.5 * (xp.where(reference < xp.inf, reference, best) - best)
+
+
+def is_tested(xp: Any, space: Space, search: Search) -> Array:
+    """Whether the best point has been through the test of a minimum, but for its last digits."""
+    (x, height), tested = search.best, search.ledger.tested
+    close = (abs(x - tested.x) <= 1e-6 * xp.minimum(space.unit, abs(x - space.x0))).all()
+    return (height >= tested.height - slack_of(xp, search)) | (close & (tested.height < xp.inf))
 
 
 def is_settled(xp: Any, search: Search) -> Array:

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from sbgd_jax._descent.backend import Array
 from sbgd_jax._search import archive
-from sbgd_jax._search.backend import Array
-from sbgd_jax._search.descent import BAD_GRADIENT, CONVERGED, DROPPED, GOING, UNBOUNDED
+from sbgd_jax._search.descent import BAD_GRADIENT, CONVERGED, DROPPED, GOING, SHORT, UNBOUNDED
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Space, distance
 from sbgd_jax._search.state import (
@@ -13,8 +13,10 @@ from sbgd_jax._search.state import (
     POLISH,
     Goal,
     Search,
+    Task,
     is_impossible,
     is_settled,
+    is_tested,
     slack_of,
 )
 from sbgd_jax._swarm.status import Findings
@@ -40,16 +42,26 @@ def _has_had_enough(xp: Any, plan: Plan, goal: Goal, search: Search) -> Array:
     return tried_all & (since >= ledger.found_at) & (confirmed | (since >= patience))
 
 
-def review(xp: Any, plan: Plan, goal: Goal, search: Search) -> Search:
+def _verdict(xp: Any, space: Space, search: Search) -> Array:
+    """What is known of the best point. A descent that ran off from it leaves nothing to test."""
+    ledger = search.ledger
+    ran_off = is_settled(xp, search) & (ledger.verdict == UNBOUNDED)
+    return xp.where(
+        ran_off, UNBOUNDED, xp.where(is_tested(xp, space, search), ledger.outcome, GOING)
+    )
+
+
+def review(xp: Any, plan: Plan, task: Task, search: Search) -> Search:
     """Begin or end the polishing. If that leaves much of a budget, the search goes on."""
-    ledger, stored = search.ledger, search.archive
+    ledger, stored, goal = search.ledger, search.archive, task.goal
     left, settled = goal.max_evals - ledger.nfev, is_settled(xp, search)
-    reached = (search.best.height <= goal.target) | (settled & (ledger.verdict == UNBOUNDED))
+    reached = (search.best.height <= goal.target) | (_verdict(xp, task.space, search) == UNBOUNDED)
     enough = ~goal.spends & _has_had_enough(xp, plan, goal, search)
     closing = (ledger.closing | reached | enough | (left <= ledger.reserve)) & (ledger.nfev > 0)
 
     rough = ((stored.ends == DROPPED) & (stored.heights < xp.inf)).any()
-    rough |= (search.roles >= POLISH).any()
+    rough |= (search.roles >= POLISH).any() | ~is_tested(xp, task.space, search)
+    rough |= archive.untested(xp, task.space, stored, search.best.x).min() < xp.inf
     closed = closing & settled & (reached | ~rough)
     reopens = closed & goal.spends & ~reached & (left > goal.max_evals // 50)
     ledger = ledger._replace(
@@ -63,26 +75,40 @@ def review(xp: Any, plan: Plan, goal: Goal, search: Search) -> Search:
 class Found(NamedTuple):
     """What a search reports. The best point comes first among the minima."""
 
-    minima: Array  # [K, d]; NaN in unused rows.
+    minima: Array  # [K, d]; a row of infinite height is unused.
     heights: Array
     x: Array
     counts: dict[str, Array]
     findings: Findings
 
 
+def _is_repeat(xp: Any, space: Space, search: Search, points: Array, heights: Array) -> Array:
+    """Which of the minima lie where rounding leaves the valley of a lower one level."""
+    eps, x = float(xp.finfo(points.dtype).eps), search.best.x
+    finite = xp.where(heights < xp.inf, heights, 0)
+    scale = (
+        xp.where(search.ledger.reference < xp.inf, search.ledger.reference, finite[0]) - finite[0]
+    )
+    grain = 30 * eps * (1 + (abs(x) / space.unit).max()) * scale + eps**0.8 * abs(finite)
+    apart = distance(xp, space, points.T[:, :, None], points, 3 * eps**0.5)
+    level = (apart < 100 * eps**0.5) & (finite - finite[:, None] <= grain)
+    places = xp.arange(len(heights))
+    before = xp.where(
+        places[:, None] < places, heights[:, None] <= heights, heights[:, None] < heights
+    )
+    return (level & before).any(0)
+
+
 def conclude(xp: Any, space: Space, goal: Goal, search: Search) -> Found:
     """The report of a search, wherever it has stopped."""
     best, stored, champion = search.best, search.archive, search.champion
     others = (stored.ends == CONVERGED) & ~archive.same(xp, space, best.x, stored.points)
-    # Rounding leaves the bottom of a smooth valley level for this far.
-    floor = 100 * float(xp.finfo(best.x.dtype).eps) ** 0.5
-    level = stored.heights <= best.height + slack_of(xp, search)
-    others &= ~(level & (distance(xp, space, best.x, stored.points) < floor))
     heights = xp.concatenate([best.height[None], xp.where(others, stored.heights, xp.inf)])
+    points = xp.concatenate([best.x, stored.points], axis=1)
+    heights = xp.where(_is_repeat(xp, space, search, points, heights), xp.inf, heights)
     order = xp.argsort(heights, stable=True)
-    points = xp.concatenate([best.x, stored.points], axis=1).T[order]
-    heights = heights[order]
-    verdict = xp.where(is_settled(xp, search), search.ledger.verdict, GOING)
+    points, heights = points.T[order], heights[order]
+    verdict = _verdict(xp, space, search)
     finite = best.height < xp.inf
     findings = Findings(
         bad_setting=is_impossible(space, goal),
@@ -90,6 +116,7 @@ def conclude(xp: Any, space: Space, goal: Goal, search: Search) -> Found:
         target=best.height <= goal.target,
         unbounded=verdict == UNBOUNDED,
         bad_gradient=verdict == BAD_GRADIENT,
+        bad_step=verdict == SHORT,
         converged=verdict == CONVERGED,
         max_evals=True,
     )
@@ -99,5 +126,4 @@ def conclude(xp: Any, space: Space, goal: Goal, search: Search) -> Found:
     hits = xp.where(verdict == CONVERGED, xp.maximum(hits, 1), hits)
     ledger = search.ledger
     counts = {"nit": ledger.turns, "nfev": ledger.nfev, "njev": ledger.njev, "n_hits": hits}
-    points = xp.where(heights[:, None] < xp.inf, points, xp.nan)
     return Found(points, heights, best.x[:, 0], counts, findings)

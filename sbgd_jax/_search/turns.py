@@ -2,8 +2,11 @@
 
 from typing import Any
 
-from sbgd_jax._search import descent
-from sbgd_jax._search.backend import Array, Backend, column
+from sbgd_jax._descent import state as ends
+from sbgd_jax._descent.backend import Array, Backend, column
+from sbgd_jax._descent.line import Point
+from sbgd_jax._descent.state import Polish
+from sbgd_jax._search import descent, testing
 from sbgd_jax._search.plan import GRADIENT_COST, Plan
 from sbgd_jax._search.state import (
     DESCEND,
@@ -13,8 +16,8 @@ from sbgd_jax._search.state import (
     POLISH,
     RENEW,
     SCREEN,
+    TEST,
     Goal,
-    Point,
     Search,
     Task,
 )
@@ -40,6 +43,16 @@ def tell_trials(
     search = search._replace(
         lanes=lanes, ledger=search.ledger._replace(steps=search.ledger.steps + 1)
     )
+    tests = (roles == TEST) & (search.test.end == ends.GOING)
+
+    def advance(test: Polish) -> Polish:
+        return testing.tell(ops, task.space, test, tests, values, gradients)
+
+    def show(search: Search) -> Search:
+        test = ops.when(tests.any(), advance, search.test)
+        return search._replace(test=test, lanes=testing.shown_in(xp, lanes, roles == TEST, test))
+
+    search = ops.shortcut(~(roles == TEST).any(), show, search)
     return schedule(xp, plan, task.goal, search, GRADIENT_COST * plan.lanes)
 
 

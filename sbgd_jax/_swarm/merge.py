@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax import _loops as loops
 from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.state import Swarm, indices, lowest, running
 
@@ -32,9 +33,9 @@ def merge(agents: Agents, swarm: Swarm, reach: jax.Array) -> Swarm:
         picks = agents.map(
             pick, crowded, (swarm.positions, own, trials, reach), own, n_agents * dim
         )
-        root, _ = jax.lax.while_loop(lambda carry: carry[1], follow, (picks, jnp.bool_(True)))
+        root, _ = loops.while_loop(lambda carry: carry[1], follow, (picks, jnp.bool_(True)))
         masses = jnp.zeros_like(swarm.masses).at[root, trials].add(swarm.masses)
         return masses, swarm.alive & (root == own)
 
-    masses, alive = jax.lax.cond(jnp.any(crowded), join, lambda: (swarm.masses, swarm.alive))
+    masses, alive = loops.cond(jnp.any(crowded), join, lambda: (swarm.masses, swarm.alive))
     return swarm.replace(masses=masses, alive=alive)

@@ -83,6 +83,10 @@ class Method(abc.ABC):
         """What the agents of a new swarm at [N, d] keep between steps, besides a random key."""
         return {}
 
+    def may_speed_up(self, swarm: Swarm) -> bool:
+        """Whether short steps can be the start of a warm-up."""
+        return False
+
     @property
     def is_random(self) -> bool:
         """Whether each agent needs a random key."""

@@ -7,12 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax._descent.box import blocked, clip
+
 Box = tuple[jax.Array, jax.Array] | None
-
-
-def blocked(box: Any, x: Any, uphill: Any) -> Any:
-    """The coordinates in which a box stops a move against `uphill`, or a NaN slope meets it."""
-    return ((x <= box[0]) & ~(uphill < 0)) | ((x >= box[1]) & ~(uphill > 0))
 
 
 class Tree(Protocol):
@@ -48,6 +45,8 @@ class FlatObjective:
     height_dtype: Any = dataclasses.field(metadata={"static": True})
     reverse_mode: bool = dataclasses.field(metadata={"static": True})
     cost: Cost = dataclasses.field(metadata={"static": True})
+    # Those of a user's `shard_map` along which the problem varies.
+    axes: frozenset[Any] = dataclasses.field(metadata={"static": True})
 
     def raw_gradient(self, x: jax.Array) -> jax.Array:
         """The gradient, whatever the bounds."""
@@ -55,13 +54,11 @@ class FlatObjective:
 
     def project(self, x: jax.Array) -> jax.Array:
         """The nearest point of the box."""
-        return x if self.box is None else jnp.clip(x, *self.box)
+        return clip(jnp, self.box, x)
 
     def blocked(self, x: jax.Array, uphill: jax.Array) -> jax.Array:
         """The coordinates in which the box stops a move against `uphill`."""
-        if self.box is None:
-            return jnp.zeros(x.shape, bool)
-        return blocked(self.box, x, uphill)
+        return blocked(jnp, self.box, x, uphill)
 
     def gradient(self, x: jax.Array) -> jax.Array:
         """The gradient, without the components that push against a bound."""

@@ -37,7 +37,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.RUNNING: "Still running.",
-    Status.CONVERGED: "Converged: the stop rule was met.",
+    Status.CONVERGED: "Converged: no point nearby is clearly lower.",
     Status.MAX_STEPS: "Stopped after max_steps iterations, before converging.",
     Status.MAX_EVALS: "Stopped with the evaluation budget (max_evals) spent, before converging.",
     Status.TARGET: "Reached the target value.",
@@ -48,16 +48,17 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: "The objective is NaN or infinite at every agent.",
     Status.UNBOUNDED: (
-        "The objective or its gradient overflowed on the way down: it seems unbounded below. "
-        "If it is only very large, rescale it, or lower the method's initial_step if it has one."
+        "The objective falls without end, or until it overflows: it seems to have no minimum. "
+        "Add bounds or a penalty."
     ),
     Status.BAD_GRADIENT: (
         "The line search failed: the gradient is NaN or points the wrong way at a point that "
         "is no minimum. Check custom derivatives, and jnp.where around singular terms."
     ),
     Status.BAD_STEP: (
-        "Stopped on a slope: initial_step (or the learning rate) does not suit the scale of the "
-        "objective. Set it near (distance to travel) / |gradient|, or use global_minimize."
+        "Stopped short of a minimum: the steps became tiny, yet a point nearby is clearly lower. "
+        "The objective is stiff, kinked or not finite beyond an edge, or initial_step (the "
+        "learning rate) does not suit its scale. Use minimize's default method, or global_minimize."
     ),
     Status.BAD_SETTING: (
         "A traced setting is out of range. Needed: p, q, initial_step > 0; descent and shrink "

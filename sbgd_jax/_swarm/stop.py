@@ -39,4 +39,6 @@ def rests(method: Any, before: Swarm, after: Swarm, stepped: jax.Array) -> jax.A
         far = jnp.linalg.norm(after.positions - before.positions, axis=2) >= tol
         hops = method.descends & (after.heights >= before.heights)
         still = ~jnp.any(stepped & far & ~hops, axis=0)
+    if method.may_speed_up(before):
+        still &= after.moved <= before.moved
     return still & (tol[0] > 0)

@@ -49,15 +49,17 @@ class Multistart(Method):
                 self.optimizer, objective, x, height, gradient, state
             )
             usable = jnp.all(jnp.isfinite(update))
-            return jnp.where(usable, objective.project(x + scale * update), x), state, extra
+            # A schedule at 0, or MultiSteps, takes no step although it has a slope to follow.
+            waits = jnp.all(update == 0) & (jnp.max(jnp.abs(gradient)) > 0) & (extra == 0)
+            return jnp.where(usable, objective.project(x + scale * update), x), state, extra, waits
 
         steps, state = movers(swarm), swarm.memory["optimizer"]
         scale = jnp.broadcast_to(self.step_scale, steps.shape)
-        positions, state, extra = agents.map(
+        positions, state, extra, waits = agents.map(
             move,
             steps,
             (swarm.positions, swarm.heights, scale, state),
-            (swarm.positions, state, jnp.zeros(steps.shape, jnp.int32)),
+            (swarm.positions, state, jnp.zeros(steps.shape, jnp.int32), jnp.zeros_like(steps)),
         )
         heights = agents.heights(positions, steps, swarm.heights)
         taken = heights < jnp.inf  # As in the line search, a step to a non-finite value is not.
@@ -67,10 +69,18 @@ class Multistart(Method):
             memory={"optimizer": state},
         )
         evaluations = steps.astype(jnp.int32) + extra
-        return counted(swarm, evaluations, evaluations), steps
+        return counted(swarm, evaluations, evaluations), steps & ~waits
 
     def memory(self, objective: FlatObjective, positions: jax.Array) -> dict[str, Any]:
         return jax.vmap(lambda x: optimizer_memory(self.optimizer, objective, x))(positions)
+
+    def may_speed_up(self, swarm: Swarm) -> bool:
+        def is_schedule(node: Any) -> bool:
+            return isinstance(
+                node, optax.ScaleByScheduleState | optax.InjectStatefulHyperparamsState
+            )
+
+        return any(map(is_schedule, jax.tree.leaves(swarm.memory, is_leaf=is_schedule)))
 
     @property
     def descends(self) -> bool:

@@ -1,4 +1,4 @@
-"""The two ways to run the search's arithmetic: in NumPy, which compiles nothing, or traced."""
+"""The two ways to run the arithmetic: in NumPy, which compiles nothing, or traced."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from sbgd_jax import _loops as loops
 
 Array: TypeAlias = Any  # Of NumPy or of JAX.
 _T = TypeVar("_T")
@@ -71,10 +73,11 @@ class InProgram:
 
     xp: Any = jnp
 
-    def __init__(self, key: jax.Array, turn: Array = 0) -> None:
-        first, second = jax.random.key_data(key)
-        self._seed = _mixed(first + _mixed(_mixed(second) + jnp.asarray(turn, jnp.uint32)))
+    def __init__(self, key: jax.Array | None = None, turn: Array = 0) -> None:
         self._draws = 0
+        if key is not None:
+            first, second = jax.random.key_data(key)
+            self._seed = _mixed(first + _mixed(_mixed(second) + jnp.asarray(turn, jnp.uint32)))
 
     def uniform(self, *shape: int) -> Array:
         self._draws += 1
@@ -90,12 +93,12 @@ class InProgram:
         return jax.lax.optimization_barrier(2**0.5 * jax.lax.erf_inv(2 * self.uniform(*shape) - 1))
 
     def when(self, holds: Array, change: Callable[[_T], _T], state: _T) -> _T:
-        return jax.lax.cond(holds, lambda old: like(change(old), old), lambda old: old, state)
+        return loops.cond(holds, lambda old: like(change(old), old), lambda old: old, state)
 
     def either(
         self, holds: Array, one: Callable[[], _T], other: Callable[[], _T], types: Any
     ) -> _T:
-        return jax.lax.cond(holds, lambda: like(one(), types), lambda: like(other(), types))
+        return loops.cond(holds, lambda: like(one(), types), lambda: like(other(), types))
 
     def ranks(self, values: Array) -> Array:
         """By comparing all pairs, which beats a sort at these sizes."""
@@ -107,7 +110,7 @@ class InProgram:
         return change(state)  # A branch would copy the state.
 
     def repeat(self, times: int, change: Callable[[Array, _T], _T], state: _T) -> _T:
-        return jax.lax.fori_loop(0, times, lambda index, old: like(change(index, old), old), state)
+        return loops.fori_loop(0, times, lambda index, old: like(change(index, old), old), state)
 
     def matmul(self, left: Array, right: Array) -> Array:
         return jnp.matmul(left, right, precision="highest")  # An accelerator's default is less.

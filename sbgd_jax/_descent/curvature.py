@@ -6,7 +6,7 @@ overflow.
 
 from typing import Any, NamedTuple
 
-from sbgd_jax._search.backend import Array, Backend
+from sbgd_jax._descent.backend import Array, Backend
 
 _PAIRS = 8
 # Backtracking can only shorten a step, so the estimate grows where it proved too small.

@@ -1,0 +1,147 @@
+"""The test of each trial that came to rest: agents also rest where there is no minimum."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sbgd_jax._descent import polish
+from sbgd_jax._descent.evidence import is_coarse
+from sbgd_jax._descent.line import Point
+from sbgd_jax._descent.state import BAD_GRADIENT, GOING, SHORT, UNBOUNDED, Bar
+from sbgd_jax._swarm.agents import Agents
+from sbgd_jax._swarm.objective import FlatObjective
+from sbgd_jax._swarm.state import Swarm, best, indices, lowest, tally
+from sbgd_jax._swarm.status import Findings
+from sbgd_jax._swarm.stop import Limits
+
+# A minimum within this share of the starts' reach is near; with a coarse stop rule, ten times it.
+_NEAR = 3e-3
+# Where the descent can be finished, the bar is these shares of the best start's way and gain.
+_NEAR_IF_FINISHING, _GAIN_IF_FINISHING = 1e-3, 1e-6
+_TOLERANCES_IN_A_UNIT = 1e4  # As with the default tol_residual and spread.
+_TURNS_FOR_A_STEP = 32  # What a finish may evaluate for each iteration that is left, at least.
+
+
+class Origin(NamedTuple):
+    """What each trial's starts tell about its scales."""
+
+    low: jax.Array  # [B, d], the box round them.
+    high: jax.Array
+    x: jax.Array  # The best of them.
+    height: jax.Array
+
+
+def origin_of(swarm: Swarm) -> Origin:
+    """Of a swarm that has its first heights."""
+    finite = jnp.isfinite(swarm.positions)
+    low = jnp.min(jnp.where(finite, swarm.positions, jnp.inf), axis=0)
+    return Origin(low, jnp.max(jnp.where(finite, swarm.positions, -jnp.inf), axis=0), *best(swarm))
+
+
+def swarm_steps(max_steps: jax.Array) -> jax.Array:
+    """The iterations for a swarm whose descent is to be finished, which needs some of them."""
+    return jnp.where(max_steps >= 1000, max_steps - 100, max_steps)
+
+
+def with_leader_at(swarm: Swarm, who: jax.Array, x: jax.Array, height: jax.Array) -> Swarm:
+    """The swarm, with the leader of some trials moved to a lower point."""
+    moves = who[None] & (indices(swarm.alive) == lowest(swarm.heights, swarm.alive)[None])
+    return swarm.replace(
+        positions=jnp.where(moves[..., None], x[None], swarm.positions),
+        heights=jnp.where(moves, height[None], swarm.heights),
+        record=jnp.where(who, jnp.minimum(height, swarm.record), swarm.record),
+    )
+
+
+def _unit(origin: Origin, x: jax.Array, tol: jax.Array, resumed: bool) -> jax.Array:
+    """Each coordinate's scale: how far the starts reach from the end."""
+    reach, size = jnp.maximum(origin.high - x, x - origin.low), jnp.maximum(abs(origin.x), abs(x))
+    # One start spans no region, and a resumed swarm has forgotten its own.
+    usual = jnp.where(tol > 0, jnp.minimum(_TOLERANCES_IN_A_UNIT * tol, 1), 1)
+    if resumed:
+        return jnp.maximum(reach, usual)
+    largest = jnp.max(jnp.maximum(reach, size))
+    lone = jnp.maximum(reach, jnp.where(largest > 0, jnp.minimum(usual, largest), usual))
+    return jnp.where(origin.low < origin.high, reach, lone)
+
+
+def examine(
+    agents: Agents,
+    swarm: Swarm,
+    found: Findings,
+    origin: Origin,
+    tol: jax.Array,
+    limits: Limits | None,
+    resumed: bool,
+) -> tuple[Swarm, Findings]:
+    """The findings, with those of a polish of each trial that rests.
+
+    No position or count changes, unless there are `limits` within which to finish the descent.
+    That then counts as one more iteration.
+    """
+    at_rest, (x, height), finishes = (
+        found.converged | found.patience,
+        best(swarm),
+        limits is not None,
+    )
+    budget = jnp.zeros_like(swarm.nit)
+    if limits is not None:
+        steps = jnp.minimum(limits.max_steps[0] - swarm.nit, 10_000)
+        budget = steps * min(max(len(swarm.alive), _TURNS_FOR_A_STEP), 10_000)
+        if limits.max_evals is not None:
+            budget = jnp.minimum(budget, limits.max_evals[0] - swarm.nfev)
+        at_rest |= found.max_steps & (budget > 0)
+
+    def test(objective: FlatObjective, end: Point, origin: Origin, tol: Any, budget: Any) -> Any:
+        unit, most = _unit(origin, end.x, tol, resumed), polish.turns_to_test(len(end.x))
+        near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
+        bar = Bar(unit, origin.x, near, jnp.inf, False)
+        if finishes:
+            near = jnp.minimum(near, _NEAR_IF_FINISHING * abs(end.x - origin.x))
+            gain = _GAIN_IF_FINISHING * (origin.height - end.height)
+            fine = budget > 0
+            bar = Bar(
+                unit,
+                origin.x,
+                jnp.where(fine, near, bar.near),
+                jnp.where(fine, gain, jnp.inf),
+                fine,
+            )
+        turns = most, jnp.where(bar.finishes, budget, 10 * most)
+        last = polish.run(objective.value_and_gradient, objective.box, bar, end, turns)
+        moved = (last.best, last.turns) if finishes else None
+        return last.end, last.evidence.lower, is_coarse(jnp, last, tol), moved
+
+    rows = jax.tree.map(lambda leaf: leaf[None], (Point(x, height), origin, tol[0], budget))
+    no = jnp.zeros((1, len(x)), bool)
+    blank = 0 * rows[3], no, no, (rows[0], rows[3]) if finishes else None
+    seen = agents.map(test, at_rest[None], rows, blank)
+    end, lower, coarse, moved = jax.tree.map(lambda leaf: leaf[0], seen)
+
+    unfinished, short = lower & (end == GOING), end == SHORT
+    found = found._replace(unbounded=end == UNBOUNDED, bad_gradient=end == BAD_GRADIENT)
+    if limits is None:
+        return swarm, found._replace(
+            bad_step=short | unfinished, precision=coarse & found.converged
+        )
+    point, turns = moved
+    takes = lower & (turns <= budget) & (point.height <= height) & (end <= SHORT)
+    spent = jnp.where(takes, turns, 0)
+    swarm = with_leader_at(swarm, takes, *point).replace(
+        nit=swarm.nit + takes.astype(jnp.int32),
+        nfev=tally(swarm.nfev, spent),
+        njev=tally(swarm.njev, spent),
+    )
+    passes = at_rest & (~lower | (takes & ~unfinished))
+    return swarm, found._replace(
+        target=limits.target is not None and best(swarm)[1] <= limits.target[0],
+        bad_step=short & (budget > 0),
+        precision=coarse & passes & ~lower,
+        converged=passes & (lower | jnp.logical_not(found.patience) | found.converged),
+        patience=passes & found.patience,
+        max_evals=limits.max_evals is not None
+        and swarm.nfev + jnp.where(takes, 0, turns) * at_rest.astype(jnp.int32)
+        >= limits.max_evals[0],
+        max_steps=True,
+    )
