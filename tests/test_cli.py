@@ -4,11 +4,22 @@ import pytest
 from matplotlib import image
 
 from sbgd_jax._cli.main import main
-from tests.common import sbgd_process
+from tests.common import sbgd_process, slow_if
 
 OWN = """
+from __future__ import annotations
+import argparse
+import dataclasses
+import jax
 import jax.numpy as jnp
 import numpy as np
+
+print("loading")
+argparse.ArgumentParser().parse_args()
+
+@dataclasses.dataclass
+class Setup:
+    centre: float = 1.0
 
 def wells(x):
     return jnp.sum((x**2 - 1) ** 2 + x / 4)
@@ -18,6 +29,11 @@ def in_numpy(x):
 
 def third(x):
     return x[2] ** 2
+
+def chatty(x):
+    print("tracing")
+    jax.debug.print("running")
+    return jnp.sum((x - Setup().centre) ** 2)
 
 def nowhere(x):
     return jnp.nan * x[0]
@@ -126,3 +142,12 @@ def test_a_mistake_gets_one_line(command, line, words):
     code, out, err = command(line)
     assert code != 0 and out == ""
     assert len(err.splitlines()) == 1 and words in err
+
+
+@pytest.mark.parametrize(
+    "line", ["minimize --max-evals 300", slow_if(True, "trials --trials 2 --agents 2")]
+)
+def test_a_file_loads_as_a_module_and_what_it_prints_stays_out_of_the_report(command, line):
+    code, out, err = command(f"{line} own.py:chatty --dim 1 --json")
+    assert code == 0 and "format_version" in json.loads(out)
+    assert {"loading", "tracing", "running"} <= set(err.split())

@@ -51,16 +51,17 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"--x0 must be finite, got {options.x0}.")
     boxed = lower is not None and upper is not None
     try:
-        result = global_minimize(
-            fun,
-            x0,
-            key=jax.random.key(options.seed),
-            spread=_SPREAD if spread is None and not boxed else spread,
-            bounds=None if lower is None and upper is None else (lower, upper),
-            max_evals=options.max_evals,
-            max_seconds=options.max_seconds,
-            target=options.target,
-        )
+        with common.chatter_to_stderr():
+            result = global_minimize(
+                fun,
+                x0,
+                key=jax.random.key(options.seed),
+                spread=_SPREAD if spread is None and not boxed else spread,
+                bounds=None if lower is None and upper is None else (lower, upper),
+                max_evals=options.max_evals,
+                max_seconds=options.max_seconds,
+                target=options.target,
+            )
     except Interrupted as interruption:
         if interruption.result.nfev:
             _print(options, interruption.result)

@@ -1,14 +1,17 @@
 """The objective named on the command line: a built-in one, or `file.py:function`."""
 
 import argparse
-import runpy
+import importlib.machinery
+import importlib.util
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from sbgd_jax._cli.common import chatter_to_stderr
 from sbgd_jax._experiments.named import OBJECTIVES
 
 
@@ -23,13 +26,30 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--offset", type=float, help="C: lift a built-in function")
 
 
+def _imported(file: str) -> ModuleType:
+    """The file as a module, under a name that hides no other. It sees no arguments of ours."""
+    name, arguments = Path(file).stem, sys.argv
+    while name in sys.modules or name == "__main__":
+        name += "_"
+    loader = importlib.machinery.SourceFileLoader(name, str(Path(file).resolve()))
+    spec = importlib.util.spec_from_loader(name, loader)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    sys.argv = [file]
+    try:
+        loader.exec_module(module)
+    finally:
+        sys.argv = arguments
+    return module
+
+
 def _from_file(spec: str) -> Callable[..., Any]:
     file, _, name = spec.rpartition(":")
     if not Path(file).is_file():
         raise ValueError(f"There is no file {file!r}.")
     sys.path.insert(0, str(Path(file).resolve().parent))  # As for a script: it may have siblings.
     try:
-        names = runpy.run_path(file, run_name=Path(file).stem)
+        names = vars(_imported(file))
     except (Exception, SystemExit) as error:
         raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
     if not callable(names.get(name)):
@@ -61,7 +81,8 @@ def load(
         )
     if given.keys() & shifts.keys():
         raise ValueError("--shift and --offset apply to the built-in objectives only.")
-    fun = _from_file(options.objective)
+    with chatter_to_stderr():
+        fun = _from_file(options.objective)
     if dim is None:
         raise ValueError("Give --dim: the length of the vector that your function takes.")
     _check_length(fun, dim)
@@ -71,7 +92,7 @@ def load(
 def _check_length(fun: Callable[..., Any], dim: int) -> None:
     """Try a NumPy vector: on a JAX one, an index past the end silently reads the last entry."""
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), chatter_to_stderr():
             fun(np.ones(dim))
     except Exception as error:  # Any other fault shows, with advice, when it is traced.
         if "is out of bounds for axis" in str(error) or "values to unpack" in str(error):
