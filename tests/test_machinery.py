@@ -126,6 +126,16 @@ def test_export_with_serialization(solve):
     )
 
 
+@both
+@pytest.mark.slow
+def test_export_for_data_of_any_length(solve):
+    data = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
+    exported = jax.export.export(jax.jit(lambda y: solve(lambda x: bowl(x[0], y) + x[1] ** 2).x))(
+        data
+    )
+    np.testing.assert_allclose(exported.call(CENTRES), [2.5, 0], atol=1e-3)
+
+
 @pytest.mark.slow
 def test_export_of_a_step_with_its_state_and_method():
     state, method = sbgd.init(bowl, starts(4, 2)), sbgd.SBGD(p=2, stop="swarm")

@@ -37,6 +37,8 @@ CASES = {
     "asymptote": (lambda x: 1 + jnp.exp(-x[0]) + x[1] ** 2, [0, 1], None),
     "underflow": (lambda x: jnp.sum(jnp.exp(-x)), [-9, -9], None),
     "wall": (wall, [-0.9, 0], None),
+    "overflow": (lambda x: (0 * x[0] * jnp.exp(-x[1])) ** 2 + x[1], [0, 0], None),
+    "root": (lambda x: x[0] ** 1.5 + x[0], [1, 0], 0),
 }
 each_case = pytest.mark.parametrize("name", CASES)
 
@@ -59,7 +61,9 @@ def test_the_defaults_find_the_minimum_or_say_that_there_is_none(entry_point, na
     options = {"n_agents": 1} if entry_point is sbgd.minimize else {"max_evals": 60_000}
     result, least = solve(entry_point, name, **options)
     if least is None:
-        assert result.status == (Status.BAD_STEP if name == "wall" else Status.UNBOUNDED)
+        assert result.status == (
+            Status.BAD_STEP if name in ("wall", "overflow") else Status.UNBOUNDED
+        )
     else:
         assert result.success and result.fun <= least + 1e-3
 

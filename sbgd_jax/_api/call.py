@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from sbgd_jax._api.pieces import run_in_pieces
 from sbgd_jax._api.program import Call, run_whole
 from sbgd_jax._api.results import Progress, Result
-from sbgd_jax._checks import size
+from sbgd_jax._checks import is_concrete, size
 from sbgd_jax._engine.compiling import Static, is_eager
 from sbgd_jax._engine.devices import moved_to
 from sbgd_jax._engine.explicit import is_sharded
@@ -90,7 +90,10 @@ def run_swarms(
     callback = checks.callback(get("callback"))
     rows = 1 + size(limits.max_steps, "With history=True, max_steps", 0) if get("history") else 0
     report = None if callback is None else _Report(Static(callback), layout)
-    spec = dataclasses.replace(spec, schedule=schedule, history_rows=rows, report=report)
+    moves = not is_concrete(limits.max_steps) or limits.max_steps > 0
+    spec = dataclasses.replace(
+        spec, schedule=schedule, history_rows=rows, report=report, moves=moves
+    )
     bounds = checks.bounds(get("bounds"), layout)
     traced = trace(
         fun, get("args", ()), get("has_aux", False), layout, (starts, method, bounds, limits)
@@ -103,6 +106,6 @@ def run_swarms(
     eager = is_eager(call)
     checks.host_options(eager, None, None, progress)
     # Processes have to keep in step, and one step needs no pieces.
-    if eager and not spec.pauses and not is_sharded(starts) and jax.process_count() == 1:
+    if eager and moves and not spec.pauses and not is_sharded(starts) and jax.process_count() == 1:
         return run_in_pieces(call, progress)
     return run_whole(call)

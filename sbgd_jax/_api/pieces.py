@@ -24,6 +24,7 @@ from sbgd_jax._swarm.state import running
 from sbgd_jax._swarm.status import Status
 
 _PIECE_SECONDS = 0.4
+_LITTLE_WORK = 20_000  # In additions.
 _BAR = "{percentage:3.0f}%|{bar}| {n:,} of {total:,} trials [{elapsed}<{remaining}]"
 
 
@@ -63,6 +64,12 @@ def _joined(parts: list[Result], static: Static[tuple[Spec, int]]) -> Result:
     return shaped(jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:n_trials], *parts), spec)
 
 
+def _effort_to_conclude(call: Call) -> int:
+    """Unoptimized code compiles in half the time, which a few small trials are glad of."""
+    work = call.traced.cost.work + 10 * min(call.traced.layout.dim, 100) ** 2 + 1000
+    return int(call.spec.value.n_trials * work > _LITTLE_WORK)
+
+
 def _finished(parts: list[Result], spec: Spec) -> Result | None:
     """The trials before the first that was cut short, or a single swarm as it stands."""
     if not parts:
@@ -89,7 +96,9 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
                 batch = begin(np.int32(first))
                 if conclude is None:
                     advance = compile_aside(_advance, call, batch, np.int32(0))
-                    conclude = compile_aside(_conclude, call, batch)
+                    conclude = compile_aside(
+                        _conclude, call, batch, effort=_effort_to_conclude(call)
+                    )
                     advance = advance.bind(call)
                 left = at_once
                 while left:

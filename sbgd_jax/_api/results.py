@@ -23,7 +23,7 @@ _GLOBAL_MESSAGES = {
     Status.CONVERGED: "Converged to a minimum.",
     Status.BAD_STEP: (
         "The best point lies at the edge of where the objective is finite, so a lower one may lie "
-        "along that edge. Give the edge as bounds."
+        "along that edge or, if it is an overflow, beyond. Give the edge as bounds."
     ),
     Status.NOT_FINITE: "The objective is NaN or infinite at every point tried.",
     Status.BAD_SETTING: "A traced lower bound is above its upper one, or max_evals is under 1.",

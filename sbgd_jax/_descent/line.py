@@ -133,7 +133,7 @@ def take_in(
             shrinks, xp.minimum(length, line.radius) / 4, xp.where(futile, FIRST_RADIUS, radius)
         ),
         shrunk=on & (line.shrunk | shrinks) & ~learns,
-        walled=on & xp.where(shrinks, ~finite, line.walled & ~learns),
+        walled=on & xp.where(shrinks & (~level | ~finite), ~finite, line.walled & ~learns),
         sign=xp.where(mirrored, -line.sign, xp.where(on, line.sign, 1)),
     )
     return line, Step(accepted, grows, gain, fall, share, parabola, length, grain, noise)

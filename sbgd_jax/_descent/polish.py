@@ -74,7 +74,12 @@ def tell(ops: Backend, box: Any, bar: Bar, old: Polish, value: Array, gradient: 
     kicks = ((line.gradient == 0) | ~xp.isfinite(line.gradient)) & (again | ~round.kicked)
     done = over & (round.retreats | ~(again | kicks.any()))
     # A plateau may be what underflow has left of an endless slope.
-    retreats = done & state.evidence.flat & ~round.retreats & (bar.home != state.best.x).any()
+    retreats = (
+        done
+        & state.evidence.flat
+        & ~(round.retreats | line.walled)
+        & (bar.home != state.best.x).any()
+    )
 
     end = evidence.verdict(
         xp, box, bar, old, state, step, (value, gradient), (done & ~retreats, stalls)

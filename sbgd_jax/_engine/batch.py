@@ -101,6 +101,8 @@ def begin(problem: Problem, spec: Spec, first: jax.Array, size: int, end: Any) -
 
 def advance(problem: Problem, spec: Spec, batch: Batch, stretches: Any = None) -> Batch:
     """Run the trials to their ends, or for some stretches of a block."""
+    if not spec.moves:
+        return batch
     swarms, history = advance_all(
         problem, spec, batch.trials, flip(batch.swarms), batch.history, stretches
     )
@@ -121,15 +123,9 @@ def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
         max_steps=not spec.pauses and found.max_steps,
     )
     resumed, steps = problem.starts.swarm is not None, swarms.nit
-    swarms, found = examine(
-        _agents(problem, spec, trials),
-        swarms,
-        found,
-        origin,
-        method.tol_residual,
-        limits if spec.finishes else None,
-        resumed,
-    )
+    if spec.moves:
+        agents, room = _agents(problem, spec, trials), limits if spec.finishes else None
+        swarms, found = examine(agents, swarms, found, origin, method.tol_residual, room, resumed)
     swarms = swarms.replace(status=decide(found))
     if spec.finishes:
         report(problem, spec, trials, swarms.nit > steps, swarms)

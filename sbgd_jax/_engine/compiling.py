@@ -14,8 +14,8 @@ from jax.extend.core import find_top_trace, take_current_trace
 from sbgd_jax._checks import is_concrete
 
 _T = TypeVar("_T")
-# Each holds its machine code, so their number is bounded.
-MOST_PROGRAMS = 32
+# Each holds its machine code, so their number is bounded. An eager call takes up to four.
+MOST_PROGRAMS = 96
 _THREAD = "sbgd compiler"
 
 
@@ -132,6 +132,7 @@ def compile_aside(
                 stack.enter_context(jax.set_mesh(mesh))
             lowered = _flat(function, structure).lower(*leaves)
             chosen = effort is not None and jax.default_backend() == "cpu"
+            chosen &= not jax.config.read("jax_disable_most_optimizations")
             return lowered.compile({"xla_backend_optimization_level": effort} if chosen else None)
 
     place = _place(function, structure, mesh, *settings.values(), *types)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+from jax.export import is_symbolic_dim
 from jax.extend.core import Var, jaxprs_in_params
 
 from sbgd_jax._swarm.objective import Cost
@@ -18,10 +19,16 @@ _PRICES = {
 _FACTORISATIONS = ("cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "triangular_solve")
 _COMPLEX = 4
 _UNKNOWN_TRIPS = 10
+_SYMBOLIC_LENGTH = 1000  # For an axis that `jax.export` leaves open.
+
+
+def _shape(variable: Any) -> list[int]:
+    shape = getattr(variable.aval, "shape", ())
+    return [_SYMBOLIC_LENGTH if is_symbolic_dim(length) else length for length in shape]
 
 
 def _size(variable: Any) -> int:
-    return math.prod(getattr(variable.aval, "shape", ()))
+    return math.prod(_shape(variable))
 
 
 def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
@@ -40,9 +47,9 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
         price = float(_PRICES.get(name, 1))
         if name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
-            price = max(math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / 4, 1)
+            price = max(math.prod(_shape(equation.invars[0])[axis] for axis in summed) / 4, 1)
         if name in _FACTORISATIONS:
-            price = max(equation.invars[0].aval.shape[-1] / 4, 1)
+            price = max(_shape(equation.invars[0])[-1] / 4, 1)
         if any(
             jnp.issubdtype(var.aval.dtype, jnp.complexfloating)
             for var in equation.outvars
@@ -54,6 +61,7 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
         waves |= name in ("sin", "cos")
         on_host |= name in ("pure_callback", "io_callback")
         trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
+        trips = _SYMBOLIC_LENGTH if is_symbolic_dim(trips) else trips
         for inner in inner_costs:
             work, width = work + trips * inner.work, max(width, inner.width)
             waves, on_host = waves or inner.waves, on_host or inner.on_host

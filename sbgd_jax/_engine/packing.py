@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine import kernels
 from sbgd_jax._engine.ladder import try_ladder
-from sbgd_jax._engine.problem import of_trials, per_trial, put, take
+from sbgd_jax._engine.problem import of_trials, per_trial, put, shared, take
 from sbgd_jax._engine.queue import Queue, append, empty, pack
-from sbgd_jax._engine.schedule import Sizes
+from sbgd_jax._engine.schedule import Sizes, evenly
 from sbgd_jax._engine.tile import each, heights
 from sbgd_jax._swarm.direction import Plan, aim, blank_plan
 from sbgd_jax._swarm.line_search import Descent, Found, Line
@@ -47,6 +47,23 @@ class PackedAgents:
     ) -> Any:
         tile = self.sizes.wide_tile if cost is None else max(self.sizes.scratch // cost, 1)
         return self._apply(partial(each, function), who, inputs, into, tile)
+
+    def map_trials(self, function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
+        def some(rows: jax.Array) -> Any:
+            tile = of_trials(self.objective, take(self.trials, rows), self.n_trials)
+            entries = of_trials(inputs, rows, len(self.trials))
+            if len(rows) > 1:
+                return each(function, tile, *entries)
+            return shared(function(*jax.tree.map(lambda leaf: leaf[0], (tile, *entries))))
+
+        size = evenly(len(self.trials), self.sizes.loops_at_once)
+        rows = jnp.minimum(
+            jnp.arange(-(-len(self.trials) // size) * size, dtype=jnp.int32), len(self.trials) - 1
+        )
+        results = jax.lax.map(some, rows.reshape(-1, size))
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(self.trials)], results
+        )
 
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         return self._apply(heights, who, (positions,), into, self.sizes.wide_tile)

@@ -54,6 +54,7 @@ class Spec:
     devices: tuple[Any, ...] = ()
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     history_rows: int = 0
+    moves: bool = True  # Whether any step is allowed. Without one, little has to be compiled.
     pauses: bool = False  # Whether trials that run out of steps count as still running.
     from_guess: bool = False  # Whether the answer must be no worse than the best start.
     finishes: bool = False  # Whether a trial that rests short of a minimum goes on to it.

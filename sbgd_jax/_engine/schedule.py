@@ -49,6 +49,7 @@ class Sizes(NamedTuple):
     tile: int
     ladder: int
     wide_tile: int  # For work on one point per agent.
+    loops_at_once: int  # How many trials go through a loop of their own together.
     scratch: int  # How many numbers a tile of work without the objective may touch.
     separate_kernels: bool
 
@@ -137,9 +138,18 @@ def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: in
         tile=schedule.tile or tile,
         ladder=schedule.ladder or ladder,
         wide_tile=schedule.tile * 4 if schedule.tile else wide_tile,
+        loops_at_once=_loops_at_once(schedule, n_trials, dim, wide_tile),
         scratch=budget.tile,
         separate_kernels=schedule.on_cpu and cost.waves,
     )
+
+
+def _loops_at_once(schedule: Schedule, n_trials: int, dim: int, most: int) -> int:
+    """A CPU runs a lone trial's loop as one kernel, from JAX 0.12 on. It compiles sooner too."""
+    if schedule.on_cpu and (jax.__version_info__ >= (0, 12) or n_trials < 32):
+        return 1
+    room = (1 << 15 if schedule.on_cpu else _ACCELERATOR.block) // (dim * min(dim, 100))
+    return max(min(most, room), 1)
 
 
 def narrows(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int) -> bool:

@@ -33,6 +33,12 @@ class Agents(Protocol):
         work without the objective, `cost` counts the numbers that one agent touches.
         """
 
+    def map_trials(self, function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
+        """`function(objective, *entries)` for each trial, where that is a loop of its own.
+
+        The leaves of `inputs` are [B, ...] or [1, ...].
+        """
+
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         """The objective at the agents. Every non-finite value ranks worst, as +inf."""
 

@@ -93,7 +93,9 @@ def examine(
             budget = jnp.minimum(budget, limits.max_evals[0] - swarm.nfev)
         at_rest |= found.max_steps & (budget > 0)
 
-    def test(objective: FlatObjective, end: Point, origin: Origin, tol: Any, budget: Any) -> Any:
+    def test(
+        objective: FlatObjective, end: Point, origin: Origin, tol: Any, budget: Any, on: Any
+    ) -> Any:
         unit, most = _unit(origin, end.x, tol, resumed), polish.turns_to_test(len(end.x))
         near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
         bar = Bar(unit, origin.x, near, jnp.inf, False)
@@ -108,16 +110,14 @@ def examine(
                 jnp.where(fine, gain, jnp.inf),
                 fine,
             )
-        turns = most, jnp.where(bar.finishes, budget, 10 * most)
+        turns = jnp.where(on, most, 0), jnp.where(bar.finishes, budget, 10 * most)
         last = polish.run(objective.value_and_gradient, objective.box, bar, end, turns)
         moved = (last.best, last.turns) if finishes else None
         return last.end, last.evidence.lower, is_coarse(jnp, last, tol), moved
 
-    rows = jax.tree.map(lambda leaf: leaf[None], (Point(x, height), origin, tol[0], budget))
-    no = jnp.zeros((1, len(x)), bool)
-    blank = 0 * rows[3], no, no, (rows[0], rows[3]) if finishes else None
-    seen = agents.map(test, at_rest[None], rows, blank)
-    end, lower, coarse, moved = jax.tree.map(lambda leaf: leaf[0], seen)
+    end, lower, coarse, moved = agents.map_trials(
+        test, (Point(x, height), origin, tol[0], budget, at_rest)
+    )
 
     unfinished, short = lower & (end == GOING), end == SHORT
     found = found._replace(unbounded=end == UNBOUNDED, bad_gradient=end == BAD_GRADIENT)
