@@ -90,6 +90,7 @@ def test_scipy_passes_on_the_objectives_own_error():
         solve(broken, jac=numpy_slope)
 
 
+@pytest.mark.slow
 def test_scipy_callbacks_in_both_forms():
     points, values = [], []
 
@@ -120,6 +121,7 @@ def test_scipy_refusals(keywords, words):
         solve(**keywords)
 
 
+@pytest.mark.slow
 def test_updates_keep_float32_parameters_within_a_bound_near_zero():
     optimizer, x = sbgd.as_optax(key=KEY, n_agents=4, bounds=(1e-8, 10)), jnp.array([3], "float32")
     state, update = (

@@ -75,6 +75,7 @@ def test_an_agent_with_a_nan_gradient_stays_and_wins(method):
     assert result.success and result.fun == 0 and np.all(result.x == 0)
 
 
+@pytest.mark.slow
 def test_a_gradient_of_the_wrong_sign_is_named():
     for method in METHODS[:2]:
         result = sbgd.run(wrong_sign, starts(4, 2), method=method)
@@ -82,6 +83,7 @@ def test_a_gradient_of_the_wrong_sign_is_named():
         assert "line search" in result.message
 
 
+@pytest.mark.slow
 def test_degenerate_swarms_give_finite_answers():
     constant = sbgd.run(scaled, starts(4, 2), args=(0.0,))
     assert constant.success and constant.fun == 0 and np.all(np.isfinite(constant.swarm.masses))

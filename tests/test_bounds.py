@@ -18,6 +18,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_no_point_outside_the_box_is_evaluated(name):
     seen = []
 

@@ -7,19 +7,8 @@ from sbgd_jax._cli.main import main
 from tests.common import sbgd_process, slow_if
 
 OWN = """
-from __future__ import annotations
-import argparse
-import dataclasses
-import jax
 import jax.numpy as jnp
 import numpy as np
-
-print("loading")
-argparse.ArgumentParser().parse_args()
-
-@dataclasses.dataclass
-class Setup:
-    centre: float = 1.0
 
 def wells(x):
     return jnp.sum((x**2 - 1) ** 2 + x / 4)
@@ -30,13 +19,27 @@ def in_numpy(x):
 def third(x):
     return x[2] ** 2
 
+def nowhere(x):
+    return jnp.nan * x[0]
+"""
+CHATTY = """
+from __future__ import annotations
+import argparse
+import dataclasses
+import jax
+import jax.numpy as jnp
+
+print("loading")
+argparse.ArgumentParser().parse_args()
+
+@dataclasses.dataclass
+class Setup:
+    centre: float = 1.0
+
 def chatty(x):
     print("tracing")
     jax.debug.print("running")
     return jnp.sum((x - Setup().centre) ** 2)
-
-def nowhere(x):
-    return jnp.nan * x[0]
 """
 
 
@@ -44,6 +47,7 @@ def nowhere(x):
 def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "own.py").write_text(OWN)
+    (tmp_path / "chatty.py").write_text(CHATTY)
     (tmp_path / "broken.py").write_text("def f(:")
 
     def call(line):
@@ -148,6 +152,6 @@ def test_a_mistake_gets_one_line(command, line, words):
     "line", ["minimize --max-evals 300", slow_if(True, "trials --trials 2 --agents 2")]
 )
 def test_a_file_loads_as_a_module_and_what_it_prints_stays_out_of_the_report(command, line):
-    code, out, err = command(f"{line} own.py:chatty --dim 1 --json")
+    code, out, err = command(f"{line} chatty.py:chatty --dim 1 --json")
     assert code == 0 and "format_version" in json.loads(out)
     assert {"loading", "tracing", "running"} <= set(err.split())

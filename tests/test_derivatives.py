@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from tests.common import KEY, bowl, slow_if, starts
+from tests.common import KEY, bowl, starts
 
 TIGHT = sbgd.SBGD(tol_residual=1e-12)
 THETA = jnp.array([0.7, -0.4, 2.0])
@@ -24,6 +24,7 @@ def finite_differences(function, at, step=1e-3):
 
 
 @pytest.mark.parametrize("entry_point", ["run", "global_minimize"])
+@pytest.mark.slow
 def test_derivatives_match_finite_differences_with_and_without_an_active_bound(entry_point):
     def solution(inputs):
         options = {"args": (inputs[:3],), "bounds": (jnp.array([-9, inputs[3]]), 9)}
@@ -142,7 +143,8 @@ def test_second_derivatives():
     np.testing.assert_allclose(jax.jit(jax.hessian(solve))(2.0), [-1 / 4, -1 / 2], rtol=1e-6)
 
 
-@pytest.mark.parametrize("spoiler", [np.nan, slow_if(True, -1.0)])
+@pytest.mark.parametrize("spoiler", [np.nan, -1.0])
+@pytest.mark.slow
 def test_a_failed_trial_spoils_no_other_in_reverse_mode(spoiler):
     def outputs(t):
         def fit(weight):

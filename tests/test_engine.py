@@ -40,6 +40,7 @@ def test_work_is_sharded_without_collectives():
     )
 
 
+@pytest.mark.slow
 def test_a_users_vmap_reaches_the_packed_path():
     def solve(shift, p, positions):
         return sbgd.run(

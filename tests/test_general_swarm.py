@@ -12,6 +12,7 @@ from tests.agreement import Referee
 from tests.common import KEY, bowl, same_ends, starts
 
 
+@pytest.mark.slow
 def test_random_directions_fill_the_cone():
     def ramp(x):
         return 3 * x[0]

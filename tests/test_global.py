@@ -122,6 +122,7 @@ def test_a_funnel_under_steps_is_found_without_a_gradient():
     assert sbgd.global_minimize(stairs, np.zeros(8), key=KEY, spread=4).fun == 0
 
 
+@pytest.mark.slow
 def test_many_problems_under_vmap_each_stop_at_their_own_target():
     targets = jnp.array([50.0, 5.0, 1e-9])
     results = jax.jit(jax.vmap(lambda target: search(target=target)))(targets)

@@ -36,13 +36,17 @@ def short_pieces(monkeypatch):
 
 
 @each_experiment
+@pytest.mark.slow
 def test_pieces_give_the_numbers_of_one_program(name, short_pieces):
-    chex.assert_trees_all_equal(EXPERIMENTS[name](), jax.jit(EXPERIMENTS[name])())
+    # Under jit the inputs are constants, which the compiler may round in other ways.
+    chex.assert_trees_all_close(EXPERIMENTS[name](), jax.jit(EXPERIMENTS[name])(), atol=1e-9)
 
 
 @each_experiment
 def test_ctrl_c_keeps_the_finished_trials(name, short_pieces, monkeypatch):
-    whole = EXPERIMENTS[name]()
+    with monkeypatch.context() as patch:
+        patch.setattr(schedule, "stretches_in_a_second", lambda *_: 10**6)
+        whole = EXPERIMENTS[name]()
 
     def update(bar, more):
         bar.n += more

@@ -68,6 +68,7 @@ def test_every_step_meets_its_descent_inequality():
         assert np.sum(promised > 1e-3) > 90
 
 
+@pytest.mark.slow
 def test_dead_agents_affect_nothing():
     fun = sbgd.objectives.rastrigin(2)
     swarm = sbgd.run_trials(fun, starts(30, 10, 2), max_steps=4).swarm
@@ -109,6 +110,7 @@ def test_a_trial_does_not_depend_on_its_batch():
 
 
 @pytest.mark.parametrize(("dtype", "shape"), [("float32", (70, 9, 2)), ("float64", (3, 40, 5))])
+@pytest.mark.slow
 def test_no_pair_within_reach_is_left_unmerged_at_any_scale(dtype, shape):
     for seed, (centre, reach) in enumerate([(0, 1e-6), (-3, 0.1), (65.536, 1e-3), (1e5, 0.5)]):
         positions = (centre + starts(*shape, seed=seed) * reach / 2).astype(dtype)

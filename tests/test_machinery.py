@@ -169,6 +169,7 @@ def test_other_keys_give_the_same_under_vmap(impl):
         np.testing.assert_array_equal(draw(jax.random.key_data(keys[1])), draw(keys[1]))
 
 
+@pytest.mark.slow
 def test_an_optax_state_can_be_donated():
     optimizer, params = sbgd.as_optax(key=KEY, n_agents=4), jnp.zeros(2)
 

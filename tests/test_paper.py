@@ -40,6 +40,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_results_of_an_unbroken_one(tmp_path, capsys):
     arguments = ["reproduce", "7.4", "--trials", "20", "--json", "--cores", "2", "--out"]
     killed = subprocess.run(

@@ -52,6 +52,7 @@ def test_the_callback_sees_each_iteration_of_each_trial_in_order():
         assert own[-1].fun == result.fun[trial]
 
 
+@pytest.mark.slow
 def test_steps_and_resuming_equal_one_run():
     positions = starts(6, 2)
     whole = sbgd.run(VALLEY, positions, max_steps=12)
@@ -73,6 +74,7 @@ def test_a_step_compares_agents_on_the_new_batch():
     np.testing.assert_allclose(info.x, 10.02)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_to_the_same_result(tmp_path):
     method = sbgd.SBGD(direction=optax.adam(0.1), respawn=True, tol_residual=0)
     state = sbgd.run(VALLEY, starts(5, 2), method=method, key=KEY, max_steps=5).swarm

@@ -77,6 +77,7 @@ def test_mistakes_are_named(trials):
         plots.convergence(sbgd.Result(*[np.zeros(1)] * 7))
 
 
+@pytest.mark.slow
 def test_a_diverging_method_is_marked_and_not_drawn_to_scale():
     axes = sbgd.plots.basins(
         lambda x: x**2,

@@ -63,6 +63,7 @@ def test_one_wrong_field_is_not_put_down_to_rounding(field):
     ],
     ids=["smallest", "odd", "gpu"],
 )
+@pytest.mark.slow
 def test_schedule_changes_no_result(schedule):
     fun, positions = sbgd.objectives.rastrigin(2), starts(61, 12, 2)
     usual, other = (
@@ -74,6 +75,7 @@ def test_schedule_changes_no_result(schedule):
     np.testing.assert_allclose(usual.swarm.masses[same], other.swarm.masses[same], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_multistart_lbfgs_ends_where_an_optax_loop_does():
     fun, positions = sbgd.objectives.rosenbrock(2), starts(2, 1, 2)
     optimizer = optax.lbfgs()

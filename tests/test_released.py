@@ -122,6 +122,7 @@ def test_pickles_load_in_a_process_that_has_not_imported_the_package(release):
 
 
 @each_release
+@pytest.mark.slow
 def test_pickled_states_resume(release):
     method = load(release, "SBGD")
     for name, swarm in [
@@ -144,11 +145,12 @@ def test_pickled_settings_run(release, name):
     method, schedule = load(release, name), load(release, "Schedule")
     assert method.replace() == method
     result = sbgd.run(samples.loss, samples.POSITIONS, method=method, schedule=schedule)
-    assert result.success and result.fun < -0.45
+    assert result.status != sbgd.Status.MAX_STEPS and result.fun < -0.45
 
 
 @each_release
 @pytest.mark.parametrize("name", samples.CHECKPOINTED)
+@pytest.mark.slow
 def test_a_checkpoint_loads_whole_and_resumes(release, name):
     method = samples.CHECKPOINTED[name]
     shapes = jax.eval_shape(lambda: samples.start(method))

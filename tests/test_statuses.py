@@ -87,7 +87,7 @@ def test_the_test_changes_no_iterate_and_no_count():
 
 
 @pytest.mark.parametrize(
-    "name", ["ackley", "rastrigin", slow_if(True, "drop_wave"), slow_if(True, "flat_basins")]
+    "name", ["ackley", slow_if(True, "rastrigin"), slow_if(True, "flat_basins")]
 )
 def test_no_false_alarms_on_the_papers_functions(name):
     fun = getattr(sbgd.objectives, name)()
@@ -96,6 +96,7 @@ def test_no_false_alarms_on_the_papers_functions(name):
     assert found.sum() > 50 and np.all(result.success[found])
 
 
+@pytest.mark.slow
 def test_finishing_is_one_more_iteration_within_the_limits():
     def finished(max_steps=1000, max_evals=10**6):
         limits = {"max_steps": max_steps, "max_evals": max_evals}

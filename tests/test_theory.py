@@ -27,6 +27,7 @@ def record(fun, method=METHOD, steps=60):
     return jax.device_get(result.history)
 
 
+@pytest.mark.slow
 def test_lemma_5_1_bounds_the_step_and_the_descent():
     for descent, shrink in [(0.2, 0.9), (0.7, 0.5), (0.5, 0.99)]:
         history = record(wavy, METHOD.replace(descent=descent, shrink=shrink))

@@ -103,7 +103,8 @@ def verdict(
     # Against a wall of NaN, nothing tells whether a way along it leads down, or whether it is only
     # an overflow. One coordinate at 0, where a root's domain ends, leaves no such doubt.
     inner = (pull != 0) & (abs(line.at.x) > float(xp.finfo(pull.dtype).eps) ** 0.5 * bar.unit)
-    edge = counts & line.walled & (((pull != 0).sum() > 1) | inner.any())
+    at_best = line.at.height <= state.best.height + 1e3 * noise_of(xp, state.best)
+    edge = counts & at_best & line.walled & (((pull != 0).sum() > 1) | inner.any())
     end = xp.where(rests[0], xp.where(edge | fails, SHORT, MINIMUM), GOING)
     # Near the root of the largest float a swarm stops, whether or not there is a bottom.
     huge = float(xp.finfo(pull.dtype).max) ** 0.45

@@ -115,7 +115,9 @@ def _take_in(
     origin, best = (_either(xp, old.turns == 1, at, point) for point in (old.origin, old.best))
     keeps = at.height <= best.height + xp.where(step.accepted, noise_of(xp, best), 0)
 
-    idle = old.round.idle + xp.where(abs(step.gain) <= 1e3 * step.noise, 5, 1)
+    idle = old.round.idle + xp.where(
+        (abs(step.gain) <= 1e3 * step.noise) & xp.isfinite(value), 5, 1
+    )
     gains = (at.height < best.height - step.noise) & ~old.round.retreats
     round = old.round._replace(
         start=start._replace(height=xp.where(born, at.height, start.height)),
@@ -141,7 +143,7 @@ def _tolerances(xp: Any, bar: Bar, state: Polish, capped: Array) -> tuple[Array,
     top = xp.where(start < xp.inf, xp.maximum(start, origin.height), origin.height)
     gain = xp.maximum(noise_of(xp, state.line.at), eps**1.5 * (top - best.height))
     # The last digits come slowly at a cusp.
-    weary = (state.turns > turns_to_test(len(x))) & ~state.round.retreats
+    weary = (state.turns > turns_to_test(len(x))) & ~(state.round.retreats | capped)
     distance = xp.maximum(distance, xp.where(weary, eps**0.75 * travel, 0))
     gain = xp.maximum(gain, xp.where(weary, eps**0.3 * (top - best.height), 0))
     exact = state.evidence.lower | state.round.retreats | capped | (len(x) > DENSE_UP_TO)
@@ -157,7 +159,8 @@ def _renewed(xp: Any, box: Any, state: Polish, over: Array, probing: Array, kick
     way, size = abs(line.at.x - round.start.x), abs(best.x)
     first = xp.minimum(FIRST_RADIUS * line.unit, xp.where(way + size > 0, way + size / 10, xp.inf))
     first = xp.maximum(xp.maximum(way, first), float(xp.finfo(way.dtype).eps) ** 0.5 * size)
-    trial = xp.where(kicks & over, _beside(xp, box, best.x, first), best.x)
+    kick = xp.minimum(first, xp.where(size > 0, FIRST_RADIUS * size, xp.inf))
+    trial = xp.where(kicks & over, _beside(xp, box, best.x, kick), best.x)
     line = line._replace(
         trial=xp.where(anew, trial, line.trial),
         unit=xp.where(over, first / FIRST_RADIUS, line.unit),
@@ -170,6 +173,12 @@ def _renewed(xp: Any, box: Any, state: Polish, over: Array, probing: Array, kick
         number=round.number + over,
     )
     return state._replace(line=line, round=round)
+
+
+@jax.jit  # It is long and knows no objective, so one trace serves them all.
+def _tell_traced(box: Any, bar: Bar, state: Polish, value: Array, gradient: Array) -> Polish:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return like(tell(InProgram(), box, bar, state, value, gradient), state)
 
 
 def run(
@@ -186,8 +195,7 @@ def run(
     def turn(state: Polish) -> Polish:
         # Without the barrier, XLA repeats the objective in each operation that reads its results.
         answers = jax.lax.optimization_barrier(evaluate(state.line.trial))
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return like(tell(InProgram(), box, bar, state, *answers), state)
+        return _tell_traced(box, bar, state, *answers)
 
     first = begin(jnp, box, bar, *point)
     return loops.while_loop(goes_on, turn, like(first, first))

@@ -22,7 +22,7 @@ from sbgd_jax._search.renewal import renew
 from sbgd_jax._search.state import DESCEND, DONE, NO_LIMIT, RENEW, Search, Task, new_search
 
 _STRETCH_SECONDS = 0.1
-_POLISH_SHARE = 0.1  # Of the time to a deadline.
+_POLISH_SHARE, _POLISH_TURNS = 0.1, 80  # Before a deadline.
 _MOST_TURNS_UNSEEN = 256  # Between two reports to a callback.
 
 
@@ -39,7 +39,8 @@ class HostSearch:
         self._objective, self._plan, self._key, self._ops = objective, plan, key, OnHost(key)
         self._stretch: Any = None
         self._stretch_turns = 4
-        self._polish_at: float | None = None
+        self._first: tuple[float, int] | None = None  # The time and turn at the first look.
+        self._next_polish = math.inf  # The seconds that must be left before another.
         self._task = task
         self.search = new_search(self._ops, plan, task.space, task.goal, objective.height_dtype)
         # NumPy widens some numbers as it goes, and a compiled loop needs them as they began.
@@ -113,9 +114,16 @@ class HostSearch:
     def _is_late(self, deadline: float) -> bool:
         """Whether the time is up. Before that, it has the search polish its best point in time."""
         now, ledger = time.perf_counter(), self.search.ledger
-        if self._polish_at is None:
-            self._polish_at = deadline - _POLISH_SHARE * (deadline - now)
-        if now >= self._polish_at and not ledger.closing:
-            self._polish_at = max(deadline - (deadline - now) / 2, now)
+        turn = int(ledger.turns)
+        self._first = self._first or (now, turn)
+        whole, left = deadline - self._first[0], deadline - now
+        # A share of the time, or more if the turns are slow.
+        pace = (now - self._first[0]) / max(turn - self._first[1], 1)
+        needed = pace * (_POLISH_TURNS + 4 * min(len(self.search.best.x), 100))
+        if (
+            left <= min(max(_POLISH_SHARE * whole, needed), whole / 2, self._next_polish)
+            and not ledger.closing
+        ):
+            self._next_polish = left / 2
             self.search = self.search._replace(ledger=ledger._replace(closing=np.True_))
         return now >= deadline

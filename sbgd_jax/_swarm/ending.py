@@ -1,5 +1,6 @@
 """The test of each trial that came to rest: agents also rest where there is no minimum."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -66,6 +67,52 @@ def _unit(origin: Origin, x: jax.Array, tol: jax.Array, resumed: bool) -> jax.Ar
     return jnp.where(origin.low < origin.high, reach, lone)
 
 
+class _Test(NamedTuple):
+    """What the polish of each trial has found."""
+
+    end: jax.Array
+    lower: jax.Array
+    coarse: jax.Array
+    best: Point
+    turns: jax.Array
+
+
+def _test(
+    resumed: bool,
+    objective: FlatObjective,
+    end: Point,
+    origin: Origin,
+    tol: Any,
+    budget: Any,
+    on: Any,
+) -> _Test:
+    """One trial's. With a `budget` of evaluations it goes on to the minimum, and asks for more."""
+    unit, most = _unit(origin, end.x, tol, resumed), polish.turns_to_test(len(end.x))
+    near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
+    bar, then = Bar(unit, origin.x, near, jnp.inf, False), jnp.int32(10 * most)
+    if budget is not None:
+        fine = budget > 0
+        nearer = jnp.minimum(near, _NEAR_IF_FINISHING * abs(end.x - origin.x))
+        gain = jnp.where(fine, _GAIN_IF_FINISHING * (origin.height - end.height), jnp.inf)
+        bar = bar._replace(near=jnp.where(fine, nearer, near), gain=gain, finishes=fine)
+        then = jnp.where(fine, budget, then)
+    last = polish.run(
+        objective.value_and_gradient, objective.box, bar, end, (jnp.where(on, most, 0), then)
+    )
+    return _Test(last.end, last.evidence.lower, is_coarse(jnp, last, tol), last.best, last.turns)
+
+
+def _budget(swarm: Swarm, limits: Limits) -> jax.Array:
+    """The evaluations that each trial has left for its finish."""
+    steps = jnp.minimum(limits.max_steps[0] - swarm.nit, 10_000)
+    budget = steps * min(max(len(swarm.alive), _TURNS_FOR_A_STEP), 10_000)
+    return (
+        budget
+        if limits.max_evals is None
+        else jnp.minimum(budget, limits.max_evals[0] - swarm.nfev)
+    )
+
+
 def examine(
     agents: Agents,
     swarm: Swarm,
@@ -80,68 +127,34 @@ def examine(
     No position or count changes, unless there are `limits` within which to finish the descent.
     That then counts as one more iteration.
     """
-    at_rest, (x, height), finishes = (
-        found.converged | found.patience,
-        best(swarm),
-        limits is not None,
-    )
-    budget = jnp.zeros_like(swarm.nit)
+    at_rest, end, budget = found.converged | found.patience, Point(*best(swarm)), None
     if limits is not None:
-        steps = jnp.minimum(limits.max_steps[0] - swarm.nit, 10_000)
-        budget = steps * min(max(len(swarm.alive), _TURNS_FOR_A_STEP), 10_000)
-        if limits.max_evals is not None:
-            budget = jnp.minimum(budget, limits.max_evals[0] - swarm.nfev)
+        budget = _budget(swarm, limits)
         at_rest |= found.max_steps & (budget > 0)
-
-    def test(
-        objective: FlatObjective, end: Point, origin: Origin, tol: Any, budget: Any, on: Any
-    ) -> Any:
-        unit, most = _unit(origin, end.x, tol, resumed), polish.turns_to_test(len(end.x))
-        near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
-        bar = Bar(unit, origin.x, near, jnp.inf, False)
-        if finishes:
-            near = jnp.minimum(near, _NEAR_IF_FINISHING * abs(end.x - origin.x))
-            gain = _GAIN_IF_FINISHING * (origin.height - end.height)
-            fine = budget > 0
-            bar = Bar(
-                unit,
-                origin.x,
-                jnp.where(fine, near, bar.near),
-                jnp.where(fine, gain, jnp.inf),
-                fine,
-            )
-        turns = jnp.where(on, most, 0), jnp.where(bar.finishes, budget, 10 * most)
-        last = polish.run(objective.value_and_gradient, objective.box, bar, end, turns)
-        moved = (last.best, last.turns) if finishes else None
-        return last.end, last.evidence.lower, is_coarse(jnp, last, tol), moved
-
-    end, lower, coarse, moved = agents.map_trials(
-        test, (Point(x, height), origin, tol[0], budget, at_rest)
-    )
-
-    unfinished, short = lower & (end == GOING), end == SHORT
-    found = found._replace(unbounded=end == UNBOUNDED, bad_gradient=end == BAD_GRADIENT)
-    if limits is None:
+    test = agents.map_trials(partial(_test, resumed), (end, origin, tol[0], budget, at_rest))
+    unfinished, short = test.lower & (test.end == GOING), test.end == SHORT
+    found = found._replace(unbounded=test.end == UNBOUNDED, bad_gradient=test.end == BAD_GRADIENT)
+    if limits is None or budget is None:
         return swarm, found._replace(
-            bad_step=short | unfinished, precision=coarse & found.converged
+            bad_step=short | unfinished, precision=test.coarse & found.converged
         )
-    point, turns = moved
-    takes = lower & (turns <= budget) & (point.height <= height) & (end <= SHORT)
-    spent = jnp.where(takes, turns, 0)
-    swarm = with_leader_at(swarm, takes, *point).replace(
+
+    takes = (
+        test.lower & (test.turns <= budget) & (test.best.height <= end.height) & (test.end <= SHORT)
+    )
+    spent, wanted = jnp.where(takes, test.turns, 0), tally(swarm.nfev, test.turns)
+    swarm = with_leader_at(swarm, takes, *test.best).replace(
         nit=swarm.nit + takes.astype(jnp.int32),
         nfev=tally(swarm.nfev, spent),
         njev=tally(swarm.njev, spent),
     )
-    passes = at_rest & (~lower | (takes & ~unfinished))
+    passes = at_rest & (~test.lower | (takes & ~unfinished))
     return swarm, found._replace(
         target=limits.target is not None and best(swarm)[1] <= limits.target[0],
-        bad_step=short & (budget > 0),
-        precision=coarse & passes & ~lower,
-        converged=passes & (lower | jnp.logical_not(found.patience) | found.converged),
+        bad_step=short & ((budget > 0) | ~test.lower),
+        precision=test.coarse & passes & ~test.lower,
+        converged=passes & (test.lower | found.converged | jnp.logical_not(found.patience)),
         patience=passes & found.patience,
-        max_evals=limits.max_evals is not None
-        and swarm.nfev + jnp.where(takes, 0, turns) * at_rest.astype(jnp.int32)
-        >= limits.max_evals[0],
+        max_evals=limits.max_evals is not None and wanted >= limits.max_evals[0],
         max_steps=True,
     )
