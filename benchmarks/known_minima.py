@@ -97,7 +97,7 @@ def derivatives(known: Known) -> np.ndarray:
 
 SOLVERS: dict[str, Callable[..., sbgd.Result]] = {
     "minimize": sbgd.minimize,
-    "global_minimize": partial(sbgd.global_minimize, max_evals=30_000),
+    "global_minimize": sbgd.global_minimize,
     "SBGD()": partial(sbgd.minimize, method=sbgd.SBGD()),
 }
 

@@ -49,7 +49,8 @@ def sweep(
     for name, values in axes.items():
         if np.ndim(values) != 1 or len(values) == 0:
             raise ValueError(f"grid[{name!r}] must be a list of numbers, got {grid[name]!r}.")
-    axes = jax.device_get(axes) if is_concrete(axes) else axes
+    if is_concrete(axes):  # Not as one tree, which would sort the names.
+        axes = {name: np.asarray(values) for name, values in axes.items()}
     points = namespace(axes).meshgrid(*axes.values(), indexing="ij")
     return uniform_trials(
         fun, low, high, dict(zip(axes, points, strict=True)), method=base, **options
