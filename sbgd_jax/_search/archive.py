@@ -8,6 +8,8 @@ from sbgd_jax._search.space import Space, distance
 
 # Points nearer than this in every coordinate, in units of the spread, are one minimum.
 _SAME = 1e-3
+# Among so few, one may be a stall in the best one's valley. Testing a rugged list would take long.
+_FEW = 4
 
 
 class Archive(NamedTuple):
@@ -42,7 +44,7 @@ def same(xp: Any, space: Space, x: Array, points: Array) -> Array:
 def untested(xp: Any, space: Space, archive: Archive, best: Array) -> Array:
     """The heights of the other minima that wait for their test; +inf for the rest."""
     waits = (archive.ends == CONVERGED) & ~archive.tested & ~same(xp, space, best, archive.points)
-    return xp.where(waits, archive.heights, xp.inf)
+    return xp.where(waits & ((archive.heights < xp.inf).sum() <= _FEW), archive.heights, xp.inf)
 
 
 def admit(

@@ -163,7 +163,7 @@ def _errand(
     tests_best = may_test & ~is_tested(xp, task.space, search)
     checks = tests_best | (closes & ~settled & ~busy.any())
     untested = archive.untested(xp, task.space, stored, best.x)
-    tests = may_test & ~checks & (untested.min() < xp.inf)
+    tests = may_test & ~checks & (untested.min() < xp.inf) & ~(search.roles == POLISH).any()
     rough = xp.where(tests, untested, xp.where(stored.ends == DROPPED, stored.heights, xp.inf))
     takes = closes & ~checks & (rough.min() < xp.inf)
     hosts = possible & ~checks & ~takes & (waiting.height < xp.inf)
