@@ -173,6 +173,14 @@ def test_a_step_of_zero_is_neither_convergence_nor_failure(optimizer, arrives):
     assert bool(result.success) == arrives == bool(abs(result.x[0] - 1) < 1e-2)
 
 
+@pytest.mark.slow
+def test_coming_to_rest_at_an_overflow_is_no_success():
+    method = sbgd.Multistart(optax.sgd(0.8))
+    result = sbgd.run_trials(sbgd.objectives.flat_basins(), starts(30, 1, 1), method=method)
+    gone = np.abs(result.x[:, 0]) > 1e100
+    assert gone.sum() > 20 and not np.any(result.success[gone])
+
+
 def test_a_stepper_that_diverges_leaves_minimize_at_its_best_start():
     method = sbgd.Multistart(optax.sgd(1.1))
     result = sbgd.minimize(bowl, [1.5], key=KEY, method=method, max_steps=30)

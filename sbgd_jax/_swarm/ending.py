@@ -21,6 +21,7 @@ _NEAR = 3e-3
 # Where the descent can be finished, the bar is these shares of the best start's way and gain.
 _NEAR_IF_FINISHING, _GAIN_IF_FINISHING = 1e-3, 1e-6
 _TOLERANCES_IN_A_UNIT = 1e4  # As with the default tol_residual and spread.
+_DIVERGED = 1e6  # Times the size of the starts.
 _TURNS_FOR_A_STEP = 32  # What a finish may evaluate for each iteration that is left, at least.
 
 
@@ -132,7 +133,10 @@ def examine(
         budget = _budget(swarm, limits)
         at_rest |= found.max_steps & (budget > 0)
     test = agents.map_trials(partial(_test, resumed), (end, origin, tol[0], budget, at_rest))
-    unfinished, short = test.lower & (test.end == GOING), test.end == SHORT
+    # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
+    size = jnp.max(jnp.maximum(jnp.maximum(abs(origin.low), abs(origin.high)), 1), axis=1)
+    diverged = (end.height > origin.height) & (jnp.max(abs(end.x), axis=1) > _DIVERGED * size)
+    unfinished, short = test.lower & (test.end == GOING), (test.end == SHORT) | (at_rest & diverged)
     found = found._replace(unbounded=test.end == UNBOUNDED, bad_gradient=test.end == BAD_GRADIENT)
     if limits is None or budget is None:
         return swarm, found._replace(
