@@ -14,8 +14,7 @@ import numpy as np
 from sbgd_jax._api.program import Call, problem_of, result_of, shaped
 from sbgd_jax._api.results import Result
 from sbgd_jax._api.watching import Interrupted, progress_bar
-from sbgd_jax._engine import batch as batches
-from sbgd_jax._engine import schedule
+from sbgd_jax._engine import schedule, trials
 from sbgd_jax._engine.batch import Batch
 from sbgd_jax._engine.compiling import Static, compile_aside, compiled
 from sbgd_jax._engine.devices import on_each, share_of
@@ -30,14 +29,14 @@ _BAR = "{percentage:3.0f}%|{bar}| {n:,} of {total:,} trials [{elapsed}<{remainin
 
 def _size(call: Call) -> int:
     spec = call.spec.value
-    return batches.size_of(spec, call.traced.cost, call.traced.layout.dim, share_of(spec))
+    return trials.size_of(spec, call.traced.cost, call.traced.layout.dim, share_of(spec))
 
 
 def _begin(call: Call, first: jax.Array) -> Batch:
     spec, size = call.spec.value, _size(call)
 
     def begin(place: jax.Array, inputs: Any) -> Batch:
-        return batches.begin(inputs[0], spec, inputs[1] + place * size, size, spec.n_trials)
+        return trials.begin(inputs[0], spec, inputs[1] + place * size, size)
 
     return on_each(spec, begin, (problem_of(call)[1], first))
 
@@ -46,7 +45,7 @@ def _advance(call: Call, batch: Batch, stretches: jax.Array) -> tuple[Batch, jax
     """Also counts the trials that still run on each device."""
 
     def advance(_: jax.Array, inputs: Any, batch: Batch) -> tuple[Batch, jax.Array]:
-        batch = batches.advance(inputs[0], call.spec.value, batch, inputs[1])
+        batch = trials.advance(inputs[0], call.spec.value, batch, inputs[1])
         return batch, jnp.sum(running(batch.swarms), keepdims=True)
 
     return on_each(call.spec.value, advance, (problem_of(call)[1], stretches), batch)
@@ -54,7 +53,7 @@ def _advance(call: Call, batch: Batch, stretches: jax.Array) -> tuple[Batch, jax
 
 def _conclude(call: Call, batch: Batch) -> Result:
     spec, (objective, problem) = call.spec.value, problem_of(call)
-    ends = on_each(spec, lambda _, all, own: batches.conclude(all, spec, own), problem, batch)
+    ends = on_each(spec, lambda _, all, own: trials.conclude(all, spec, own), problem, batch)
     return result_of(call, objective, ends)
 
 
@@ -64,10 +63,21 @@ def _joined(parts: list[Result], static: Static[tuple[Spec, int]]) -> Result:
     return shaped(jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:n_trials], *parts), spec)
 
 
-def _effort_to_conclude(call: Call) -> int:
-    """Unoptimized code compiles in half the time, which a few small trials are glad of."""
-    work = call.traced.cost.work + 10 * min(call.traced.layout.dim, 100) ** 2 + 1000
-    return int(call.spec.value.n_trials * work > _LITTLE_WORK)
+def _efforts(call: Call) -> tuple[int | None, ...]:
+    """How far to optimize each of the three programs.
+
+    Unoptimized code compiles in half the time and runs ten times as long. It is taken where that
+    comes to a few milliseconds.
+    """
+    spec, work, dim = call.spec.value, call.traced.cost.work + 20, call.traced.layout.dim
+    a_value_each = spec.n_trials * spec.n_agents * (work + 10 * dim)
+    iterations = a_value_each * max(call.limits.max_steps / 1000, 1)
+    a_turn_each = spec.n_trials * (work + 10 * min(dim, 100) ** 2 + 1000)
+    return (
+        None if a_value_each > 100 * _LITTLE_WORK else 0,
+        None if iterations > _LITTLE_WORK else 0,
+        int(a_turn_each > _LITTLE_WORK),
+    )
 
 
 def _finished(parts: list[Result], spec: Spec) -> Result | None:
@@ -82,6 +92,7 @@ def _finished(parts: list[Result], spec: Spec) -> Result | None:
 def run_in_pieces(call: Call, progress: bool | None) -> Result:
     """Raises `Interrupted` on Ctrl-C."""
     spec, size, traced = call.spec.value, _size(call), call.traced
+    efforts = _efforts(call)
     at_once, call = size * max(len(spec.devices), 1), jax.device_put(call)
     stretches = schedule.stretches_in_a_second(
         spec.schedule, traced.cost, size, spec.n_agents, traced.layout.dim
@@ -91,14 +102,12 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
     conclude: Any = None
     try:
         with progress_bar(progress, total=spec.n_trials, bar_format=_BAR, smoothing=0.05) as bar:
-            begin = compile_aside(_begin, call, np.int32(0)).bind(call)
+            begin = compile_aside(_begin, call, np.int32(0), effort=efforts[0]).bind(call)
             for first in range(0, spec.n_trials, at_once):
                 batch = begin(np.int32(first))
                 if conclude is None:
-                    advance = compile_aside(_advance, call, batch, np.int32(0))
-                    conclude = compile_aside(
-                        _conclude, call, batch, effort=_effort_to_conclude(call)
-                    )
+                    advance = compile_aside(_advance, call, batch, np.int32(0), effort=efforts[1])
+                    conclude = compile_aside(_conclude, call, batch, effort=efforts[2])
                     advance = advance.bind(call)
                 left = at_once
                 while left:

@@ -37,6 +37,10 @@ class OnHost:
         """The result of one of two functions, which is like `types`."""
         return one() if holds else other()
 
+    def once(self, value: Array) -> Array:
+        """A value that many others need."""
+        return value
+
     def ranks(self, values: Array) -> Array:
         return values.argsort(kind="stable").argsort()
 
@@ -99,6 +103,10 @@ class InProgram:
         self, holds: Array, one: Callable[[], _T], other: Callable[[], _T], types: Any
     ) -> _T:
         return loops.cond(holds, lambda: like(one(), types), lambda: like(other(), types))
+
+    def once(self, value: Array) -> Array:
+        """XLA would else compile all that leads to it again for each use."""
+        return jax.lax.optimization_barrier(value)
 
     def ranks(self, values: Array) -> Array:
         """By comparing all pairs, which beats a sort at these sizes."""

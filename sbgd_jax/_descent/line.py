@@ -98,15 +98,17 @@ def take_in(
         (abs(gain) <= noise) & (line.at.height - gain <= ceiling + noise) & (fall <= 4 * noise + sy)
     )
     accepted = on & finite & xp.where(level, ((fall > grain) & (share < 2)) | lands, gain > 0)
-    learns = on & finite & curved & (accepted | (share > 1))
+    accepted = ops.once(accepted)
+    learns = ops.once(on & finite & curved & (accepted | (share > 1)))
     # Along the floor of a level valley the slopes cancel, however far the step goes.
     slopes = abs(pull * s).sum()
     futile = on & finite & level & ~accepted & ~curved & (length > _LEVEL) & (slopes > 1e3 * grain)
-    futile &= abs(fall) <= grain + 30 * eps * slopes
+    futile = ops.once(futile & (abs(fall) <= grain + 30 * eps * slopes))
     fails = on & ~accepted & ~learns & ~futile
     # A straight line that does not fall may be lost in noise, so it gets longer steps first.
     straight = (abs(sy) <= xp.maximum(_TOO_SHORT * fall, grain)) & ~xp.isinf(gradient * s).any()
     lost = fails & finite & straight & ~line.shrunk & ((length < 1) | level)
+    lost = ops.once(lost)
     grows, shrinks = (accepted & ~learns) | lost, fails & ~lost
     # Both ends slope down, yet the value rose as it should have fallen, and nothing has fallen yet.
     mirrored = shrinks & (sy < fall / 2) & (line.at.height >= ceiling - noise)
@@ -149,7 +151,7 @@ def next_trial(ops: Backend, box: Any, line: Line, straight: Array) -> tuple[Lin
     metric, heading, reach = line.metric.aim(ops, xp.where(free, pull, 0), free)
     size = (abs(heading) / line.unit).max()
     usable = (size > 0) & (size < xp.inf) & (reach > 0)
-    capped = usable & (reach * size > line.radius)
+    capped = ops.once(usable & (reach * size > line.radius))
     step = xp.where(usable, heading, 0) / xp.where(capped, size, 1)
     step = step * xp.where(capped, line.radius, xp.where(usable, reach, 0))
     trial, cut = _within(xp, box, x, step, straight)

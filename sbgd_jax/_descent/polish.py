@@ -60,16 +60,15 @@ def tell(ops: Backend, box: Any, bar: Bar, old: Polish, value: Array, gradient: 
         ~step.grows | ((abs(step.fall) <= step.grain) & ~old.line.capped)
     )
     stuck, stalls = (meant == 0).all(), round.idle > 150 + 15 * min(dim, DENSE_UP_TO)
-    over = ~probing & (
-        (short & xp.where(capped, line.shrunk & ~step.grows, tried)) | stuck | stalls
-    )
+    short &= xp.where(capped, line.shrunk & ~step.grows, tried)
+    over = ops.once(~probing & (short | stuck | stalls))
 
     # Is there another?
     won = xp.minimum(round.record, state.origin.height) - state.best.height
     again = won > 2 * (noise_of(xp, at) + float(xp.finfo(pull.dtype).eps) * abs(pull * at.x).sum())
     again &= (won > 3 * gain) | (abs(at.x - round.start.x) > 3 * distance).any()
     doubtful = capped | stalls | ((pull != 0) & (~line.free | stuck)).any() | (dim > DENSE_UP_TO)
-    again |= (round.number == 0) & doubtful
+    again = ops.once(again | ((round.number == 0) & doubtful))
     # A gradient of 0 or NaN says nothing: this may be a saddle or a hilltop.
     kicks = ((line.gradient == 0) | ~xp.isfinite(line.gradient)) & (again | ~round.kicked)
     done = over & (round.retreats | ~(again | kicks.any()))

@@ -1,24 +1,22 @@
-"""Trials from start to result, a batch at a time, so that working memory stays flat."""
+"""The three stages of a batch of trials: its start, its iterations and its end."""
 
-import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax import _loops as loops
-from sbgd_jax._engine import schedule
-from sbgd_jax._engine.loop import advance_all, limits_of, report, sizes_of, snapshot
+from sbgd_jax._engine.choices import agents_of, polynomials_of
+from sbgd_jax._engine.loop import advance_all, limits_of, report, snapshot
 from sbgd_jax._engine.memory import refuse_if_too_large
-from sbgd_jax._engine.packing import PackedAgents
-from sbgd_jax._engine.problem import Ends, History, Problem, Spec, Starts, of_trials, per_trial, put
+from sbgd_jax._engine.problem import Ends, History, Problem, Spec, Starts, of_trials, per_trial
 from sbgd_jax._engine.tile import each
+from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.birth import new_swarm
 from sbgd_jax._swarm.ending import Origin, examine, origin_of, with_leader_at
 from sbgd_jax._swarm.method import Method
-from sbgd_jax._swarm.objective import Cost, FlatObjective
-from sbgd_jax._swarm.state import Swarm, best, flip, running, tally
+from sbgd_jax._swarm.objective import FlatObjective
+from sbgd_jax._swarm.state import Swarm, best, flip, indices, lowest, running, tally
 from sbgd_jax._swarm.status import Status, decide
 from sbgd_jax._swarm.stop import findings
 
@@ -51,7 +49,11 @@ def _first_swarm(method: Method, n_agents: int, objective: FlatObjective, starts
         start_key, method_key = trial_keys(starts.key, starts.number)
         if starts.region is not None:
             drawn = draw(start_key, starts.region[0], starts.region[1], n_agents)
-            positions = drawn if positions is None else drawn.at[: len(positions)].set(positions)
+            positions = (
+                drawn
+                if positions is None
+                else jnp.concatenate([positions, drawn[len(positions) :]])
+            )
     assert positions is not None
     return new_swarm(method, objective, positions, method_key)
 
@@ -65,14 +67,9 @@ class Batch(NamedTuple):
     origin: Origin
 
 
-def _agents(problem: Problem, spec: Spec, trials: jax.Array) -> PackedAgents:
-    sizes = sizes_of(problem, spec, len(trials), spec.n_agents)
-    return PackedAgents(problem.objective, trials, spec.n_trials, sizes)
-
-
-def begin(problem: Problem, spec: Spec, first: jax.Array, size: int, end: Any) -> Batch:
-    """`size` trials from `first` on, at their starts. Those from `end` on are padding."""
-    trials = first + jnp.arange(size, dtype=jnp.int32)
+def begin(problem: Problem, spec: Spec, trials: jax.Array, end: Any) -> Batch:
+    """Some trials at their starts. Those from `end` on are padding."""
+    size = len(trials)
     wanted, trials = trials < end, jnp.minimum(trials, spec.n_trials - 1)
     starts = of_trials(problem.starts, trials, spec.n_trials)
     starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), starts)
@@ -83,7 +80,9 @@ def begin(problem: Problem, spec: Spec, first: jax.Array, size: int, end: Any) -
     if objective.box is not None:
         valid &= jnp.all(objective.box[0] <= objective.box[1], axis=1)
     who = jnp.bool_(True) if starts.swarm is None else swarms.alive
-    heights = _agents(problem, spec, trials).heights(swarms.positions, who, swarms.heights)
+    heights = agents_of(problem, spec, trials, spec.n_agents).heights(
+        swarms.positions, who, swarms.heights
+    )
     swarms = swarms.replace(heights=heights)
     origin = origin_of(swarms)
     found = findings(swarms, limits_of(problem, spec, trials), origin.height)
@@ -99,14 +98,14 @@ def begin(problem: Problem, spec: Spec, first: jax.Array, size: int, end: Any) -
     return batch
 
 
-def advance(problem: Problem, spec: Spec, batch: Batch, stretches: Any = None) -> Batch:
-    """Run the trials to their ends, or for some stretches of a block."""
+def advance(problem: Problem, spec: Spec, batch: Batch, stretches: Any = None) -> tuple[Batch, Any]:
+    """Run the trials to their ends, or for some stretches of a block, and say how many are left."""
     if not spec.moves:
-        return batch
-    swarms, history = advance_all(
+        return batch, stretches
+    swarms, history, left = advance_all(
         problem, spec, batch.trials, flip(batch.swarms), batch.history, stretches
     )
-    return batch._replace(swarms=flip(swarms), history=history)
+    return batch._replace(swarms=flip(swarms), history=history), left
 
 
 def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
@@ -124,8 +123,13 @@ def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
     )
     resumed, steps = problem.starts.swarm is not None, swarms.nit
     if spec.moves:
-        agents, room = _agents(problem, spec, trials), limits if spec.finishes else None
+        agents = agents_of(problem, spec, trials, spec.n_agents)
+        room = limits if spec.finishes else None
         swarms, found = examine(agents, swarms, found, origin, method.tol_residual, room, resumed)
+    if polynomials_of(problem, spec):
+        agents = agents_of(problem, spec, trials, spec.n_agents, exact=True)
+        swarms = _with_exact_leader(agents, swarms)
+        found = found._replace(not_finite=~(best(swarms)[1] < jnp.inf))
     swarms = swarms.replace(status=decide(found))
     if spec.finishes:
         report(problem, spec, trials, swarms.nit > steps, swarms)
@@ -145,6 +149,15 @@ def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
     return ends, flip(swarms), history
 
 
+def _with_exact_leader(agents: Agents, swarms: Swarm) -> Swarm:
+    """With the leader's height from the user's own function, and no live agent's below it."""
+    height = agents.map_trials(lambda objective, x: objective.value(x), best(swarms)[:1])
+    height = jnp.where(jnp.isfinite(height), height, jnp.inf)[None]
+    leads = indices(swarms.alive) == lowest(swarms.heights, swarms.alive)[None]
+    others = jnp.where(swarms.alive, jnp.maximum(swarms.heights, height), swarms.heights)
+    return swarms.replace(heights=jnp.where(leads, height, others))
+
+
 def _hold_last(history: History, swarms: Swarm) -> History:
     ended = jnp.arange(history.fun.shape[1], dtype=jnp.int32)[None] >= swarms.nit[:, None]
     return jax.tree.map(
@@ -152,35 +165,3 @@ def _hold_last(history: History, swarms: Swarm) -> History:
         history,
         snapshot(swarms),
     )
-
-
-def size_of(spec: Spec, cost: Cost, dim: int, n_trials: int) -> int:
-    """How many of a device's trials are in memory at a time."""
-    return schedule.batch_size(
-        spec.schedule, cost, n_trials, spec.n_agents, 1 + spec.history_rows, dim
-    )
-
-
-def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -> Ends:
-    """Trials `first` to `first + n_trials`. Those past the experiment's end are padding."""
-    size = size_of(spec, problem.objective.cost, problem.objective.tree.dim, n_trials)
-    end = jnp.minimum(first + n_trials, spec.n_trials)
-
-    @jax.jit  # Traced once, for both the shapes and the loop.
-    def whole(problem: Problem, first: jax.Array, end: jax.Array) -> Ends:
-        return conclude(
-            problem, spec, advance(problem, spec, begin(problem, spec, first, size, end))
-        )
-
-    if size == n_trials:
-        return whole(problem, first, end)
-
-    def store(number: jax.Array, ends: Ends) -> Ends:
-        rows = number * size + jnp.arange(size, dtype=jnp.int32)
-        return put(ends, rows, whole(problem, first + number * size, end))
-
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros((n_trials, *leaf.shape[1:]), leaf.dtype),
-        whole.eval_shape(problem, first, end),
-    )
-    return loops.fori_loop(jnp.int32(0), jnp.int32(math.ceil(n_trials / size)), store, blank)

@@ -135,7 +135,7 @@ def compile_aside(
             chosen &= not jax.config.read("jax_disable_most_optimizations")
             return lowered.compile({"xla_backend_optimization_level": effort} if chosen else None)
 
-    place = _place(function, structure, mesh, *settings.values(), *types)
+    place = _place(function, structure, mesh, effort, *settings.values(), *types)
     if start and (not place or place[0].failed()):
         place[:] = [Compilation(compile)]
     return place[0] if place else None

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.export import is_symbolic_dim
 from jax.extend.core import Var, jaxprs_in_params
 
+from sbgd_jax._engine.one_kernel import is_plain
 from sbgd_jax._swarm.objective import Cost
 
 # In additions.
@@ -34,7 +35,8 @@ def _size(variable: Any) -> int:
 def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
     """The cost of running a jaxpr once, without what does not depend on some of its `inputs`."""
     work, width, length = 0.0, 1, 0
-    waves = on_host = may_raise = loops = False
+    on_host = may_raise = loops = False
+    elementary: frozenset[str] = frozenset()
     varying = set(inputs or jaxpr.invars)
     for equation in jaxpr.eqns:
         name = equation.primitive.name
@@ -58,12 +60,12 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
             price *= _COMPLEX
         work, width, length = work + price * size, max(width, size), length + 1
         loops |= name in ("while", "cond")
-        waves |= name in ("sin", "cos")
+        elementary |= {name} & {"sin", "cos", "exp", "log"}
         on_host |= name in ("pure_callback", "io_callback")
         trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
         trips = _SYMBOLIC_LENGTH if is_symbolic_dim(trips) else trips
         for inner in inner_costs:
             work, width = work + trips * inner.work, max(width, inner.width)
-            waves, on_host = waves or inner.waves, on_host or inner.on_host
+            elementary, on_host = elementary | inner.elementary, on_host or inner.on_host
             loops, length = loops or inner.loops, length + inner.length
-    return Cost(work, width, waves, on_host, may_raise, loops, length)
+    return Cost(work, width, elementary, on_host, may_raise, loops, length, is_plain(jaxpr))

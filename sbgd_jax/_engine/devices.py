@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sbgd_jax._checks import is_concrete
-from sbgd_jax._engine.batch import solve_range
 from sbgd_jax._engine.problem import Ends, Problem, Spec
+from sbgd_jax._engine.trials import solve_range
 
 _AXIS = "sbgd_trials"
 

@@ -25,35 +25,48 @@ def power(share: jax.Array, exponent: ArrayLike) -> jax.Array:
     return loops.cond(jnp.all(common), product, general)
 
 
-def may_merge(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.Array:
-    """A cheap test that never misses an agent with a neighbour.
+def _cells(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> list[jax.Array]:
+    """The last 16 bits of each agent's cell along a few directions. Neighbours differ by 0 or 1.
 
-    It compares all pairs along a few fixed directions only, by the last 16 bits of the number of
-    their cell. The directions mix all coordinates, since bounds can pin any single one.
+    The directions mix all coordinates, since bounds can pin any single one.
     """
     dim = positions.shape[2]
     if dim <= _VIEWS:
         views = [positions[..., axis] for axis in range(min(dim, 2))]
         size = sum(jnp.abs(view) for view in views)
     else:
-        basis = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, _VIEWS)))[0]
-        seen = jnp.matmul(positions, basis.astype(positions.dtype), precision="highest")
-        views = [seen[..., axis] for axis in range(_VIEWS)]
-        size = dim**0.5 * jnp.linalg.norm(positions, axis=2)
+        # One sum gives the views and a bound on their terms, and fills a vector.
+        basis = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, _VIEWS + 1)))[0]
+        terms = positions[..., None] * basis.astype(positions.dtype)[None, None]
+        is_view = (np.arange(_VIEWS + 1) < _VIEWS)[None, None, None]
+        seen = jnp.sum(jnp.where(is_view, terms, jnp.abs(positions)[..., None]), axis=2)
+        views, size = [seen[..., axis] for axis in range(_VIEWS)], dim**0.5 * seen[..., _VIEWS]
     # Wider by the rounding, which also keeps the cells' numbers within 32 bits.
     largest = jnp.max(jnp.where(alive & (size < jnp.inf), size, 0), axis=0, keepdims=True)
     width = reach + max(4 * jnp.finfo(positions.dtype).eps.item(), 1e-9) * (reach + largest)
-    cells = [jnp.floor(view / width).astype(jnp.int32).astype(jnp.uint16) for view in views]
+    return [jnp.floor(view * (1 / width)).astype(jnp.int32).astype(jnp.uint16) for view in views]
+
+
+def may_merge(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.Array:
+    """A cheap test that never misses an agent with a neighbour."""
+    n_agents, n_trials = alive.shape
     # With too few trials to fill a CPU's vectors, the agents go last instead.
-    axis = int(alive.shape[1] < min(32, len(alive)))
-    tables = [jnp.moveaxis(table, 0, axis) for table in (alive.astype(jnp.uint16), *cells)]
+    axis = int(n_trials < min(32, n_agents))
+    tables = [
+        jnp.moveaxis(table, 0, axis)
+        for table in (alive.astype(jnp.uint16), *_cells(positions, alive, reach))
+    ]
+    if axis:
+        tables = [jnp.pad(table, ((0, 0), (0, -n_agents % 16))) for table in tables]
     live, *cells = jax.lax.optimization_barrier(tables)
 
     # A loop, so that the N * N pairs are never in memory at once.
     def compare(other: jax.Array, neighbours: jax.Array) -> jax.Array:
-        gaps = [jax.lax.dynamic_slice_in_dim(cell, other, 1, axis) - cell + 1 for cell in cells]
-        near = functools.reduce(jnp.maximum, gaps) <= 2
-        return neighbours + jnp.where(near, jax.lax.dynamic_slice_in_dim(live, other, 1, axis), 0)
+        def of_other(table: jax.Array) -> jax.Array:
+            return jax.lax.dynamic_slice_in_dim(table, other, 1, axis, allow_negative_indices=False)
 
-    neighbours = loops.fori_loop(0, len(alive), compare, jnp.zeros_like(live), unroll=4)
-    return alive & ((jnp.moveaxis(neighbours, axis, 0) > 1) | (len(alive) >= 2**16))
+        near = functools.reduce(jnp.maximum, [of_other(cell) - cell + 1 for cell in cells]) <= 2
+        return neighbours + jnp.where(near, of_other(live), 0)
+
+    neighbours = loops.fori_loop(0, n_agents, compare, jnp.zeros_like(live), unroll=4)
+    return alive & ((jnp.moveaxis(neighbours, axis, 0)[:n_agents] > 1) | (n_agents >= 2**16))

@@ -1,17 +1,43 @@
-"""The line search of a tile of agents, on a ladder of several step sizes at once."""
+"""The line search on a ladder of several step sizes at once."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sbgd_jax._engine.tile import values
-from sbgd_jax._swarm.line_search import Found, Line, landing, passes
-from sbgd_jax._swarm.objective import FlatObjective
+from sbgd_jax._swarm.direction import Plan
+from sbgd_jax._swarm.line_search import Line, landing, passes
+from sbgd_jax._swarm.objective import Box, FlatObjective
+
+
+class Found(NamedTuple):
+    """The accepted step (0 if there is none), the height there, and the values that it took."""
+
+    step: jax.Array
+    height: jax.Array
+    tries: jax.Array
+
+
+def shrinkage(shrink: jax.Array, count: int) -> jax.Array:
+    """The first powers of a number, from 1 on. By squaring, since `pow` is not vectorised."""
+    exponents, shares = jnp.arange(count, dtype=jnp.int32), jnp.ones(count, shrink.dtype)
+    for bit in range((count - 1).bit_length()):
+        shares = jnp.where(exponents & (1 << bit) > 0, shares * shrink, shares)
+        shrink = shrink * shrink
+    return shares
+
+
+def line_of(box: Box, x: jax.Array, height: jax.Array, demand: jax.Array, plan: Plan) -> Line:
+    """The lines of agents that ask for the share `demand` of their slopes."""
+    demand = demand * plan.slope if box is None else demand
+    return Line(x, plan.uphill, plan.gradient, height, demand)
 
 
 def try_ladder(
     tile: FlatObjective, line: Line, steps: jax.Array, tried: jax.Array, most: jax.Array
 ) -> tuple[Found, jax.Array]:
-    """Try consecutive step sizes [T, L], and say which agents are done."""
+    """Try consecutive step sizes [T, L] for a tile of agents, and say which agents are done."""
     ladder, steps = steps.shape[1], steps.T
     line, box = jax.tree.map(lambda rows: rows.T[..., None, :], (line, tile.box))
     origin, uphill = jax.lax.optimization_barrier((line.origin, line.uphill))

@@ -8,23 +8,36 @@ import jax.numpy as jnp
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine import schedule
-from sbgd_jax._engine.packing import PackedAgents
-from sbgd_jax._engine.problem import History, Problem, Spec, of_trials, per_trial, put, take
+from sbgd_jax._engine.choices import agents_of, is_serial, sizes_of
+from sbgd_jax._engine.problem import (
+    History,
+    Problem,
+    Spec,
+    of_trials,
+    per_trial,
+    put,
+    take,
+    with_row,
+)
 from sbgd_jax._engine.queue import pack, ranks
 from sbgd_jax._swarm.ending import swarm_steps
 from sbgd_jax._swarm.iteration import iterate
-from sbgd_jax._swarm.state import AGENT_FIELDS, Swarm, best, count, flip, lowest, running
+from sbgd_jax._swarm.state import (
+    AGENT_FIELDS,
+    Swarm,
+    best,
+    count,
+    flip,
+    indices,
+    lowest,
+    pick,
+    running,
+)
 from sbgd_jax._swarm.status import Findings, decide
 from sbgd_jax._swarm.stop import Limits
 
-# Iterations between refills of the block.
+# Iterations between refills of a block of several trials.
 _STRETCH = 2
-
-
-def sizes_of(problem: Problem, spec: Spec, n_trials: int, n_agents: int) -> schedule.Sizes:
-    """The schedule for some swarms."""
-    cost, dim = problem.objective.cost, problem.objective.tree.dim
-    return schedule.choose(spec.schedule, cost, n_trials, n_agents, dim)
 
 
 def snapshot(swarm: Swarm) -> History:
@@ -59,14 +72,14 @@ def _drain(
     """
     swarms, history, allowed = state
     n_agents, n_trials = swarms.alive.shape
-    sizes = sizes_of(problem, spec, n_trials, n_agents)
+    sizes, serial = sizes_of(problem, spec, n_trials, n_agents), is_serial(problem, spec)
 
     def busy(swarm: Swarm) -> jax.Array:
         return running(swarm) & (count(swarm.alive) > 1) if until_alone else running(swarm)
 
     def advance(block: Swarm, history: History | None, rows: jax.Array) -> Any:
         ids = jnp.take(trials, rows, mode="clip")
-        agents = PackedAgents(problem.objective, ids, spec.n_trials, sizes)
+        agents = agents_of(problem, spec, ids, n_agents)
         method, limits = (
             per_trial(problem.method, ids, spec.n_trials),
             limits_of(problem, spec, ids),
@@ -75,7 +88,13 @@ def _drain(
         def iteration(_: Any, carry: tuple[Swarm, History | None]) -> Any:
             before, history = carry
             after = iterate(agents, method, limits, before)
-            if history is not None:
+            if history is not None and serial:
+                history = jax.tree.map(
+                    lambda all, new: with_row(all[0], new[0], after.nit[0])[None],
+                    history,
+                    snapshot(after),
+                )
+            elif history is not None:
                 places = jnp.where(running(before), rows, n_trials), after.nit
                 history = jax.tree.map(
                     lambda all, row: all.at[places].set(row, mode="drop"), history, snapshot(after)
@@ -83,6 +102,8 @@ def _drain(
             report(problem, spec, ids, running(before), after)
             return after, history
 
+        if serial:
+            return iteration(0, (block, history))
         return loops.fori_loop(0, _STRETCH, iteration, (block, history))
 
     def repeat(goes_on: Any, body: Any, first: Any) -> Any:
@@ -138,22 +159,25 @@ def advance_all(
     swarms: Swarm,
     history: History | None,
     stretches: Any,
-) -> tuple[Swarm, History | None]:
-    """Run a batch of trials to their ends, or for a number of stretches."""
-    narrow = schedule.narrows(spec.schedule, problem.objective.cost, len(trials), spec.n_agents)
+) -> tuple[Swarm, History | None, Any]:
+    """Run a batch of trials to their ends, or for some stretches, and say how many are left."""
+    narrow = schedule.narrows(spec.schedule, problem.objective.cost, spec.n_trials, spec.n_agents)
     narrow = narrow and history is None and problem.method.thins_out
     swarms, history, left = _drain(
         problem, spec, trials, (swarms, history, stretches), until_alone=narrow
     )
     if not narrow:
-        return swarms, history
+        return swarms, history, left
 
     # Most iterations of a long run have one live agent, and need not carry the N - 1 dead.
-    rows = jnp.arange(len(trials), dtype=jnp.int32)
-    leaders = lowest(swarms.heights, swarms.alive)[None], rows[None]
+    leaders = lowest(swarms.heights, swarms.alive)
     wide = {name: getattr(swarms, name) for name in AGENT_FIELDS}
-    alone = swarms.replace(**jax.tree.map(lambda leaf: leaf[leaders], wide))
-    alone = _drain(problem, spec, trials, (alone, None, left), until_alone=False)[0]
-    ends = {name: getattr(alone, name) for name in AGENT_FIELDS}
-    wide = jax.tree.map(lambda leaf, end: leaf.at[leaders].set(end), wide, ends)
-    return alone.replace(**wide), None
+    alone = swarms.replace(**jax.tree.map(lambda leaf: pick(leaf, leaders)[None], wide))
+    alone, _, left = _drain(problem, spec, trials, (alone, None, left), until_alone=False)
+    leads = indices(swarms.alive) == leaders[None]
+    wide = jax.tree.map(
+        lambda leaf, end: jnp.where(jnp.expand_dims(leads, range(2, leaf.ndim)), end, leaf),
+        wide,
+        {name: getattr(alone, name) for name in AGENT_FIELDS},
+    )
+    return alone.replace(**wide), None, left

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 
 from sbgd_jax import _loops as loops
+from sbgd_jax._descent.box import clip
 from sbgd_jax._engine import kernels
-from sbgd_jax._engine.ladder import try_ladder
+from sbgd_jax._engine.ladder import Found, line_of, try_ladder
 from sbgd_jax._engine.problem import of_trials, per_trial, put, shared, take
 from sbgd_jax._engine.queue import Queue, append, empty, pack
 from sbgd_jax._engine.schedule import Sizes, evenly
 from sbgd_jax._engine.tile import each, heights
-from sbgd_jax._swarm.direction import Plan, aim, blank_plan
-from sbgd_jax._swarm.line_search import Descent, Found, Line
-from sbgd_jax._swarm.objective import Box, FlatObjective
+from sbgd_jax._swarm.direction import aim, blank_plan
+from sbgd_jax._swarm.line_search import Descent, Stepped
+from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm
 
 
@@ -32,10 +33,6 @@ class PackedAgents:
 
     may_merge = staticmethod(kernels.may_merge)
     power = staticmethod(kernels.power)
-
-    @property
-    def box(self) -> Box:
-        return per_trial(self.objective.box, self.trials, self.n_trials)
 
     def map(
         self,
@@ -68,37 +65,36 @@ class PackedAgents:
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         return self._apply(heights, who, (positions,), into, self.sizes.wide_tile)
 
-    def backtrack(self, swarm: Swarm, who: jax.Array, how: Descent) -> tuple[Plan, Found]:
-        bounded, ladder, most = self.objective.box is not None, self.sizes.ladder, how.most_tries
-
-        def line(x: jax.Array, height: jax.Array, demand: jax.Array, plan: Plan) -> Line:
-            demand = demand if bounded else demand * plan.slope
-            return Line(x, plan.uphill, plan.gradient, height, demand)
+    def backtrack(self, swarm: Swarm, who: jax.Array, how: Descent) -> Stepped:
+        box, ladder, most = self.objective.box, self.sizes.ladder, how.most_tries
 
         # Many light agents accept the longest step, so it is tried alone, along with the gradient.
         def begin(tile: FlatObjective, agent: Any, demand: jax.Array, step: jax.Array) -> Any:
             plan = each(partial(aim, how.direction), tile, *agent)
-            stays = ~jnp.isfinite(plan.slope)  # It has no usable gradient, but can still win.
-            plan = plan._replace(uphill=jnp.where(stays[:, None], 0, plan.uphill))
+            moves = jnp.isfinite(plan.slope)
+            plan = plan._replace(uphill=jnp.where(moves[:, None], plan.uphill, 0))
             rung = step[:, None], jnp.int32(0), jnp.int32(1)
-            found, _ = try_ladder(tile, line(agent[0], agent[1], demand, plan), *rung)
-            return (plan, found), stays | (found.step > 0)
+            found, _ = try_ladder(tile, line_of(box, agent[0], agent[1], demand, plan), *rung)
+            return (plan, found), ~moves | (found.step > 0)
 
         def descend_ladder(carry: tuple[jax.Array, Found, Queue]) -> Any:
             tried, found, queue = carry
             powers = (tried + jnp.arange(ladder, dtype=jnp.int32)).astype(how.shrink.dtype)
             steps = how.initial_step[..., None] * how.shrink[..., None] ** powers[None, None]
-            lines = line(swarm.positions, swarm.heights, how.demand, plan)
+            lines = line_of(box, swarm.positions, swarm.heights, how.demand, plan)
             rows = lines, steps, tried[None, None], most
             return tried + ladder, *self._tiles(try_ladder, queue, rows, found, self.sizes.tile)
 
         agent = swarm.positions, swarm.heights, how.relative_mass, swarm.memory
         nothing = Found(jnp.zeros_like(how.demand), swarm.heights, jnp.zeros(who.shape, jnp.int32))
-        blank = blank_plan(how.direction, bounded, swarm), nothing
+        blank = blank_plan(how.direction, box is not None, swarm), nothing
         rows, queue = (agent, how.demand, how.initial_step), pack(who, who.size)
         (plan, found), queue = self._tiles(begin, queue, rows, blank, self.sizes.wide_tile)
         carry = jnp.int32(1), found, queue
-        return plan, loops.while_loop(lambda carry: carry[2].size > 0, descend_ladder, carry)[1]
+        found = loops.while_loop(lambda carry: carry[2].size > 0, descend_ladder, carry)[1]
+        positions = swarm.positions - found.step[..., None] * plan.uphill
+        positions = clip(jnp, per_trial(box, self.trials, self.n_trials), positions)
+        return Stepped(positions, found.height, found.tries, plan.extra, plan.memory)
 
     def _apply(
         self, function: Callable[..., Any], who: jax.Array, inputs: Any, into: Any, tile: int
@@ -132,10 +128,6 @@ class PackedAgents:
             new, done = function(objective, *jax.tree.map(gather, inputs))
             if done is not None:
                 rest = append(rest, slots, ~done & (places < queue.size))
-            if self.sizes.separate_kernels:
-                # This changes nothing, as start < size. But XLA compiles a small loop into one
-                # kernel, where it may leave a cosine scalar, unless the loop holds a sort.
-                start = jax.lax.sort(jnp.stack([start, queue.size]))[0]
             return start + tile, put(results, slots, new), rest
 
         _, results, rest = loops.while_loop(

@@ -105,6 +105,20 @@ def put(into: Any, indices: jax.Array, rows: Any) -> Any:
     )
 
 
+def row(array: jax.Array, index: Any, axis: int = 0) -> jax.Array:
+    """One row, with no gather. An array of one row stands for any number of equal ones."""
+    if array.shape[axis] == 1:
+        return array.squeeze(axis)
+    return jax.lax.dynamic_index_in_dim(
+        array, index, axis % array.ndim, keepdims=False, allow_negative_indices=False
+    )
+
+
+def with_row(array: jax.Array, new: jax.Array, index: jax.Array) -> jax.Array:
+    """The array with one row replaced, with no scatter."""
+    return jax.lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
+
+
 def of_trials(tree: Any, trials: jax.Array, n_trials: int) -> Any:
     """The entries of the given trials. A leaf that all share keeps its length of 1."""
 

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax import _loops as loops
+from sbgd_jax._engine.problem import row, with_row
+
 _WORD = 32
 
 
@@ -50,3 +53,14 @@ def pack(mask: jax.Array, capacity: int) -> Queue:
         return Queue(slots, jnp.where(mask, jnp.int32(capacity), 0))
     mask = jax.lax.optimization_barrier(mask)  # Fused with the reshape, it would divide per entry.
     return append(empty(capacity), slots, mask.reshape(-1))
+
+
+def listed(mask: jax.Array) -> Queue:
+    """`pack` for a flat mask, by a loop over its entries."""
+
+    def add(slot: jax.Array, queue: Queue) -> Queue:
+        size = queue.size + row(mask, slot).astype(jnp.int32)
+        return Queue(with_row(queue.slots, slot, queue.size), size)
+
+    end = jax.lax.optimization_barrier(jnp.int32(len(mask)))  # Unrolled, it compiles for longer.
+    return loops.fori_loop(jnp.int32(0), end, add, empty(len(mask)))

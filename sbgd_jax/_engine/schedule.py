@@ -20,6 +20,10 @@ class Schedule:
         narrow: Whether trials that are down to one agent finish in a loop of their own. That
             speeds up long runs and takes longer to compile.
         backend: Choose sizes for this backend ("cpu", "gpu" or "tpu") instead of the default one.
+        serial: Whether to take one trial and one agent at a time, in loops that a CPU runs as a
+            single kernel. That suits cheap objectives, and has no use for `block` and `tile`.
+        polynomials: Whether a CPU may take the objective's sin, cos, exp and log from
+            polynomials, which are faster and differ by rounding.
     """
 
     block: int | None = None
@@ -27,12 +31,17 @@ class Schedule:
     ladder: int | None = None
     narrow: bool | None = None
     backend: str | None = None
+    serial: bool | None = None
+    polynomials: bool = True
 
     def __post_init__(self) -> None:
         for name in ("block", "tile", "ladder"):
             size = getattr(self, name)
             if size is not None and not (isinstance(size, int) and size >= 1):
                 raise ValueError(f"{name} must be a positive integer or None, got {size!r}.")
+        for name in ("serial", "polynomials"):
+            if getattr(self, name) not in (True, False, *[None] * (name == "serial")):
+                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}.")
         if self.backend not in (None, "cpu", "gpu", "tpu"):
             raise ValueError(f"backend must be 'cpu', 'gpu' or 'tpu', got {self.backend!r}.")
 
@@ -51,7 +60,6 @@ class Sizes(NamedTuple):
     wide_tile: int  # For work on one point per agent.
     loops_at_once: int  # How many trials go through a loop of their own together.
     scratch: int  # How many numbers a tile of work without the objective may touch.
-    separate_kernels: bool
 
 
 class _Budget(NamedTuple):
@@ -67,6 +75,8 @@ _ACCELERATOR = _Budget(block=1 << 25, tile=1 << 27, batch=1 << 25)
 _AGENT_SCALARS = 16  # Heights, masses, masks, queues and the like.
 # A matrix product needs a few rows to be worth its weights' trip through the cache.
 _FEWEST_POINTS = 8
+_VECTOR = 4  # The floats that a CPU takes at once.
+_MOST_SERIAL_WORK, _MOST_RUNGS, _LONG_ARRAY = 200_000, 32, 32
 # In additions: one value for each agent of a block, and one call of Python code.
 _WORK_IN_A_BLOCK, _HOST_WORK = 5e7, 1e6
 
@@ -115,9 +125,8 @@ def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: in
     block = min(schedule.block or block, n_trials)
     slots = block * n_agents
     numbers = budget.tile
-    if schedule.on_cpu and not (cost.waves and jax.__version_info__ >= (0, 12)):
-        # From 4096 numbers on, XLA hands a sum to a library that is faster only at cosines.
-        numbers //= 4
+    if schedule.on_cpu:
+        numbers //= 4  # From 4096 numbers on, XLA hands a sum to a library that is slower here.
     points = max(
         numbers // cost.width, min(_FEWEST_POINTS, _ACCELERATOR.tile // 8 // cost.width), 1
     )
@@ -140,8 +149,24 @@ def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: in
         wide_tile=schedule.tile * 4 if schedule.tile else wide_tile,
         loops_at_once=_loops_at_once(schedule, n_trials, dim, wide_tile),
         scratch=budget.tile,
-        separate_kernels=schedule.on_cpu and cost.waves,
     )
+
+
+def suits_one_kernel(cost: Cost) -> bool:
+    """Whether the serial schedule is the faster one."""
+    return cost.plain and cost.work <= _MOST_SERIAL_WORK
+
+
+def serial_sizes(schedule: Schedule, cost: Cost, n_agents: int) -> Sizes:
+    """The sizes for one trial and one agent at a time."""
+    # A search wastes half a ladder of values in the end, and waits for the outcome of each.
+    rungs = math.sqrt(16_000 / (cost.work + 5)) * (1 if cost.elementary else 2)
+    ladder = max(_power_of_two(rungs, _MOST_RUNGS), _VECTOR)
+    # Gathering a few agents for their gradients pays only where those are long.
+    wide_tile = _VECTOR if n_agents >= 4 * _VECTOR and cost.work >= 100 else 1
+    if cost.width >= _LONG_ARRAY:  # One point fills the vectors.
+        ladder = wide_tile = 1
+    return Sizes(1, 1, min(schedule.ladder or ladder, _MOST_RUNGS), wide_tile, 1, _CPU.tile)
 
 
 def _loops_at_once(schedule: Schedule, n_trials: int, dim: int, most: int) -> int:
@@ -156,7 +181,9 @@ def narrows(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int) -> boo
     """Whether a second loop for lone agents is worth its compilation."""
     if schedule.narrow is not None:
         return schedule.narrow and n_agents > 1
-    return schedule.on_cpu and n_agents >= 8 and n_trials >= 32 and not cost.waves
+    # Between the many minima of a wavy function, a lone agent has no long way to go.
+    wavy = cost.elementary & {"sin", "cos"}
+    return schedule.on_cpu and n_agents >= 8 and n_trials >= 32 and not wavy
 
 
 def _power_of_two(size: float, most: int) -> int:

@@ -91,9 +91,7 @@ def _is_data(leaf: Any) -> bool:
     return numeric or isinstance(leaf, jax.Array | int | float | complex)
 
 
-def _differentiated(
-    value: Callable[..., Any], arrays: Any, point: Any
-) -> tuple[Partial, Static[bool]]:
+def _differentiated(value: Callable[..., Any], arrays: Any, point: Any) -> tuple[Any, Static[bool]]:
     """`value(arrays, x)` with its gradient, and whether that is in reverse mode."""
 
     def forward(arrays: Any, x: jax.Array) -> Any:
@@ -116,7 +114,7 @@ class Traced(NamedTuple):
     """A user's function as it is now: a pytree of its data, whose structure is its computation."""
 
     function: Any  # From a flat point to (value, aux).
-    gradient: tuple[Partial, Static[bool]] | None  # None if it follows from the function.
+    gradient: tuple[Any, Static[bool]] | None  # None if it follows from the function.
     layout: Layout
 
     @property
@@ -198,6 +196,7 @@ def flat_objective(traced: Traced, bounds: Any) -> FlatObjective:
     layout, value = traced.layout, traced.value
     both, reverse = traced.gradient or _differentiated(lambda _, x: value(x), [], traced.point)
     box = None if bounds is None else (layout.flatten(bounds[0]), layout.flatten(bounds[1]))
+    cost, of_gradient = traced.cost, both.func.cost
     return FlatObjective(
         value,
         both,
@@ -205,6 +204,9 @@ def flat_objective(traced: Traced, bounds: Any) -> FlatObjective:
         layout,
         traced.height_dtype,
         reverse.value,
-        traced.cost,
+        cost._replace(
+            plain=cost.plain and of_gradient.plain,
+            elementary=cost.elementary | of_gradient.elementary,
+        ),
         loops.axes_of(traced.point),
     )

@@ -6,18 +6,12 @@ from typing import Any, Protocol
 import jax
 from jax.typing import ArrayLike
 
-from sbgd_jax._swarm.direction import Plan
-from sbgd_jax._swarm.line_search import Descent, Found
-from sbgd_jax._swarm.objective import Box
+from sbgd_jax._swarm.line_search import Descent, Stepped
 from sbgd_jax._swarm.state import Swarm
 
 
 class Agents(Protocol):
     """`who` is a mask [N, B], or one flag for all. The other agents keep their entry of `into`."""
-
-    @property
-    def box(self) -> Box:
-        """The trials' bounds, to broadcast over positions."""
 
     def map(
         self,
@@ -42,8 +36,10 @@ class Agents(Protocol):
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         """The objective at the agents. Every non-finite value ranks worst, as +inf."""
 
-    def backtrack(self, swarm: Swarm, who: jax.Array, how: Descent) -> tuple[Plan, Found]:
-        """Each agent's `aim`, and the first step size that `passes`."""
+    def backtrack(self, swarm: Swarm, who: jax.Array, how: Descent) -> Stepped:
+        """Each agent takes its `aim`, and the first step that `passes`. With a slope that is not
+        finite it stays, after one try.
+        """
 
     def may_merge(self, positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.Array:
         """A mask that holds at least the agents with a neighbour within reach."""

@@ -10,11 +10,8 @@ from sbgd_jax._swarm.state import Swarm, counted, movers
 
 def descend(agents: Agents, swarm: Swarm, how: Descent) -> tuple[Swarm, jax.Array]:
     """The moved swarm, and who stepped."""
-    steps, box = movers(swarm), agents.box
-    plan, found = agents.backtrack(swarm, steps, how)
-    positions = swarm.positions - found.step[..., None] * plan.uphill
-    if box is not None:
-        positions = jnp.clip(positions, *box)
-    swarm = swarm.replace(positions=positions, heights=found.height, memory=plan.memory)
-    extra = 0 if plan.extra is None else plan.extra
-    return counted(swarm, found.tries + extra, steps.astype(jnp.int32) + extra), steps
+    steps = movers(swarm)
+    new = agents.backtrack(swarm, steps, how)
+    swarm = swarm.replace(positions=new.position, heights=new.height, memory=new.memory)
+    extra = 0 if new.extra is None else new.extra
+    return counted(swarm, new.tries + extra, steps.astype(jnp.int32) + extra), steps

@@ -42,12 +42,14 @@ class Line(NamedTuple):
     demand: jax.Array  # The least fall per unit of step; in a box, per unit of g . (x - x_new).
 
 
-class Found(NamedTuple):
-    """The accepted step (0 if there is none), the height there, and the values that it took."""
+class Stepped(NamedTuple):
+    """Agents after their searches. `extra` counts the evaluations that optax made, if any."""
 
-    step: jax.Array
+    position: jax.Array
     height: jax.Array
     tries: jax.Array
+    extra: jax.Array | None
+    memory: dict[str, Any]
 
 
 def landing(line: Line, box: Box, step: jax.Array) -> jax.Array:

@@ -34,7 +34,12 @@ def merge(agents: Agents, swarm: Swarm, reach: jax.Array) -> Swarm:
             pick, crowded, (swarm.positions, own, trials, reach), own, n_agents * dim
         )
         root, _ = loops.while_loop(lambda carry: carry[1], follow, (picks, jnp.bool_(True)))
-        masses = jnp.zeros_like(swarm.masses).at[root, trials].add(swarm.masses)
+
+        # Not by a scatter, whose sum has no fixed order on a GPU.
+        def gather(_: object, index: jax.Array, trial: jax.Array) -> jax.Array:
+            return jnp.sum(jnp.where(root[:, trial] == index, swarm.masses[:, trial], 0))
+
+        masses = agents.map(gather, crowded, (own, trials), swarm.masses, n_agents)
         return masses, swarm.alive & (root == own)
 
     masses, alive = loops.cond(jnp.any(crowded), join, lambda: (swarm.masses, swarm.alive))

@@ -93,6 +93,11 @@ class Method(abc.ABC):
         return False
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is a line search down the gradient, with no random or user's code."""
+        return False
+
+    @property
     def thins_out(self) -> bool:
         """Whether the swarm dwindles to a single agent if it runs long enough."""
         return False

@@ -26,11 +26,12 @@ class Cost(NamedTuple):
 
     work: float  # In additions.
     width: int  # The count of numbers in its largest intermediate array.
-    waves: bool  # It has sines or cosines, whose speed on a CPU depends on how XLA fuses them.
+    elementary: frozenset[str]  # Which of sin, cos, exp and log it has.
     on_host: bool  # It calls back into Python, one point at a time.
     may_raise: bool  # It has a callback of any kind, such as that of a check at run time.
     loops: bool  # It has loops or branches that may depend on the point.
     length: int  # The count of operations that the compiler sees.
+    plain: bool  # A CPU can run all its operations in one kernel.
 
 
 @jax.tree_util.register_dataclass

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sbgd_jax._swarm.status import Status
 
@@ -75,17 +76,33 @@ def indices(mask: jax.Array) -> jax.Array:
     return jax.lax.broadcasted_iota(jnp.int32, mask.shape, 0)
 
 
+def least(heights: jax.Array, among: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """[B], the least height `among` some agents, and its index; ties go to the lowest index."""
+
+    def lower(old: Any, new: Any) -> Any:
+        wins = (new[0] < old[0]) | ((new[0] == old[0]) & (new[1] < old[1]))
+        return jax.lax.select(new[0] < old[0], new[0], old[0]), jax.lax.select(wins, new[1], old[1])
+
+    last = np.int32(len(among) - 1)
+    pairs = jnp.where(among, heights, jnp.inf), jnp.where(among, indices(among), last)
+    return jax.lax.reduce(pairs, (np.array(np.inf, heights.dtype), last), lower, (0,))
+
+
 def lowest(heights: jax.Array, among: jax.Array) -> jax.Array:
-    """[B], the index of the least height `among` some agents; ties go to the lowest index."""
-    least = jnp.min(jnp.where(among, heights, jnp.inf), axis=0, keepdims=True)
-    return jnp.min(jnp.where(among & (heights == least), indices(among), len(among) - 1), axis=0)
+    """[B], the index alone."""
+    return least(heights, among)[1]
+
+
+def pick(leaf: jax.Array, agents: jax.Array) -> jax.Array:
+    """[B, ...], the entry of one agent in each trial."""
+    agents = jnp.expand_dims(agents, (0, *range(2, leaf.ndim)))
+    return jnp.take_along_axis(leaf, agents, 0, mode="promise_in_bounds")[0]
 
 
 def best(swarm: Swarm) -> tuple[jax.Array, jax.Array]:
     """The leader's position [B, d] and height [B]."""
-    leader = lowest(swarm.heights, swarm.alive)[None]
-    position = jnp.take_along_axis(swarm.positions, leader[..., None], 0, mode="promise_in_bounds")
-    return position[0], jnp.min(jnp.where(swarm.alive, swarm.heights, jnp.inf), axis=0)
+    height, leader = least(swarm.heights, swarm.alive)
+    return pick(swarm.positions, leader), height
 
 
 def count(mask: jax.Array) -> jax.Array:

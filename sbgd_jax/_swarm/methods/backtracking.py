@@ -32,3 +32,7 @@ class BacktrackingGD(Method):
         ones = jnp.ones_like(swarm.masses)
         how = Descent("gradient", self.initial_step, self.shrink, ones, ones * self.descent)
         return descend(agents, swarm, how)
+
+    @property
+    def is_plain(self) -> bool:
+        return True

@@ -99,6 +99,11 @@ class SBGD(Method):
         return self.respawn or self.direction == "random"
 
     @property
+    def is_plain(self) -> bool:
+        own_curves = self.mass_transition or self.step_weight
+        return self.direction == "gradient" and not (self.respawn or own_curves)
+
+    @property
     def thins_out(self) -> bool:
         return not self.respawn and self.elimination != "none"
 

@@ -1,0 +1,67 @@
+"""Having XLA compile a whole nest of loops into one function for a CPU, which then runs like C.
+
+The request is experimental. Where XLA ignores it, the same loops run an operation at a time.
+"""
+
+import os
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxpr_as_fun
+
+from sbgd_jax._engine import reductions
+from sbgd_jax._engine.rewriting import CALLS, equations, rewritten
+
+_T = TypeVar("_T")
+
+# What an objective may hold. Indexing by a traced number would become a scatter under `vmap`.
+_PLAIN = CALLS | set(
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
+    cbrt ceil clamp concatenate convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1
+    floor ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne neg not or pad
+    pow pvary reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan
+    select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    transpose unstack xor""".split()  # noqa: SIM905
+)
+_OF_THE_ENGINE = frozenset(
+    """bitcast_convert_type cond dynamic_slice dynamic_update_slice gather optimization_barrier
+    population_count random_bits random_fold_in random_split random_unwrap random_wrap reduce
+    sbgd_cos sbgd_exp sbgd_log sbgd_sin shift_right_logical while""".split()  # noqa: SIM905
+)
+
+
+def is_plain(jaxpr: Any, also: frozenset[str] = frozenset()) -> bool:
+    """Whether one kernel can hold it. JAX 0.10 fails to compile one that holds anything else."""
+    return all(
+        (equation.primitive.name in _PLAIN or equation.primitive.name in also)
+        and not any(jnp.issubdtype(var.aval.dtype, jnp.complexfloating) for var in equation.outvars)
+        for equation in equations(jaxpr)
+    )
+
+
+def is_possible() -> bool:
+    """Whether nothing here would add to a kernel: collectives, or flags that call for libraries."""
+    mesh = jax.sharding.get_abstract_mesh()
+    alone = jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual
+    return alone and not re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
+
+
+def one_kernel(function: Callable[..., _T], *args: Any) -> _T:
+    """`function(*args)`, as one kernel if it can be. It must not be batched or differentiated."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    inputs = jax.tree.leaves(args)
+    if is_possible() and is_plain(program, _OF_THE_ENGINE):
+        run = jaxpr_as_fun(rewritten(program, reductions.choose))
+        # The mark goes on what made an output. So each is the call's own, and any may go unused.
+        call = jax.jit(lambda *inputs: list(map(lax.optimization_barrier, run(*inputs))))
+        mark = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
+        outputs = list(map(mark, call(*inputs)))
+    else:
+        outputs = jaxpr_as_fun(program)(*inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

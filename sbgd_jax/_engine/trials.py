@@ -1,0 +1,107 @@
+"""A device's trials: a batch at a time, or in the serial schedule one by one, in one kernel."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from sbgd_jax import _loops as loops
+from sbgd_jax._engine import batch as batches
+from sbgd_jax._engine import schedule
+from sbgd_jax._engine.batch import Batch
+from sbgd_jax._engine.choices import is_serial
+from sbgd_jax._engine.one_kernel import one_kernel
+from sbgd_jax._engine.problem import Ends, Problem, Spec, put, shared
+from sbgd_jax._swarm.objective import Cost
+
+
+def _in_turn(function: Callable[..., Any], whole: Any, rows: Any, carry: Any = None) -> Any:
+    """The results of `function(whole, a batch of one row, carry) -> (results, carry)`, joined."""
+
+    def run(whole: Any, rows: Any, carry: Any) -> Any:
+        def turn(carry: Any, one: Any) -> Any:
+            results, carry = function(whole, shared(one), carry)
+            return carry, jax.tree.map(lambda leaf: leaf[0], results)
+
+        if len(jax.tree.leaves(rows)[0]) == 1:
+            return function(whole, rows, carry)[0]
+        return jax.lax.scan(turn, carry, rows)[1]
+
+    return one_kernel(run, whole, rows, carry)
+
+
+def begin(problem: Problem, spec: Spec, first: jax.Array, size: int) -> Batch:
+    """`size` trials from `first` on, at their starts."""
+
+    def some(problem: Problem, trials: jax.Array, _: None) -> Any:
+        return batches.begin(problem, spec, trials, spec.n_trials), None
+
+    trials = first + jnp.arange(size, dtype=jnp.int32)
+    return (
+        _in_turn(some, problem, trials)
+        if is_serial(problem, spec)
+        else some(problem, trials, None)[0]
+    )
+
+
+def advance(problem: Problem, spec: Spec, batch: Batch, stretches: jax.Array) -> Batch:
+    """Run the trials for some stretches of a block in all."""
+
+    def some(problem: Problem, batch: Batch, stretches: jax.Array) -> Any:
+        return batches.advance(problem, spec, batch, stretches)
+
+    if is_serial(problem, spec):
+        return _in_turn(some, problem, batch, stretches)
+    return some(problem, batch, stretches)[0]
+
+
+def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
+    """Test the ends, and give each trial its status."""
+
+    def some(problem: Problem, batch: Batch, _: None) -> Any:
+        return batches.conclude(problem, spec, batch), None
+
+    return (
+        _in_turn(some, problem, batch)
+        if is_serial(problem, spec)
+        else some(problem, batch, None)[0]
+    )
+
+
+def size_of(spec: Spec, cost: Cost, dim: int, n_trials: int) -> int:
+    """How many of a device's trials are in memory at a time."""
+    return schedule.batch_size(
+        spec.schedule, cost, n_trials, spec.n_agents, 1 + spec.history_rows, dim
+    )
+
+
+def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -> Ends:
+    """Trials `first` to `first + n_trials`. Those past the experiment's end are padding."""
+
+    def whole(problem: Problem, trials: jax.Array, end: jax.Array) -> Ends:
+        batch = batches.begin(problem, spec, trials, end)
+        return batches.conclude(problem, spec, batches.advance(problem, spec, batch)[0])
+
+    end = jnp.minimum(first + n_trials, spec.n_trials)
+    if is_serial(problem, spec):
+        trials = first + jnp.arange(n_trials, dtype=jnp.int32)
+        return _in_turn(
+            lambda all, one, _: (whole(all[0], one, all[1]), None), (problem, end), trials
+        )
+
+    size = size_of(spec, problem.objective.cost, problem.objective.tree.dim, n_trials)
+    rows = jnp.arange(size, dtype=jnp.int32)
+    if size == n_trials:
+        return whole(problem, first + rows, end)
+    once = jax.jit(whole)  # Traced once, for both the shapes and the loop.
+
+    def store(number: jax.Array, ends: Ends) -> Ends:
+        return put(ends, number * size + rows, once(problem, first + number * size + rows, end))
+
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((n_trials, *leaf.shape[1:]), leaf.dtype),
+        once.eval_shape(problem, first + rows, end),
+    )
+    return loops.fori_loop(jnp.int32(0), jnp.int32(math.ceil(n_trials / size)), store, blank)
