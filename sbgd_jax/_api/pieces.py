@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._api.program import Call, problem_of, result_of, shaped
+from sbgd_jax._api.program import Call, problem_of, result_of, shaped, whole
 from sbgd_jax._api.results import Result
 from sbgd_jax._api.watching import Interrupted, progress_bar
 from sbgd_jax._engine import schedule, trials
@@ -63,21 +63,19 @@ def _joined(parts: list[Result], static: Static[tuple[Spec, int]]) -> Result:
     return shaped(jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:n_trials], *parts), spec)
 
 
-def _efforts(call: Call) -> tuple[int | None, ...]:
-    """How far to optimize each of the three programs.
-
-    Unoptimized code compiles in half the time and runs ten times as long. It is taken where that
-    comes to a few milliseconds.
-    """
-    spec, work, dim = call.spec.value, call.traced.cost.work + 20, call.traced.layout.dim
-    a_value_each = spec.n_trials * spec.n_agents * (work + 10 * dim)
-    iterations = a_value_each * max(call.limits.max_steps / 1000, 1)
-    a_turn_each = spec.n_trials * (work + 10 * min(dim, 100) ** 2 + 1000)
+def _work(call: Call) -> tuple[float, float]:
+    """In additions: a value for each agent, and a turn of each trial's test."""
+    spec, work, dim = call.spec.value, call.traced.cost.work, call.traced.layout.dim
     return (
-        None if a_value_each > 100 * _LITTLE_WORK else 0,
-        None if iterations > _LITTLE_WORK else 0,
-        int(a_turn_each > _LITTLE_WORK),
+        spec.n_trials * spec.n_agents * (work + 10 * dim + 20),
+        spec.n_trials * (work + 10 * min(dim, 100) ** 2 + 1000),
     )
+
+
+def _is_brief(call: Call) -> bool:
+    """Whether even unoptimized code ends in a moment. That compiles in half the time."""
+    hosts = call.spec.value.report is not None or call.traced.cost.may_raise
+    return max(_work(call)) <= _LITTLE_WORK and call.limits.max_steps <= 1000 and not hosts
 
 
 def _finished(parts: list[Result], spec: Spec) -> Result | None:
@@ -92,7 +90,7 @@ def _finished(parts: list[Result], spec: Spec) -> Result | None:
 def run_in_pieces(call: Call, progress: bool | None) -> Result:
     """Raises `Interrupted` on Ctrl-C."""
     spec, size, traced = call.spec.value, _size(call), call.traced
-    efforts = _efforts(call)
+    brief, (to_begin, to_test) = _is_brief(call), _work(call)
     at_once, call = size * max(len(spec.devices), 1), jax.device_put(call)
     stretches = schedule.stretches_in_a_second(
         spec.schedule, traced.cost, size, spec.n_agents, traced.layout.dim
@@ -102,12 +100,20 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
     conclude: Any = None
     try:
         with progress_bar(progress, total=spec.n_trials, bar_format=_BAR, smoothing=0.05) as bar:
-            begin = compile_aside(_begin, call, np.int32(0), effort=efforts[0]).bind(call)
+            if brief:
+                result = jax.block_until_ready(compile_aside(whole, call, effort=0).bind(call)())
+                bar.update(spec.n_trials)
+                return result
+            begin = compile_aside(
+                _begin, call, np.int32(0), effort=None if to_begin > 1000 * _LITTLE_WORK else 0
+            ).bind(call)
             for first in range(0, spec.n_trials, at_once):
                 batch = begin(np.int32(first))
                 if conclude is None:
-                    advance = compile_aside(_advance, call, batch, np.int32(0), effort=efforts[1])
-                    conclude = compile_aside(_conclude, call, batch, effort=efforts[2])
+                    advance = compile_aside(_advance, call, batch, np.int32(0))
+                    conclude = compile_aside(
+                        _conclude, call, batch, effort=int(to_test > _LITTLE_WORK)
+                    )
                     advance = advance.bind(call)
                 left = at_once
                 while left:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from sbgd_jax import _loops as loops
 
-_VIEWS = 3
+_VIEWS, _MOST_COORDINATES = 3, 32
 
 
 def power(share: jax.Array, exponent: ArrayLike) -> jax.Array:
@@ -28,8 +28,9 @@ def power(share: jax.Array, exponent: ArrayLike) -> jax.Array:
 def _cells(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> list[jax.Array]:
     """The last 16 bits of each agent's cell along a few directions. Neighbours differ by 0 or 1.
 
-    The directions mix all coordinates, since bounds can pin any single one.
+    The directions mix many coordinates, since bounds can pin any single one.
     """
+    positions = positions[..., :: -(-positions.shape[2] // _MOST_COORDINATES)]
     dim = positions.shape[2]
     if dim <= _VIEWS:
         views = [positions[..., axis] for axis in range(min(dim, 2))]
@@ -47,7 +48,9 @@ def _cells(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> list[jax
     return [jnp.floor(view * (1 / width)).astype(jnp.int32).astype(jnp.uint16) for view in views]
 
 
-def may_merge(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.Array:
+def may_merge(
+    positions: jax.Array, alive: jax.Array, reach: jax.Array, unroll: int = 4
+) -> jax.Array:
     """A cheap test that never misses an agent with a neighbour."""
     n_agents, n_trials = alive.shape
     # With too few trials to fill a CPU's vectors, the agents go last instead.
@@ -68,5 +71,5 @@ def may_merge(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.A
         near = functools.reduce(jnp.maximum, [of_other(cell) - cell + 1 for cell in cells]) <= 2
         return neighbours + jnp.where(near, of_other(live), 0)
 
-    neighbours = loops.fori_loop(0, n_agents, compare, jnp.zeros_like(live), unroll=4)
+    neighbours = loops.fori_loop(0, n_agents, compare, jnp.zeros_like(live), unroll=unroll)
     return alive & ((jnp.moveaxis(neighbours, axis, 0)[:n_agents] > 1) | (n_agents >= 2**16))

@@ -161,7 +161,13 @@ def advance_all(
     stretches: Any,
 ) -> tuple[Swarm, History | None, Any]:
     """Run a batch of trials to their ends, or for some stretches, and say how many are left."""
-    narrow = schedule.narrows(spec.schedule, problem.objective.cost, spec.n_trials, spec.n_agents)
+    narrow = schedule.narrows(
+        spec.schedule,
+        problem.objective.cost,
+        spec.n_trials,
+        spec.n_agents,
+        swarms.positions.shape[2],
+    )
     narrow = narrow and history is None and problem.method.thins_out
     swarms, history, left = _drain(
         problem, spec, trials, (swarms, history, stretches), until_alone=narrow

@@ -177,13 +177,17 @@ def _loops_at_once(schedule: Schedule, n_trials: int, dim: int, most: int) -> in
     return max(min(most, room), 1)
 
 
-def narrows(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int) -> bool:
+def narrows(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int) -> bool:
     """Whether a second loop for lone agents is worth its compilation."""
     if schedule.narrow is not None:
         return schedule.narrow and n_agents > 1
     # Between the many minima of a wavy function, a lone agent has no long way to go.
     wavy = cost.elementary & {"sin", "cos"}
-    return schedule.on_cpu and n_agents >= 8 and n_trials >= 32 and not wavy
+    return (
+        schedule.on_cpu
+        and n_agents >= 8
+        and ((n_trials >= 32 and not wavy) or n_agents * dim > _CPU.block // 8)
+    )
 
 
 def _power_of_two(size: float, most: int) -> int:

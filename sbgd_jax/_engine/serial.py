@@ -47,7 +47,7 @@ class SerialAgents:
     objective: FlatObjective  # The trial's own, with no leading axis.
     sizes: Sizes
 
-    may_merge = staticmethod(kernels.may_merge)
+    may_merge = staticmethod(partial(kernels.may_merge, unroll=1))
     power = staticmethod(kernels.power)
 
     def map(

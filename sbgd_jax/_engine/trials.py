@@ -49,12 +49,14 @@ def begin(problem: Problem, spec: Spec, first: jax.Array, size: int) -> Batch:
 def advance(problem: Problem, spec: Spec, batch: Batch, stretches: jax.Array) -> Batch:
     """Run the trials for some stretches of a block in all."""
 
-    def some(problem: Problem, batch: Batch, stretches: jax.Array) -> Any:
-        return batches.advance(problem, spec, batch, stretches)
+    def one(problem: Problem, batch: Batch, stretches: jax.Array) -> Any:
+        batch, left = batches.advance(problem, spec, batch, stretches)
+        return (batch.swarms, batch.history), left
 
-    if is_serial(problem, spec):
-        return _in_turn(some, problem, batch, stretches)
-    return some(problem, batch, stretches)[0]
+    if not is_serial(problem, spec):
+        return batches.advance(problem, spec, batch, stretches)[0]
+    swarms, history = _in_turn(one, problem, batch, stretches)
+    return batch._replace(swarms=swarms, history=history)
 
 
 def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:

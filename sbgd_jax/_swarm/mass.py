@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sbgd_jax._swarm.agents import Agents
-from sbgd_jax._swarm.state import Swarm, count, indices, least, lowest, running
+from sbgd_jax._swarm.state import Swarm, count, indices, lowest, pick, running
 
 
 def curve(
@@ -27,7 +27,7 @@ def relative_heights(swarm: Swarm) -> jax.Array:
     """The paper's eta. Infinite heights get 1 and stay out of the extremes."""
     heights, alive = swarm.heights, swarm.alive
     finite = alive & (heights < jnp.inf)
-    low = least(heights, alive)[0][None]
+    low = pick(heights, lowest(heights, alive))[None]
     high = jnp.max(jnp.where(finite, heights, -jnp.inf), axis=0, keepdims=True)
     # Halved, since the difference of two finite heights could overflow.
     half, low, high = heights / 2, low / 2, high / 2

@@ -76,8 +76,8 @@ def indices(mask: jax.Array) -> jax.Array:
     return jax.lax.broadcasted_iota(jnp.int32, mask.shape, 0)
 
 
-def least(heights: jax.Array, among: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """[B], the least height `among` some agents, and its index; ties go to the lowest index."""
+def lowest(heights: jax.Array, among: jax.Array) -> jax.Array:
+    """[B], the index of the least height `among` some agents; ties go to the lowest index."""
 
     def lower(old: Any, new: Any) -> Any:
         wins = (new[0] < old[0]) | ((new[0] == old[0]) & (new[1] < old[1]))
@@ -85,12 +85,7 @@ def least(heights: jax.Array, among: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     last = np.int32(len(among) - 1)
     pairs = jnp.where(among, heights, jnp.inf), jnp.where(among, indices(among), last)
-    return jax.lax.reduce(pairs, (np.array(np.inf, heights.dtype), last), lower, (0,))
-
-
-def lowest(heights: jax.Array, among: jax.Array) -> jax.Array:
-    """[B], the index alone."""
-    return least(heights, among)[1]
+    return jax.lax.reduce(pairs, (np.array(np.inf, heights.dtype), last), lower, (0,))[1]
 
 
 def pick(leaf: jax.Array, agents: jax.Array) -> jax.Array:
@@ -101,8 +96,8 @@ def pick(leaf: jax.Array, agents: jax.Array) -> jax.Array:
 
 def best(swarm: Swarm) -> tuple[jax.Array, jax.Array]:
     """The leader's position [B, d] and height [B]."""
-    height, leader = least(swarm.heights, swarm.alive)
-    return pick(swarm.positions, leader), height
+    leader = lowest(swarm.heights, swarm.alive)
+    return pick(swarm.positions, leader), pick(swarm.heights, leader)
 
 
 def count(mask: jax.Array) -> jax.Array:
