@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from sbgd_jax._api.brief import is_brief, run_briefly
 from sbgd_jax._api.pieces import run_in_pieces
 from sbgd_jax._api.program import Call, run_whole
 from sbgd_jax._api.results import Progress, Result
@@ -102,10 +103,15 @@ def run_swarms(
         spec = dataclasses.replace(spec, devices=spec.devices[:1])
     if is_sharded((traced, starts)):
         spec = dataclasses.replace(spec, devices=())
-    call = moved_to(spec.devices, Call(traced, starts, method, bounds, limits, Static(spec)))
-    eager = is_eager(call)
+    inputs = traced, starts, method, bounds, limits
+    if eager := is_eager(inputs):
+        arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+        spec = dataclasses.replace(spec, unsharded=all(len(a.devices()) == 1 for a in arrays))
+    call = moved_to(spec.devices, Call(*inputs, Static(spec)))
     checks.host_options(eager, None, None, progress)
     # Processes have to keep in step, and one step needs no pieces.
     if eager and moves and not spec.pauses and not is_sharded(starts) and jax.process_count() == 1:
-        return run_in_pieces(call, progress)
+        return (
+            run_briefly(call) if is_brief(call) and not progress else run_in_pieces(call, progress)
+        )
     return run_whole(call)

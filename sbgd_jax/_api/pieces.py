@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._api.program import Call, problem_of, result_of, shaped, whole
+from sbgd_jax._api.program import Call, problem_of, result_of, shaped
 from sbgd_jax._api.results import Result
 from sbgd_jax._api.watching import Interrupted, progress_bar
 from sbgd_jax._engine import schedule, trials
@@ -63,19 +63,16 @@ def _joined(parts: list[Result], static: Static[tuple[Spec, int]]) -> Result:
     return shaped(jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:n_trials], *parts), spec)
 
 
-def _work(call: Call) -> tuple[float, float]:
-    """In additions: a value for each agent, and a turn of each trial's test."""
-    spec, work, dim = call.spec.value, call.traced.cost.work, call.traced.layout.dim
-    return (
-        spec.n_trials * spec.n_agents * (work + 10 * dim + 20),
-        spec.n_trials * (work + 10 * min(dim, 100) ** 2 + 1000),
-    )
+def _effort_to_begin(call: Call) -> int | None:
+    """Unoptimized code compiles in half the time, and the start is a small part of a run."""
+    spec, work = call.spec.value, call.traced.cost.work + 10 * call.traced.layout.dim
+    return None if spec.n_trials * spec.n_agents * work > 1000 * _LITTLE_WORK else 0
 
 
-def _is_brief(call: Call) -> bool:
-    """Whether even unoptimized code ends in a moment. That compiles in half the time."""
-    hosts = call.spec.value.report is not None or call.traced.cost.may_raise
-    return max(_work(call)) <= _LITTLE_WORK and call.limits.max_steps <= 1000 and not hosts
+def _effort_to_conclude(call: Call) -> int:
+    """A few small trials are glad of that in their test too."""
+    work = call.traced.cost.work + 10 * min(call.traced.layout.dim, 100) ** 2 + 1000
+    return int(call.spec.value.n_trials * work > _LITTLE_WORK)
 
 
 def _finished(parts: list[Result], spec: Spec) -> Result | None:
@@ -90,7 +87,6 @@ def _finished(parts: list[Result], spec: Spec) -> Result | None:
 def run_in_pieces(call: Call, progress: bool | None) -> Result:
     """Raises `Interrupted` on Ctrl-C."""
     spec, size, traced = call.spec.value, _size(call), call.traced
-    brief, (to_begin, to_test) = _is_brief(call), _work(call)
     at_once, call = size * max(len(spec.devices), 1), jax.device_put(call)
     stretches = schedule.stretches_in_a_second(
         spec.schedule, traced.cost, size, spec.n_agents, traced.layout.dim
@@ -100,19 +96,14 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
     conclude: Any = None
     try:
         with progress_bar(progress, total=spec.n_trials, bar_format=_BAR, smoothing=0.05) as bar:
-            if brief:
-                result = jax.block_until_ready(compile_aside(whole, call, effort=0).bind(call)())
-                bar.update(spec.n_trials)
-                return result
-            begin = compile_aside(
-                _begin, call, np.int32(0), effort=None if to_begin > 1000 * _LITTLE_WORK else 0
-            ).bind(call)
+            begin = compile_aside(_begin, call, np.int32(0), effort=_effort_to_begin(call))
+            begin = begin.bind(call)
             for first in range(0, spec.n_trials, at_once):
                 batch = begin(np.int32(first))
                 if conclude is None:
                     advance = compile_aside(_advance, call, batch, np.int32(0))
                     conclude = compile_aside(
-                        _conclude, call, batch, effort=int(to_test > _LITTLE_WORK)
+                        _conclude, call, batch, effort=_effort_to_conclude(call)
                     )
                     advance = advance.bind(call)
                 left = at_once

@@ -76,11 +76,9 @@ def shaped(result: Result, spec: Spec) -> Result:
     return jax.tree.map(shape, result)
 
 
-def whole(call: Call) -> Result:
+@compiled
+def run_whole(call: Call) -> Result:
     """All trials, with no return to the host."""
     objective, problem = problem_of(call)
     ends = loops.varied(solve(problem, call.spec.value), objective.axes)
     return shaped(result_of(call, objective, ends), call.spec.value)
-
-
-run_whole = compiled(whole)

@@ -19,8 +19,9 @@ class OnHost:
 
     xp: Any = np
 
-    def __init__(self, key: jax.Array) -> None:
-        self._random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    def __init__(self, key: jax.Array | None = None) -> None:
+        if key is not None:
+            self._random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
     def uniform(self, *shape: int) -> Array:
         return self._random.random(shape, np.float32)

@@ -9,11 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._descent import evidence
 from sbgd_jax._descent import line as lines
-from sbgd_jax._descent.backend import Array, Backend, InProgram, like
+from sbgd_jax._descent.backend import Array, Backend, InProgram, OnHost, like
 from sbgd_jax._descent.box import clip
 from sbgd_jax._descent.line import FIRST_RADIUS, Point, Step, noise_of, pull_of
 from sbgd_jax._descent.metric import DENSE_UP_TO, irregular
@@ -180,24 +181,42 @@ def _tell_traced(box: Any, bar: Bar, state: Polish, value: Array, gradient: Arra
         return like(tell(InProgram(), box, bar, state, value, gradient), state)
 
 
+def goes_on(xp: Any, state: Polish, turns: tuple[Any, Any]) -> Array:
+    """`turns` are the most that it takes while nothing is clearly lower, and once something is."""
+    return (state.end == GOING) & (state.turns < xp.where(state.evidence.lower, *turns[::-1]))
+
+
 def run(
     evaluate: Callable[[jax.Array], Any], box: Any, bar: Bar, point: Point, turns: tuple[Any, Any]
 ) -> Polish:
-    """The whole polish of one point, traced. `evaluate` gives a value and a gradient.
+    """The whole polish of one point, traced. `evaluate` gives a value and a gradient."""
+    return resume(evaluate, box, bar, begin(jnp, box, bar, *point), turns)
 
-    `turns` are the most that it takes while nothing is clearly lower, and once something is.
-    """
 
-    def goes_on(state: Polish) -> jax.Array:
-        return (state.end == GOING) & (state.turns < jnp.where(state.evidence.lower, *turns[::-1]))
+def resume(
+    evaluate: Callable[[jax.Array], Any], box: Any, bar: Bar, first: Polish, turns: tuple[Any, Any]
+) -> Polish:
+    """The rest of a polish, traced."""
 
     def turn(state: Polish) -> Polish:
         # Without the barrier, XLA repeats the objective in each operation that reads its results.
         answers = jax.lax.optimization_barrier(evaluate(state.line.trial))
         return _tell_traced(box, bar, state, *answers)
 
-    first = begin(jnp, box, bar, *point)
-    return loops.while_loop(goes_on, turn, like(first, first))
+    return loops.while_loop(lambda state: goes_on(jnp, state, turns), turn, like(first, first))
+
+
+def run_on_host(
+    evaluate: Callable[[Array], Any], box: Any, bar: Bar, point: Point, turns: tuple[Any, Any]
+) -> Polish:
+    """`run` in NumPy."""
+    with np.errstate(all="ignore"):
+        ops, state = OnHost(), begin(np, box, bar, *point)
+        dtypes = jax.tree.map(lambda leaf: leaf.dtype, state)  # NumPy would widen some.
+        while goes_on(np, state, turns):
+            state = tell(ops, box, bar, state, *evaluate(state.line.trial))
+            state = jax.tree.map(np.asarray, state, dtypes)
+    return state
 
 
 def turns_to_test(dim: int) -> int:

@@ -13,7 +13,7 @@ from sbgd_jax._engine.problem import Ends, History, Problem, Spec, Starts, of_tr
 from sbgd_jax._engine.tile import each
 from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.birth import new_swarm
-from sbgd_jax._swarm.ending import Origin, examine, origin_of, with_leader_at
+from sbgd_jax._swarm.ending import Answer, Ending, Origin, answers, judge, origin_of, with_leader_at
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm, best, flip, indices, lowest, running, tally
@@ -108,9 +108,9 @@ def advance(problem: Problem, spec: Spec, batch: Batch, stretches: Any = None) -
     return batch._replace(swarms=flip(swarms), history=history), left
 
 
-def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
-    """Test the ends, and give each trial its status. One that still runs is `STOPPED`."""
-    trials, swarms, history, origin = batch._replace(swarms=flip(batch.swarms))
+def ending_of(problem: Problem, spec: Spec, batch: Batch) -> Ending:
+    """What is known of the trials before their test. One that still runs is `STOPPED`."""
+    trials, swarms, _, origin = batch._replace(swarms=flip(batch.swarms))
     method, limits = per_trial((problem.method, problem.limits), trials, spec.n_trials)
     if spec.from_guess and not method.descends:
         swarms = with_leader_at(swarms, origin.height < best(swarms)[1], origin.x, origin.height)
@@ -121,23 +121,29 @@ def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
         converged=swarms.status == int(Status.CONVERGED),
         max_steps=not spec.pauses and found.max_steps,
     )
-    resumed, steps = problem.starts.swarm is not None, swarms.nit
+    room, resumed = limits if spec.finishes else None, problem.starts.swarm is not None
+    return Ending(swarms, found, origin, method.tol_residual, room, resumed)
+
+
+def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None = None) -> Ends:
+    """Test the ends, unless the `answer` is given, and give each trial its status."""
+    ending, trials, history = ending_of(problem, spec, batch), batch.trials, batch.history
+    swarms, found = ending.swarm, ending.found
     if spec.moves:
         agents = agents_of(problem, spec, trials, spec.n_agents)
-        room = limits if spec.finishes else None
-        swarms, found = examine(agents, swarms, found, origin, method.tol_residual, room, resumed)
+        swarms, found = judge(ending, answer or answers(agents, ending))
     if polynomials_of(problem, spec):
         agents = agents_of(problem, spec, trials, spec.n_agents, exact=True)
         swarms = _with_exact_leader(agents, swarms)
         found = found._replace(not_finite=~(best(swarms)[1] < jnp.inf))
     swarms = swarms.replace(status=decide(found))
     if spec.finishes:
-        report(problem, spec, trials, swarms.nit > steps, swarms)
+        report(problem, spec, trials, swarms.nit > ending.swarm.nit, swarms)
     if history is not None:
         history = _hold_last(history, swarms)
 
     counts = ("nit", "nfev", "njev")
-    if resumed:
+    if ending.resumed:
         before = {name: getattr(problem.starts.swarm, name) for name in counts}
         before = of_trials(before, trials, spec.n_trials)
         swarms = swarms.replace(

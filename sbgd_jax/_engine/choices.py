@@ -18,7 +18,12 @@ def is_serial(problem: Problem, spec: Spec) -> bool:
     chosen = spec.schedule
     if chosen.serial is not None:
         return chosen.serial
-    if not chosen.on_cpu or chosen.block or chosen.tile or not one_kernel.is_possible():
+    if (
+        not chosen.on_cpu
+        or chosen.block
+        or chosen.tile
+        or not one_kernel.is_possible(spec.unsharded)
+    ):
         return False
     if spec.report is not None and spec.n_trials > _MOST_TRIALS_TO_REPORT:
         return False

@@ -45,18 +45,18 @@ def is_plain(jaxpr: Any, also: frozenset[str] = frozenset()) -> bool:
     )
 
 
-def is_possible() -> bool:
-    """Whether nothing here would add to a kernel: collectives, or flags that call for libraries."""
+def is_possible(unsharded: bool) -> bool:
+    """Whether nothing would add to a kernel: collectives, or flags that call for libraries."""
     mesh = jax.sharding.get_abstract_mesh()
-    alone = jax.device_count() == 1 if mesh.empty else mesh.are_all_axes_manual
+    alone = (unsharded or jax.device_count() == 1) if mesh.empty else mesh.are_all_axes_manual
     return alone and not re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
 
 
-def one_kernel(function: Callable[..., _T], *args: Any) -> _T:
+def one_kernel(unsharded: bool, function: Callable[..., _T], *args: Any) -> _T:
     """`function(*args)`, as one kernel if it can be. It must not be batched or differentiated."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     inputs = jax.tree.leaves(args)
-    if is_possible() and is_plain(program, _OF_THE_ENGINE):
+    if is_possible(unsharded) and is_plain(program, _OF_THE_ENGINE):
         run = jaxpr_as_fun(rewritten(program, reductions.choose))
         # The mark goes on what made an output. So each is the call's own, and any may go unused.
         call = jax.jit(lambda *inputs: list(map(lax.optimization_barrier, run(*inputs))))

@@ -52,6 +52,7 @@ class Spec:
     grid: tuple[int, ...] = ()  # A sweep's shape. Each start is tried at all its points in a row.
     keep_swarm: bool = True
     devices: tuple[Any, ...] = ()
+    unsharded: bool = False  # Whether each input is known to be on one device.
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     history_rows: int = 0
     moves: bool = True  # Whether any step is allowed. Without one, little has to be compiled.

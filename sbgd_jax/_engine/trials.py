@@ -17,7 +17,9 @@ from sbgd_jax._engine.problem import Ends, Problem, Spec, put, shared
 from sbgd_jax._swarm.objective import Cost
 
 
-def _in_turn(function: Callable[..., Any], whole: Any, rows: Any, carry: Any = None) -> Any:
+def _in_turn(
+    spec: Spec, function: Callable[..., Any], whole: Any, rows: Any, carry: Any = None
+) -> Any:
     """The results of `function(whole, a batch of one row, carry) -> (results, carry)`, joined."""
 
     def run(whole: Any, rows: Any, carry: Any) -> Any:
@@ -29,7 +31,7 @@ def _in_turn(function: Callable[..., Any], whole: Any, rows: Any, carry: Any = N
             return function(whole, rows, carry)[0]
         return jax.lax.scan(turn, carry, rows)[1]
 
-    return one_kernel(run, whole, rows, carry)
+    return one_kernel(spec.unsharded, run, whole, rows, carry)
 
 
 def begin(problem: Problem, spec: Spec, first: jax.Array, size: int) -> Batch:
@@ -40,7 +42,7 @@ def begin(problem: Problem, spec: Spec, first: jax.Array, size: int) -> Batch:
 
     trials = first + jnp.arange(size, dtype=jnp.int32)
     return (
-        _in_turn(some, problem, trials)
+        _in_turn(spec, some, problem, trials)
         if is_serial(problem, spec)
         else some(problem, trials, None)[0]
     )
@@ -55,7 +57,7 @@ def advance(problem: Problem, spec: Spec, batch: Batch, stretches: jax.Array) ->
 
     if not is_serial(problem, spec):
         return batches.advance(problem, spec, batch, stretches)[0]
-    swarms, history = _in_turn(one, problem, batch, stretches)
+    swarms, history = _in_turn(spec, one, problem, batch, stretches)
     return batch._replace(swarms=swarms, history=history)
 
 
@@ -66,10 +68,20 @@ def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
         return batches.conclude(problem, spec, batch), None
 
     return (
-        _in_turn(some, problem, batch)
+        _in_turn(spec, some, problem, batch)
         if is_serial(problem, spec)
         else some(problem, batch, None)[0]
     )
+
+
+def run_alone(problem: Problem, spec: Spec) -> Batch:
+    """A single trial, from its start to its end."""
+
+    def run(problem: Problem) -> Batch:
+        batch = batches.begin(problem, spec, jnp.zeros(1, jnp.int32), 1)
+        return batches.advance(problem, spec, batch)[0]
+
+    return one_kernel(spec.unsharded, run, problem) if is_serial(problem, spec) else run(problem)
 
 
 def size_of(spec: Spec, cost: Cost, dim: int, n_trials: int) -> int:
@@ -90,7 +102,7 @@ def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -
     if is_serial(problem, spec):
         trials = first + jnp.arange(n_trials, dtype=jnp.int32)
         return _in_turn(
-            lambda all, one, _: (whole(all[0], one, all[1]), None), (problem, end), trials
+            spec, lambda all, one, _: (whole(all[0], one, all[1]), None), (problem, end), trials
         )
 
     size = size_of(spec, problem.objective.cost, problem.objective.tree.dim, n_trials)

@@ -1,6 +1,5 @@
 """The test of each trial that came to rest: agents also rest where there is no minimum."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from sbgd_jax._descent import polish
 from sbgd_jax._descent.evidence import is_coarse
 from sbgd_jax._descent.line import Point
-from sbgd_jax._descent.state import BAD_GRADIENT, GOING, SHORT, UNBOUNDED, Bar
+from sbgd_jax._descent.state import BAD_GRADIENT, GOING, SHORT, UNBOUNDED, Bar, Polish
 from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm, best, indices, lowest, tally
@@ -68,8 +67,16 @@ def _unit(origin: Origin, x: jax.Array, tol: jax.Array, resumed: bool) -> jax.Ar
     return jnp.where(origin.low < origin.high, reach, lone)
 
 
-class _Test(NamedTuple):
-    """What the polish of each trial has found."""
+class Question(NamedTuple):
+    """The arguments of a trial's polish."""
+
+    bar: Bar
+    end: Point
+    turns: tuple[jax.Array, jax.Array]
+
+
+class Answer(NamedTuple):
+    """What it has found."""
 
     end: jax.Array
     lower: jax.Array
@@ -78,16 +85,10 @@ class _Test(NamedTuple):
     turns: jax.Array
 
 
-def _test(
-    resumed: bool,
-    objective: FlatObjective,
-    end: Point,
-    origin: Origin,
-    tol: Any,
-    budget: Any,
-    on: Any,
-) -> _Test:
-    """One trial's. With a `budget` of evaluations it goes on to the minimum, and asks for more."""
+def _question(
+    resumed: bool, end: Point, origin: Origin, tol: Any, budget: Any, on: Any
+) -> Question:
+    """With a `budget` of evaluations the polish goes on to the minimum, and asks for more."""
     unit, most = _unit(origin, end.x, tol, resumed), polish.turns_to_test(len(end.x))
     near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
     bar, then = Bar(unit, origin.x, near, jnp.inf, False), jnp.int32(10 * most)
@@ -97,10 +98,12 @@ def _test(
         gain = jnp.where(fine, _GAIN_IF_FINISHING * (origin.height - end.height), jnp.inf)
         bar = bar._replace(near=jnp.where(fine, nearer, near), gain=gain, finishes=fine)
         then = jnp.where(fine, budget, then)
-    last = polish.run(
-        objective.value_and_gradient, objective.box, bar, end, (jnp.where(on, most, 0), then)
-    )
-    return _Test(last.end, last.evidence.lower, is_coarse(jnp, last, tol), last.best, last.turns)
+    return Question(bar, end, (jnp.where(on, most, 0), then))
+
+
+def answer_of(xp: Any, last: Polish, tol: Any) -> Answer:
+    """From the last state of a trial's polish."""
+    return Answer(last.end, last.evidence.lower, is_coarse(xp, last, tol), last.best, last.turns)
 
 
 def _budget(swarm: Swarm, limits: Limits) -> jax.Array:
@@ -114,25 +117,52 @@ def _budget(swarm: Swarm, limits: Limits) -> jax.Array:
     )
 
 
-def examine(
-    agents: Agents,
-    swarm: Swarm,
-    found: Findings,
-    origin: Origin,
-    tol: jax.Array,
-    limits: Limits | None,
-    resumed: bool,
-) -> tuple[Swarm, Findings]:
-    """The findings, with those of a polish of each trial that rests.
+class Ending(NamedTuple):
+    """Trials that have ended, before their test."""
 
-    No position or count changes, unless there are `limits` within which to finish the descent.
-    That then counts as one more iteration.
-    """
-    at_rest, end, budget = found.converged | found.patience, Point(*best(swarm)), None
+    swarm: Swarm
+    found: Findings
+    origin: Origin
+    tol: jax.Array
+    limits: Limits | None  # Those within which to finish the descent, if it is to be finished.
+    resumed: bool
+
+
+def _inputs(ending: Ending) -> tuple[Point, Origin, jax.Array, Any, jax.Array]:
+    swarm, found, origin, tol, limits, _ = ending
+    at_rest, budget = found.converged | found.patience, None
     if limits is not None:
         budget = _budget(swarm, limits)
         at_rest |= found.max_steps & (budget > 0)
-    test = agents.map_trials(partial(_test, resumed), (end, origin, tol[0], budget, at_rest))
+    return Point(*best(swarm)), origin, tol[0], budget, at_rest
+
+
+def lone_question(ending: Ending) -> Question:
+    """For a single trial, whose polish runs elsewhere."""
+    return _question(ending.resumed, *jax.tree.map(lambda leaf: leaf[0], _inputs(ending)))
+
+
+def answers(agents: Agents, ending: Ending) -> Answer:
+    """Polish each trial that rests."""
+
+    def answer(
+        objective: FlatObjective, end: Point, origin: Origin, tol: Any, *rest: Any
+    ) -> Answer:
+        question = _question(ending.resumed, end, origin, tol, *rest)
+        return answer_of(
+            jnp, polish.run(objective.value_and_gradient, objective.box, *question), tol
+        )
+
+    return agents.map_trials(answer, _inputs(ending))
+
+
+def judge(ending: Ending, test: Answer) -> tuple[Swarm, Findings]:
+    """The findings, with those of the polish.
+
+    No position or count changes, unless the descent is to be finished. That then counts as one
+    more iteration.
+    """
+    (swarm, found, origin, _, limits, _), (end, _, _, budget, at_rest) = ending, _inputs(ending)
     # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
     size = jnp.max(jnp.maximum(jnp.maximum(abs(origin.low), abs(origin.high)), 1), axis=1)
     diverged = (end.height > origin.height) & (jnp.max(abs(end.x), axis=1) > _DIVERGED * size)

@@ -1,0 +1,78 @@
+"""An eager call of one small swarm, which is over in a moment and so waits only for the compiler.
+
+Its code is not optimized, and its end is tested in NumPy. Each of those halves the compilation.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from sbgd_jax._api.program import Call, problem_of, result_of, shaped
+from sbgd_jax._api.results import Result
+from sbgd_jax._api.watching import Interrupted
+from sbgd_jax._descent import polish
+from sbgd_jax._descent.state import Polish
+from sbgd_jax._engine import batch as batches
+from sbgd_jax._engine.batch import Batch
+from sbgd_jax._engine.compiling import compile_aside
+from sbgd_jax._engine.problem import shared
+from sbgd_jax._engine.trials import run_alone
+from sbgd_jax._inputs.tracing import Traced, flat_objective
+from sbgd_jax._swarm.ending import Answer, answer_of, lone_question
+
+# In additions, for a value at each agent. Unoptimized, a usual run of that takes about 30 ms.
+_MOST_WORK, _MOST_STEPS = 60_000, 1000
+_MOST_TURNS = 1000  # In NumPy. A longer polish is worth its compilation.
+
+
+def is_brief(call: Call) -> bool:
+    """Whether a call is of this kind."""
+    spec, cost = call.spec.value, call.traced.cost
+    work = spec.n_agents * (cost.work + 10 * call.traced.layout.dim + 20)
+    closed = not (spec.report or spec.devices or cost.may_raise or cost.loops)
+    small = spec.n_trials == 1 and work <= _MOST_WORK and call.limits.max_steps <= _MOST_STEPS
+    return closed and small and jax.default_backend() == "cpu"
+
+
+def _swarm(call: Call) -> tuple[Batch, Any]:
+    spec, (objective, problem) = call.spec.value, problem_of(call)
+    ending = batches.ending_of(problem, spec, batch := run_alone(problem, spec))
+    return batch, (objective.box, lone_question(ending), ending.tol[0, 0])
+
+
+def _evaluate(traced: Traced, x: jax.Array) -> Any:
+    return flat_objective(traced, None).value_and_gradient(x)
+
+
+def _resume(traced: Traced, *rest: Any) -> Polish:
+    return polish.resume(flat_objective(traced, None).value_and_gradient, *rest)
+
+
+def _result(call: Call, batch: Batch, answer: Answer) -> Result:
+    spec, (objective, problem) = call.spec.value, problem_of(call)
+    ends = batches.conclude(problem, spec, batch, shared(answer))
+    return shaped(result_of(call, objective, ends), spec)
+
+
+def run_briefly(call: Call) -> Result:
+    """Raises `Interrupted` on Ctrl-C."""
+    call, layout = jax.device_put(call), call.traced.layout
+    try:
+        swarm = compile_aside(_swarm, call, effort=0)
+        x = np.zeros(layout.dim, layout.dtype)
+        evaluate = compile_aside(_evaluate, call.traced, x, effort=0).bind(call.traced)
+        batch, test = swarm.bind(call)()
+        box, (bar, end, turns), tol = jax.tree.map(np.asarray, test)
+        first = np.minimum(turns, _MOST_TURNS)
+        last = polish.run_on_host(
+            lambda x: map(np.asarray, evaluate(x)), box, bar, end, tuple(first)
+        )
+        if polish.goes_on(np, last, turns):
+            rest = call.traced, box, bar, last, turns
+            last = jax.device_get(compile_aside(_resume, *rest, effort=1).bind(*rest)())
+        with np.errstate(all="ignore"):
+            answer = answer_of(np, last, tol)
+        return compile_aside(_result, call, batch, answer, effort=0).bind(call)(batch, answer)
+    except KeyboardInterrupt:
+        raise Interrupted(None) from None
