@@ -38,34 +38,27 @@ def _program(name: str, own_vmap: bool) -> Callable[[], Any]:
     return partial(jax.jit(own if own_vmap else _run_trials(name)).lower(starts).compile(), starts)
 
 
-def _compile(name: str, own_vmap: bool) -> float:
-    return timed(partial(_program, name, own_vmap))[0]
-
-
 def _run(name: str, own_vmap: bool) -> None:
     jax.block_until_ready(_program(name, own_vmap)())
 
 
 def cores(names: list[str]) -> None:
-    heads = (
-        "two cores, times one",
-        "trace and compile on two cores, s",
-        "time of vmap(run) / run_trials",
-    )
+    if alone(jax.default_backend) != "cpu":
+        return
+    heads = "two cores, times one", "time of vmap(run) / run_trials"
     print_head("Cores, and a user's own vmap", "workload", *heads)
     rows = []
     with worker(cores=2) as two, worker(cores=1) as one:
         for name in names:
-            first_call = two(_compile, name, False)
             calls = {"one": (one, False), "two": (two, False), "vmap": (one, True)}
             times = fastest({k: partial(on, _run, name, own) for k, (on, own) in calls.items()}, 11)
-            rows.append([times["one"] / times["two"], first_call, times["vmap"] / times["one"]])
+            rows.append([times["one"] / times["two"], times["vmap"] / times["one"]])
             print_row(name, *rows[-1])
     print_row("geometric mean", *map(geometric_mean, np.transpose(rows)))
 
 
 def _single(name: str) -> dict[str, float]:
-    workload, in_c = _ALL[name], scalar.build(_ALL[name], "float64")
+    workload = _ALL[name]
     starts = workload.starts("float64")[:100]
     swarms, run = (
         list(jnp.asarray(starts)),
@@ -73,16 +66,18 @@ def _single(name: str) -> dict[str, float]:
     )
     calls = {
         "library": lambda: [jax.block_until_ready(run(swarm)) for swarm in swarms],
-        "C": partial(in_c, starts),
+        **scalar.both_builds(workload, starts),
     }
-    return {side: seconds / len(starts) for side, seconds in fastest(calls, 4).items()}
+    return {side: seconds / len(starts) for side, seconds in fastest(calls, 9).items()}
 
 
 def single(names: list[str]) -> None:
-    print_head("One warm call of run, mean of 100 swarms", "workload", "ms", "time / C's")
+    print_head("One warm call of run, mean of 100 swarms", "workload", "ms", "time / best C's")
     for name in names[:1] if "ack2" not in names else ["ack2"]:
         times = alone(_single, name)
-        print_row(name, 1e3 * times["library"], times["library"] / times["C"])
+        print_row(
+            name, 1e3 * times["library"], times["library"] / min(map(times.get, scalar.BUILDS))
+        )
 
 
 def _experiment(n_trials: int, n_agents: int, dim: int) -> tuple[float, int, int]:

@@ -33,6 +33,7 @@ def _move_in(places: Any) -> None:
 def _pool(places: Sequence[Sequence[int]]) -> Iterator[ProcessPoolExecutor]:
     """Workers inherit their settings and count of cores, since an import may already start JAX."""
     os.environ.update(JAX_ENABLE_X64="1", JAX_NUM_CPU_DEVICES=str(len(places[0])))
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers may share a GPU.
     context, own = multiprocessing.get_context("spawn"), _cores()
     waiting = context.Queue()
     for cores in places:
@@ -108,7 +109,7 @@ def geometric_mean(values: Sequence[float]) -> float:
 
 
 def machine() -> str:
-    return f"JAX {jax.__version__}, {jax.default_backend()}, {platform.machine()}"
+    return f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {platform.machine()}"
 
 
 def print_row(*cells: Any) -> None:

@@ -31,6 +31,13 @@ def rosenbrock(x: jax.Array) -> jax.Array:
     return jnp.sum((1 - x[:-1]) ** 2 + 100 * (x[1:] - x[:-1] ** 2) ** 2)
 
 
+def network(x: jax.Array) -> jax.Array:
+    """The loss of a perceptron with 8 hidden units, on 64 points."""
+    inputs = np.random.default_rng(0).normal(size=(64, 2))
+    outputs = jnp.tanh(inputs @ x[:16].reshape(2, 8) + x[16:24]) @ x[24:]
+    return jnp.mean((outputs - np.sin(inputs[:, 0]) * inputs[:, 1]) ** 2)
+
+
 # In the order of the enum in scalar.c.
 FORMULAS = (flat_basins, rastrigin, rastrigin_sum, ackley, rosenbrock)
 

@@ -62,7 +62,7 @@ def test_one_wrong_field_is_not_put_down_to_rounding(field):
         sbgd.Schedule(backend="gpu"),
         sbgd.Schedule(ladder=3, narrow=True),
     ],
-    ids=["smallest", "odd", "gpu"],
+    ids=["smallest", "odd", "gpu", "serial"],
 )
 @pytest.mark.slow
 def test_schedule_changes_no_result(schedule):

@@ -1,0 +1,68 @@
+"""The part of the speed benchmark that times first calls, beside another checkout if given."""
+
+import contextlib
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sbgd_jax as sbgd
+from benchmarks.timing import fastest, print_head, print_row, timed, worker
+from benchmarks.workloads import WORKLOADS, network
+
+
+def _jitted(name: str) -> float:
+    workload = WORKLOADS[name]
+    run = jax.jit(partial(sbgd.run_trials, workload.fun, method=workload.method))
+    starts = jnp.asarray(workload.starts("float64"))
+    return timed(lambda: run.lower(starts).compile())[0]
+
+
+def _minimize() -> float:
+    fun, key = WORKLOADS["ack2"].fun, jax.random.key(0)
+    return timed(lambda: sbgd.minimize(fun, np.zeros(2), key=key, spread=3))[0]
+
+
+def _monte_carlo() -> float:
+    sizes = {"key": jax.random.key(0), "n_trials": 1000, "n_agents": 50}
+    return timed(lambda: sbgd.monte_carlo(WORKLOADS["ack2"].fun, np.full(2, -3), 3, **sizes))[0]
+
+
+def _network() -> float:
+    starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (40, 32, 32)))
+    run = jax.jit(partial(sbgd.run_trials, network, max_steps=30)).lower(starts).compile()
+    return fastest({"": partial(run, starts)}, 5)[""]
+
+
+@contextlib.contextmanager
+def _worker_in(checkout: Path | None) -> Iterator[Callable[..., Any]]:
+    """A worker takes its parent's path, on which the other package then comes first."""
+    with tempfile.TemporaryDirectory() as folder:
+        if checkout is not None:
+            (Path(folder) / "sbgd_jax").symlink_to((checkout / "sbgd_jax").resolve(strict=True))
+        sys.path.insert(0, folder)
+        try:
+            with worker() as call:
+                yield call
+        finally:
+            sys.path.remove(folder)
+
+
+def table(names: list[str], beside: Path | None) -> None:
+    """Each figure has a fresh process."""
+    jobs = {f"trace and compile, {name}": partial(_jitted, name) for name in names}
+    jobs |= {"first minimize": _minimize, "first monte_carlo": _monte_carlo}
+    jobs |= {"a small neural network, warm": _network}
+    print_head("Waiting, one core", "call", "seconds", *["beside", "ratio"] * bool(beside))
+    for name, job in jobs.items():
+        seconds = []
+        for checkout in [None, beside] if beside else [None]:
+            with _worker_in(checkout) as call:
+                seconds.append(call(job))
+        print_row(name, *seconds, *[seconds[0] / seconds[-1]] * bool(beside))
