@@ -75,7 +75,7 @@ def test_a_signal_stops_one_endless_swarm_and_frees_the_device():
     def run(max_steps):
         return sbgd.run(FUN, starts(8, 2), method=sbgd.SBGD(tol_residual=0), max_steps=max_steps)
 
-    short = run(5)
+    short = run(1001)
     timer = threading.Timer(
         0.5, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)
     )
@@ -83,5 +83,5 @@ def test_a_signal_stops_one_endless_swarm_and_frees_the_device():
         timer.start()
         run(2**31 - 1)
     result = caught.value.result
-    assert result.status == sbgd.Status.STOPPED and result.nit > 5 and result.fun <= short.fun
-    assert run(5).fun == short.fun
+    assert result.status == sbgd.Status.STOPPED and result.nit > 1001 and result.fun <= short.fun
+    assert run(1001).fun == short.fun

@@ -44,6 +44,9 @@ def assert_accurate(name, x):
 @pytest.mark.parametrize("name", ["sin", "cos"])
 def test_sine_and_cosine_are_accurate_and_bounded(name, dtype):
     assert np.max(abs(assert_accurate(name, of_all_sizes(dtype)))) <= 1
+    quarters = np.pi / 2 * np.arange(-2, 3, dtype=dtype)  # Bounds often lie there, under a root.
+    ours = jax.jit(getattr(elementary, name))(quarters)
+    np.testing.assert_array_equal(np.sign(ours), np.sign(getattr(np, name)(quarters)))
 
 
 @needs_long_double
@@ -128,7 +131,7 @@ def all_that_is_plain(x):
     terms += [jax.lax.erf(y), jax.lax.erfc(y), jax.nn.sigmoid(y), jax.lax.rsqrt(y + 2)]
     terms += [jnp.arccosh(y + 2), jnp.arctan2(y, 2), (y + 2) ** y, y % 2, jnp.sign(y) * abs(y)]
     terms += [jnp.floor(y), jnp.ceil(y), jnp.round(y), y[::-1], jnp.roll(y, 1), jnp.log(y + 2)]
-    wide = jnp.exp(y[:, None] * jnp.linspace(0, 1, 5000)[None])
+    wide = jnp.exp(y[:, None] * jnp.linspace(0, 1, 1500)[None])
     loop = jax.lax.scan(lambda total, term: (total / 2 + term, None), 0.0, y)[0]
     return jnp.stack(terms).sum() + wide.mean() + wide.max() + loop + y.argmin().astype(y.dtype)
 

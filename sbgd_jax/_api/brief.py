@@ -69,7 +69,7 @@ def run_briefly(call: Call) -> Result:
             lambda x: map(np.asarray, evaluate(x)), box, bar, end, tuple(first)
         )
         if polish.goes_on(np, last, turns):
-            rest = call.traced, box, bar, last, turns
+            rest = call.traced, box, bar, last, tuple(map(np.int32, turns))
             last = jax.device_get(compile_aside(_resume, *rest, effort=1).bind(*rest)())
         with np.errstate(all="ignore"):
             answer = answer_of(np, last, tol)

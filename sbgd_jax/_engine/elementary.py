@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 
 # Fitted at Chebyshev nodes, lowest power first. For |r| <= pi / 2, in z = r**2:
-# (sin(r) / r - 1) / z and (cos(r) - 1) / z.
+# (sin(r) / r - 1) / z and (cos(r) - 1 + z / 2) / z**2. The last is 5e-17 high at its end in
+# float64, which halves the error that the rounding of r makes just past pi / 2.
 # fmt: off
 _SINE = {
     "float32": (
@@ -25,12 +26,11 @@ _SINE = {
 }
 _COSINE = {
     "float32": (
-        -0.5, 0.041666657, -0.0013888585, 2.4770172e-05, -2.620867e-07,
+        0.041666657, -0.0013888585, 2.4770172e-05, -2.620867e-07,
     ),
     "float64": (
-        -0.49999999999999983, 0.041666666666664416, -0.0013888888888786458, 2.480158727918167e-05,
-        -2.7557316520929953e-07, 2.0876567232454825e-09, -1.146301981125951e-11,
-        4.6100313331406286e-14,
+        0.04166666666666577, -0.00138888888888264, 2.4801587285050562e-05, -2.7557316995100474e-07,
+        2.087658868249638e-09, -1.1463529381508857e-11, 4.6149823058760947e-14,
     ),
 }
 # (exp(r) - 1 - r) / r**2 for |r| <= log(2) / 2.
@@ -90,7 +90,8 @@ def sin(x: jax.Array) -> jax.Array:
 def cos(x: jax.Array) -> jax.Array:
     r, odd = _reduced(x)
     z = _unless(r * r > 9, 9, r * r)
-    y = 1 + z * _polynomial(z, _COSINE[x.dtype.name], 2)
+    # Apart, the first two terms lose nothing where they cancel.
+    y = _polynomial(z, _COSINE[x.dtype.name]) * (z * z) + (1 - z * 0.5)
     return lax.select(odd, -y, y)
 
 

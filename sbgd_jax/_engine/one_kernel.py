@@ -22,17 +22,19 @@ _T = TypeVar("_T")
 
 # What an objective may hold. Indexing by a traced number would become a scatter under `vmap`.
 _PLAIN = CALLS | set(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
-    cbrt ceil clamp concatenate convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1
-    floor ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne neg not or pad
-    pow pvary reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan
-    select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
-    transpose unstack xor""".split()  # noqa: SIM905
+    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate
+    convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt
+    integer_pow iota is_finite le log log1p logistic lt max min mul ne neg not
+    one_minus_square or pad polynomial pow pvary reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape reshard rev round rsqrt scan select_n sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    xor""".split()  # noqa: SIM905
 )
 _OF_THE_ENGINE = frozenset(
-    """bitcast_convert_type cond dynamic_slice dynamic_update_slice gather optimization_barrier
-    population_count random_bits random_fold_in random_split random_unwrap random_wrap reduce
-    sbgd_cos sbgd_exp sbgd_log sbgd_sin shift_right_logical while""".split()  # noqa: SIM905
+    """cond dynamic_slice dynamic_update_slice gather optimization_barrier
+    population_count random_bits random_fold_in random_split random_unwrap random_wrap
+    reduce sbgd_cos sbgd_exp sbgd_log sbgd_sin shift_right_logical while""".split()  # noqa: SIM905
 )
 
 
@@ -52,16 +54,22 @@ def is_possible(unsharded: bool) -> bool:
     return alone and not re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
 
 
+def _marked(function: Callable[..., Any], **marks: str) -> Callable[..., Any]:
+    """A call that XLA keeps. A mark goes on what made an output, and any of those may go unused."""
+    # Behind a barrier, JAX cannot pass an input on as an output, which would mark its maker.
+    call = jax.jit(lambda *inputs: list(map(lax.optimization_barrier, function(*inputs))))
+    mark = partial(set_xla_metadata, inlineable="false", **marks)
+    return lambda *inputs: list(map(mark, call(*inputs)))
+
+
 def one_kernel(unsharded: bool, function: Callable[..., _T], *args: Any) -> _T:
     """`function(*args)`, as one kernel if it can be. It must not be batched or differentiated."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     inputs = jax.tree.leaves(args)
     if is_possible(unsharded) and is_plain(program, _OF_THE_ENGINE):
-        run = jaxpr_as_fun(rewritten(program, reductions.choose))
-        # The mark goes on what made an output. So each is the call's own, and any may go unused.
-        call = jax.jit(lambda *inputs: list(map(lax.optimization_barrier, run(*inputs))))
-        mark = partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
-        outputs = list(map(mark, call(*inputs)))
+        # The inner call uses each input: JAX 0.10 aborts on a kernel with one that is unused.
+        inner = _marked(jaxpr_as_fun(rewritten(program, reductions.choose)))
+        outputs = _marked(inner, xla_cpu_small_call="true")(*inputs)
     else:
         outputs = jaxpr_as_fun(program)(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
