@@ -1,6 +1,8 @@
 """The serial schedule and the polynomials change the speed, and nothing but the rounding."""
 
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ import pytest
 import sbgd_jax as sbgd
 from sbgd_jax._api import brief
 from sbgd_jax._engine import elementary, one_kernel
-from tests.common import KEY, same_ends, starts
+from tests.common import KEY, ROOT, same_ends, starts
 
 RANDOM = np.random.default_rng(0)
 needs_long_double = pytest.mark.skipif(
@@ -197,3 +199,25 @@ def test_a_brief_call_finishes_as_a_jitted_one_does(monkeypatch, most_turns):
     eager, jitted = solve(jnp.zeros(4)), jax.jit(solve)(jnp.zeros(4))
     assert eager.success and jitted.success and same_ends(eager.x[None], jitted.x[None])
     np.testing.assert_allclose(eager.x, 1, atol=1e-7)
+
+
+ALONE = """
+import jax, jax.numpy as jnp, sbgd_jax as sbgd
+def bowl(x, centre, unused):
+    return jnp.sum((x - centre) ** 2) + 0 * unused
+def fit(centre):
+    state = sbgd.init(bowl, jnp.eye(2), args=(centre, 1))
+    state = sbgd.step(bowl, state, args=(centre, 1))[0]
+    return sbgd.run(bowl, state, args=(centre, 1)).x[0]
+assert "xla_cpu_small_call" in jax.jit(fit).lower(1.0).as_text()
+print(jax.grad(fit)(1.0), *jax.jit(jax.vmap(fit))(jnp.arange(2.0)))
+"""
+
+
+@pytest.mark.slow
+def test_with_one_device_a_lone_swarm_is_one_kernel_under_any_transformation():
+    done = subprocess.run(
+        [sys.executable, "-c", ALONE], cwd=ROOT, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_allclose(np.array(done.stdout.split(), float), [1, 0, 1], atol=1e-3)

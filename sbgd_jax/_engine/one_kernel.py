@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.export import is_symbolic_dim
 from jax.extend.core import jaxpr_as_fun
 
 from sbgd_jax._engine import reductions
@@ -38,11 +39,16 @@ _OF_THE_ENGINE = frozenset(
 )
 
 
+def _is_plain_type(kind: Any) -> bool:
+    is_complex = jnp.issubdtype(kind.dtype, jnp.complexfloating)
+    return not is_complex and not any(map(is_symbolic_dim, kind.shape))
+
+
 def is_plain(jaxpr: Any, also: frozenset[str] = frozenset()) -> bool:
     """Whether one kernel can hold it. JAX 0.10 fails to compile one that holds anything else."""
     return all(
         (equation.primitive.name in _PLAIN or equation.primitive.name in also)
-        and not any(jnp.issubdtype(var.aval.dtype, jnp.complexfloating) for var in equation.outvars)
+        and all(_is_plain_type(var.aval) for var in (*equation.invars, *equation.outvars))
         for equation in equations(jaxpr)
     )
 
@@ -67,9 +73,12 @@ def one_kernel(unsharded: bool, function: Callable[..., _T], *args: Any) -> _T:
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     inputs = jax.tree.leaves(args)
     if is_possible(unsharded) and is_plain(program, _OF_THE_ENGINE):
-        # The inner call uses each input: JAX 0.10 aborts on a kernel with one that is unused.
-        inner = _marked(jaxpr_as_fun(rewritten(program, reductions.choose)))
-        outputs = _marked(inner, xla_cpu_small_call="true")(*inputs)
+        run = jaxpr_as_fun(rewritten(program, reductions.choose))
+        if jax.__version_info__ < (0, 12):
+            # XLA aborts on a kernel with an unused input. An inner call uses each, unless that is
+            # a constant, which the barrier hides.
+            run, inputs = _marked(run), lax.optimization_barrier(inputs)
+        outputs = _marked(run, xla_cpu_small_call="true")(*inputs)
     else:
         outputs = jaxpr_as_fun(program)(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
