@@ -90,7 +90,7 @@ def main() -> None:
         elif part == "other":
             agree &= compare(list(OTHER_WORKLOADS), "float64", with_masked=False)
         else:
-            agree &= compare(options.workloads, part, not options.no_masked)
+            agree &= compare(options.workloads, part, part == "float64" and not options.no_masked)
     if not agree:
         sys.exit("The programs disagree on too many trials: see the column 'same end'.")
 

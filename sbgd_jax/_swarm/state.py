@@ -76,16 +76,19 @@ def indices(mask: jax.Array) -> jax.Array:
     return jax.lax.broadcasted_iota(jnp.int32, mask.shape, 0)
 
 
+def _lower(old: Any, new: Any) -> Any:
+    """The lower of two pairs (height, index)."""
+    wins = (new[0] < old[0]) | ((new[0] == old[0]) & (new[1] < old[1]))
+    return jax.lax.select(new[0] < old[0], new[0], old[0]), jax.lax.select(wins, new[1], old[1])
+
+
+@jax.jit  # Called eagerly, `reduce` would compile every time.
 def lowest(heights: jax.Array, among: jax.Array) -> jax.Array:
     """[B], the index of the least height `among` some agents; ties go to the lowest index."""
 
-    def lower(old: Any, new: Any) -> Any:
-        wins = (new[0] < old[0]) | ((new[0] == old[0]) & (new[1] < old[1]))
-        return jax.lax.select(new[0] < old[0], new[0], old[0]), jax.lax.select(wins, new[1], old[1])
-
     last = np.int32(len(among) - 1)
     pairs = jnp.where(among, heights, jnp.inf), jnp.where(among, indices(among), last)
-    return jax.lax.reduce(pairs, (np.array(np.inf, heights.dtype), last), lower, (0,))[1]
+    return jax.lax.reduce(pairs, (np.array(np.inf, heights.dtype), last), _lower, (0,))[1]
 
 
 def pick(leaf: jax.Array, agents: jax.Array) -> jax.Array:
