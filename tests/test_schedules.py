@@ -108,6 +108,14 @@ def test_the_reported_value_is_the_users_own_and_custom_derivatives_hold():
     np.testing.assert_array_equal(result.history.fun[:, -1], result.fun)
 
 
+def test_a_history_with_polynomials_never_rises():
+    fun, method = sbgd.objectives.ackley(2), sbgd.SBGD(tol_residual=0, shrink=0.5)
+    history = sbgd.run_trials(
+        fun, starts(40, 2, 2), method=method, max_steps=60, history=True
+    ).history
+    assert np.all(np.diff(history.fun) <= 0)
+
+
 @pytest.mark.parametrize(
     ("dim", "n_agents", "options"),
     [

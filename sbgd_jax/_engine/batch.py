@@ -135,7 +135,13 @@ def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None =
     if polynomials_of(problem, spec):
         agents = agents_of(problem, spec, trials, spec.n_agents, exact=True)
         swarms = _with_exact_leader(agents, swarms)
-        found = found._replace(not_finite=~(best(swarms)[1] < jnp.inf))
+        height = best(swarms)[1]
+        found = found._replace(not_finite=~(height < jnp.inf))
+        if history is not None and problem.method.descends:  # So that it still never rises.
+            history = history._replace(
+                fun=jnp.maximum(history.fun, height[:, None]),
+                heights=jnp.maximum(history.heights, height[:, None, None]),
+            )
     swarms = swarms.replace(status=decide(found))
     if spec.finishes:
         report(problem, spec, trials, swarms.nit > ending.swarm.nit, swarms)

@@ -18,70 +18,61 @@ from sbgd_jax._swarm.objective import Cost
 
 
 def _in_turn(
-    spec: Spec, function: Callable[..., Any], whole: Any, rows: Any, carry: Any = None
+    stage: Callable[..., Any], problem: Problem, spec: Spec, rows: Any, carry: Any = None
 ) -> Any:
-    """The results of `function(whole, a batch of one row, carry) -> (results, carry)`, joined."""
+    """The results of `stage(problem, rows, carry) -> (results, carry)`. If serial, row by row."""
 
-    def run(whole: Any, rows: Any, carry: Any) -> Any:
+    def run(problem: Problem, rows: Any, carry: Any) -> Any:
         def turn(carry: Any, one: Any) -> Any:
-            results, carry = function(whole, shared(one), carry)
+            results, carry = stage(problem, shared(one), carry)
             return carry, jax.tree.map(lambda leaf: leaf[0], results)
 
-        if len(jax.tree.leaves(rows)[0]) == 1:
-            return function(whole, rows, carry)[0]
+        if not serial or len(jax.tree.leaves(rows)[0]) == 1:
+            return stage(problem, rows, carry)[0]
         return jax.lax.scan(turn, carry, rows)[1]
 
-    return one_kernel(spec.unsharded, run, whole, rows, carry)
+    # A user's code in the method may close over what a `vmap` batches, which no kernel allows.
+    if (serial := is_serial(problem, spec)) and problem.method.is_plain:
+        return one_kernel(spec.unsharded, run, problem, rows, carry)
+    return run(problem, rows, carry)
 
 
 def begin(problem: Problem, spec: Spec, first: jax.Array, size: int) -> Batch:
     """`size` trials from `first` on, at their starts."""
 
-    def some(problem: Problem, trials: jax.Array, _: None) -> Any:
+    def stage(problem: Problem, trials: jax.Array, _: None) -> Any:
         return batches.begin(problem, spec, trials, spec.n_trials), None
 
-    trials = first + jnp.arange(size, dtype=jnp.int32)
-    return (
-        _in_turn(spec, some, problem, trials)
-        if is_serial(problem, spec)
-        else some(problem, trials, None)[0]
-    )
+    return _in_turn(stage, problem, spec, first + jnp.arange(size, dtype=jnp.int32))
 
 
 def advance(problem: Problem, spec: Spec, batch: Batch, stretches: jax.Array) -> Batch:
     """Run the trials for some stretches of a block in all."""
 
-    def one(problem: Problem, batch: Batch, stretches: jax.Array) -> Any:
+    def stage(problem: Problem, batch: Batch, stretches: jax.Array) -> Any:
         batch, left = batches.advance(problem, spec, batch, stretches)
         return (batch.swarms, batch.history), left
 
-    if not is_serial(problem, spec):
-        return batches.advance(problem, spec, batch, stretches)[0]
-    swarms, history = _in_turn(spec, one, problem, batch, stretches)
+    swarms, history = _in_turn(stage, problem, spec, batch, stretches)
     return batch._replace(swarms=swarms, history=history)
 
 
 def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
     """Test the ends, and give each trial its status."""
 
-    def some(problem: Problem, batch: Batch, _: None) -> Any:
+    def stage(problem: Problem, batch: Batch, _: None) -> Any:
         return batches.conclude(problem, spec, batch), None
 
-    return (
-        _in_turn(spec, some, problem, batch)
-        if is_serial(problem, spec)
-        else some(problem, batch, None)[0]
-    )
+    return _in_turn(stage, problem, spec, batch)
 
 
 def run_alone(problem: Problem, spec: Spec) -> Batch:
-    """A single trial, from its start to its end."""
+    """A single trial, up to its test."""
 
-    def run(problem: Problem) -> Batch:
-        batch = batches.begin(problem, spec, jnp.zeros(1, jnp.int32), 1)
-        return batches.advance(problem, spec, batch)[0]
+    def stage(problem: Problem, trials: jax.Array, _: None) -> Any:
+        return batches.advance(problem, spec, batches.begin(problem, spec, trials, 1))
 
-    return one_kernel(spec.unsharded, run, problem) if is_serial(problem, spec) else run(problem)
+    return _in_turn(stage, problem, spec, jnp.zeros(1, jnp.int32))
 
 
 def size_of(spec: Spec, cost: Cost, dim: int, n_trials: int) -> int:
@@ -101,9 +92,7 @@ def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -
     end = jnp.minimum(first + n_trials, spec.n_trials)
     if is_serial(problem, spec):
         trials = first + jnp.arange(n_trials, dtype=jnp.int32)
-        return _in_turn(
-            spec, lambda all, one, _: (whole(all[0], one, all[1]), None), (problem, end), trials
-        )
+        return _in_turn(lambda *inputs: (whole(*inputs), inputs[2]), problem, spec, trials, end)
 
     size = size_of(spec, problem.objective.cost, problem.objective.tree.dim, n_trials)
     rows = jnp.arange(size, dtype=jnp.int32)
