@@ -74,9 +74,12 @@ def working_bytes(**sizes):
 
 
 @pytest.mark.slow
-def test_working_memory_is_flat_in_trials():
-    few, many = (working_bytes(n_trials=m, n_agents=25) for m in (100_000, 1_000_000))
-    assert many < 1.2 * few < 200e6
+@pytest.mark.parametrize("serial", [True, False])
+def test_working_memory_is_flat_in_trials(serial):
+    sizes = {"n_agents": 25, "schedule": sbgd.Schedule(serial=serial)}
+    few, many = (working_bytes(n_trials=m, **sizes) for m in (100_000, 1_000_000))
+    # XLA may keep one spare copy of a count for each trial.
+    assert many - 4 * 1_000_000 < 1.2 * few < 200e6
 
 
 @pytest.mark.slow

@@ -108,6 +108,7 @@ def test_the_reported_value_is_the_users_own_and_custom_derivatives_hold():
     np.testing.assert_array_equal(result.history.fun[:, -1], result.fun)
 
 
+@pytest.mark.slow
 def test_a_history_with_polynomials_never_rises():
     fun, method = sbgd.objectives.ackley(2), sbgd.SBGD(tol_residual=0, shrink=0.5)
     history = sbgd.run_trials(
@@ -207,6 +208,19 @@ def test_a_brief_call_finishes_as_a_jitted_one_does(monkeypatch, most_turns):
     eager, jitted = solve(jnp.zeros(4)), jax.jit(solve)(jnp.zeros(4))
     assert eager.success and jitted.success and same_ends(eager.x[None], jitted.x[None])
     np.testing.assert_allclose(eager.x, 1, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_polynomials_and_long_reductions_in_a_users_shard_map():
+    fun, positions = sbgd.objectives.ackley(2), starts(4, 40, 2)
+    rows, mesh = jax.P("data"), jax.sharding.Mesh(jax.devices(), ("data",))
+
+    def solve(positions):
+        return sbgd.run_trials(fun, positions, max_steps=3).fun
+
+    values = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=rows, out_specs=rows))(positions)
+    referee = sbgd.run_trials(fun, positions, max_steps=3)
+    np.testing.assert_allclose(values, referee.fun)
 
 
 ALONE = """

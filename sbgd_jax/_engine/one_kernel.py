@@ -76,8 +76,8 @@ def one_kernel(unsharded: bool, function: Callable[..., _T], *args: Any) -> _T:
         run = jaxpr_as_fun(rewritten(program, reductions.choose))
         if jax.__version_info__ < (0, 12):
             # XLA aborts on a kernel with an unused input. An inner call uses each, unless that is
-            # a constant, which the barrier hides.
-            run, inputs = _marked(run), lax.optimization_barrier(inputs)
+            # a constant, which a barrier hides.
+            run, inputs = _marked(run), list(map(lax.optimization_barrier, inputs))
         outputs = _marked(run, xla_cpu_small_call="true")(*inputs)
     else:
         outputs = jaxpr_as_fun(program)(*inputs)
