@@ -19,15 +19,6 @@ class Found(NamedTuple):
     tries: jax.Array
 
 
-def shrinkage(shrink: jax.Array, count: int) -> jax.Array:
-    """The first powers of a number, from 1 on. By squaring, since `pow` is not vectorised."""
-    exponents, shares = jnp.arange(count, dtype=jnp.int32), jnp.ones(count, shrink.dtype)
-    for bit in range((count - 1).bit_length()):
-        shares = jnp.where(exponents & (1 << bit) > 0, shares * shrink, shares)
-        shrink = shrink * shrink
-    return shares
-
-
 def line_of(box: Box, x: jax.Array, height: jax.Array, demand: jax.Array, plan: Plan) -> Line:
     """The lines of agents that ask for the share `demand` of their slopes."""
     demand = demand * plan.slope if box is None else demand

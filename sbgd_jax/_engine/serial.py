@@ -12,7 +12,7 @@ from jax.lax import optimization_barrier as fence
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine import kernels
-from sbgd_jax._engine.ladder import line_of, shrinkage
+from sbgd_jax._engine.ladder import line_of
 from sbgd_jax._engine.problem import row, shared, take, with_row
 from sbgd_jax._engine.queue import listed
 from sbgd_jax._engine.schedule import Sizes
@@ -25,6 +25,15 @@ from sbgd_jax._swarm.state import Swarm
 
 def _stored(results: Any, own: Any, slot: jax.Array) -> Any:
     return jax.tree.map(partial(with_row, index=slot), results, shared(own))
+
+
+def _powers(shrink: jax.Array, count: int) -> jax.Array:
+    """`shrink**k` for k = 0, 1, ..., by squaring, since `pow` is not vectorised."""
+    exponents, shares = jnp.arange(count, dtype=jnp.int32), jnp.ones(count, shrink.dtype)
+    for bit in range((count - 1).bit_length()):
+        shares = jnp.where(exponents & (1 << bit) > 0, shares * shrink, shares)
+        shrink = shrink * shrink
+    return shares
 
 
 def _first(mask: jax.Array) -> jax.Array:
@@ -78,7 +87,7 @@ class SerialAgents:
         return jnp.where(who, heights(shared(self.objective), positions[:, 0])[:, None], into)
 
     def backtrack(self, swarm: Swarm, who: jax.Array, how: Descent) -> Stepped:
-        shares = fence(shrinkage(how.shrink[0, 0], self.sizes.ladder + 1))
+        shares = fence(_powers(how.shrink[0, 0], self.sizes.ladder + 1))
         search = _Search(self.objective, how.initial_step[0, 0], shares, how.most_tries[0, 0])
         agent = swarm.positions, swarm.heights, how.relative_mass, swarm.memory
         none, width = jnp.zeros(who.shape, jnp.int32), self.sizes.wide_tile
