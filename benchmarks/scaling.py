@@ -51,7 +51,7 @@ def cores(names: list[str]) -> None:
     with worker(cores=2) as two, worker(cores=1) as one:
         for name in names:
             calls = {"one": (one, False), "two": (two, False), "vmap": (one, True)}
-            times = fastest({k: partial(on, _run, name, own) for k, (on, own) in calls.items()}, 11)
+            times = fastest({k: partial(on, _run, name, own) for k, (on, own) in calls.items()}, 7)
             rows.append([times["one"] / times["two"], times["vmap"] / times["one"]])
             print_row(name, *rows[-1])
     print_row("geometric mean", *map(geometric_mean, np.transpose(rows)))
