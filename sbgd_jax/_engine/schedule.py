@@ -2,9 +2,10 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from sbgd_jax._swarm.objective import Cost
 
@@ -75,7 +76,7 @@ _ACCELERATOR = _Budget(block=1 << 25, tile=1 << 27, batch=1 << 25)
 _AGENT_SCALARS = 16  # Heights, masses, masks, queues and the like.
 # A matrix product needs a few rows to be worth its weights' trip through the cache.
 _FEWEST_POINTS = 8
-_VECTOR = 4  # The floats that a CPU takes at once.
+_VECTOR = 4  # The doubles that a CPU takes at once.
 _MOST_SERIAL_WORK, _MOST_RUNGS, _LONG_ARRAY = 200_000, 32, 32
 # In additions: one value for each agent of a block, and one call of Python code.
 _WORK_IN_A_BLOCK, _HOST_WORK = 5e7, 1e6
@@ -157,11 +158,13 @@ def suits_one_kernel(cost: Cost) -> bool:
     return cost.plain and cost.work <= _MOST_SERIAL_WORK
 
 
-def serial_sizes(schedule: Schedule, cost: Cost, n_agents: int) -> Sizes:
+def serial_sizes(schedule: Schedule, cost: Cost, n_agents: int, dtype: Any) -> Sizes:
     """The sizes for one trial and one agent at a time."""
     # A search wastes half a ladder of values in the end, and waits for the outcome of each.
     rungs = math.sqrt(16_000 / (cost.work + 5)) * (1 if cost.elementary else 2)
     ladder = max(_power_of_two(rungs, _MOST_RUNGS), _VECTOR)
+    if dtype == np.float32 and ladder < _MOST_RUNGS // 2:  # A vector holds twice as many.
+        ladder *= 2
     # Gathering a few agents for their gradients pays only where those are long.
     wide_tile = _VECTOR if n_agents >= 4 * _VECTOR and cost.work >= 100 else 1
     if cost.width >= _LONG_ARRAY:  # One point fills the vectors.
