@@ -5,6 +5,7 @@ import sys
 from types import ModuleType
 
 from sbgd_jax import _exports, _pickles, objectives
+from sbgd_jax._adapters.numpy import from_numpy
 from sbgd_jax._adapters.optax import OptaxState, as_optax
 from sbgd_jax._adapters.scipy import scipy_method
 from sbgd_jax._api.global_search import global_minimize
@@ -44,6 +45,7 @@ __all__ = [
     "agents_needed",
     "as_optax",
     "correct_mean",
+    "from_numpy",
     "global_minimize",
     "init",
     "minimize",

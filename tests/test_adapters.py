@@ -78,7 +78,8 @@ def test_scipy_numpy_objectives(jax_defaults):
     def both(x, centre):
         return numpy_bowl(x, centre), numpy_slope(x, centre)
 
-    for result in (solve(numpy_bowl, jac=numpy_slope, tol=1e-12), solve(both, jac=True, tol=1e-12)):
+    for fun, jac in [(numpy_bowl, numpy_slope), (both, True), (numpy_bowl, None)]:
+        result = solve(fun, jac=jac, tol=1e-12)
         assert result.success and np.max(np.abs(result.x - 3)) < 1e-10
 
 
@@ -113,7 +114,6 @@ def test_scipy_callbacks_in_both_forms():
         ({"constraints": optimize.LinearConstraint([1, 1], 0, 1)}, "constraints"),
         ({"bounds": [(0, 1)] * 3}, "3 entries"),
         ({"options": {"agents": 3}}, "'agents'"),
-        ({"fun": lambda x, centre: float(np.sum(np.sin(x)))}, "with a jac"),
     ],
 )
 def test_scipy_refusals(keywords, words):

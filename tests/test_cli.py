@@ -132,7 +132,6 @@ def test_figures(command, tmp_path):
         ("trials broken.py:f --dim 2", "SyntaxError"),
         ("trials own.py:other --dim 2", "no function 'other'"),
         ("trials own.py:wells", "--dim"),
-        ("trials own.py:in_numpy --dim 2", "jax.numpy"),
         ("trials own.py:nowhere --dim 1 --trials 2", "NaN or infinite"),
         ("minimize own.py:wells --dim 3 --x0 1 2", "--x0 takes 1 or 3"),
         ("minimize own.py:wells --dim 1 --lower 2 --upper 1", "lower=2"),
@@ -146,6 +145,17 @@ def test_a_mistake_gets_one_line(command, line, words):
     code, out, err = command(line)
     assert code != 0 and out == ""
     assert len(err.splitlines()) == 1 and words in err
+
+
+@pytest.mark.parametrize(
+    "line", ["minimize --max-evals 300", slow_if(True, "trials --trials 2 --agents 2")]
+)
+def test_a_file_in_numpy_runs_and_shows_its_own_errors(command, tmp_path, line):
+    code, out, err = command(f"{line} own.py:in_numpy --dim 2 --json")
+    assert code == 0 and "format_version" in json.loads(out) and "finite differences" in err
+    (tmp_path / "faulty.py").write_text("def f(x):\n    return {}[float(x[0])]\n")
+    code, out, err = command(f"{line} faulty.py:f --dim 1")
+    assert code == 1 and 'faulty.py", line 2, in f' in err and "KeyError" in err
 
 
 @pytest.mark.parametrize(

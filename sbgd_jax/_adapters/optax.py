@@ -14,6 +14,7 @@ from sbgd_jax._checks import size
 from sbgd_jax._engine.compiling import compiled
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import Layout, as_floats
+from sbgd_jax._inputs.site import Hints, checked, numpy_errors
 from sbgd_jax._inputs.tracing import Traced, flat_objective, trace
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD
@@ -80,6 +81,7 @@ def as_optax(
             jnp.int32(0), swarm, jnp.copy(swarm.record), optax.tree.zeros_like(params)
         )
 
+    @numpy_errors()
     def update_fn(
         updates: Any,
         state: OptaxState,
@@ -112,8 +114,15 @@ def as_optax(
         )
         layout = Layout.of(params)
         box = checks.bounds(bounds, layout)
-        traced = trace(_with_keywords, (value_fn, keywords), False, layout, (params, swarm, box))
-        move, value, gradient = _move(traced, params, info.x, box)
+        traced = trace(
+            _with_keywords,
+            (value_fn, keywords),
+            False,
+            layout,
+            (params, swarm, box),
+            Hints(bounds=box),
+        )
+        move, value, gradient = checked(_move(traced, params, info.x, box))
         new_state = OptaxState(optax.safe_increment(state.count), swarm, value, gradient)
         new_state = jax.tree.map(lambda new, old: new.astype(old.dtype), new_state, state)
         return move, new_state

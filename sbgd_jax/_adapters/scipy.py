@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from sbgd_jax._adapters.numpy import HostObjective, on_host
+from sbgd_jax._adapters.numpy import from_numpy
 from sbgd_jax._api.call import run_swarms
 from sbgd_jax._api.results import Result
 from sbgd_jax._api.swarms import around_guess
 from sbgd_jax._engine.problem import Spec
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.starts import given_starts
+from sbgd_jax._inputs.tracing import or_from_numpy
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD, SBGD
 from sbgd_jax._swarm.status import Status
 
@@ -110,14 +111,7 @@ def scipy_method(
     agents = 32 if n_agents is None else n_agents
     x0 = np.atleast_1d(np.asarray(x0, float))
     options: Any = {"method": method, "bounds": _box(bounds, x0.size)}
-    host = None if jac is None else HostObjective(fun, jac, args)
-    objective, options["args"] = (fun, args) if host is None else (on_host, (host.number,))
-
-    def checked(result: Result) -> Result:
-        jax.block_until_ready(result)
-        if host is not None:
-            host.raise_error()
-        return result
+    options["args"] = args
 
     def advance(result: Result) -> Result | None:
         """The next iteration, if there is one."""
@@ -130,14 +124,13 @@ def scipy_method(
         starts, layout, _ = given_starts(result.swarm, ("agents",), None)
         limited: Any = {**options, "max_steps": left if finishes else 1}
         after = run_swarms(objective, layout, starts, Spec(agents, finishes=finishes), limited)
-        return None if finishes and checked(after).fun >= result.fun else checked(after)
+        return None if finishes and after.fun >= result.fun else after
 
     with jax.enable_x64(True):
         key, steps = jax.random.key(seed or 0), {"max_steps": most if callback is None else 0}
         finishes = not chosen and callback is None
-        result = checked(
-            around_guess(objective, x0, key, agents, spread, options | steps, finishes)
-        )
+        objective = or_from_numpy(fun, x0, args) if jac is None else from_numpy(fun, jac)
+        result = around_guess(objective, x0, key, agents, spread, options | steps, finishes)
         answer = _converted(result) if callback is None else _watched(result, advance, callback)
     if disp:
         print(f"{answer.message} fun={answer.fun:g}, nit={answer.nit}, nfev={answer.nfev}")

@@ -20,6 +20,8 @@ from sbgd_jax._engine.problem import Spec, Starts
 from sbgd_jax._engine.schedule import Schedule
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.region import Around
+from sbgd_jax._inputs.site import Hints, checked, numpy_errors
 from sbgd_jax._inputs.tracing import trace
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
@@ -56,6 +58,7 @@ class _Report:
             self.callback.value(Progress(*counts, self.layout.unflatten(x[row]), float(fun[row])))
 
 
+@numpy_errors()
 def run_swarms(
     fun: Callable[..., Any],
     layout: Layout,
@@ -96,8 +99,11 @@ def run_swarms(
         spec, schedule=schedule, history_rows=rows, report=report, moves=moves
     )
     bounds = checks.bounds(get("bounds"), layout)
+    hints = (
+        Hints(*starts.region, bounds) if isinstance(starts.region, Around) else Hints(bounds=bounds)
+    )
     traced = trace(
-        fun, get("args", ()), get("has_aux", False), layout, (starts, method, bounds, limits)
+        fun, get("args", ()), get("has_aux", False), layout, (starts, method, bounds, limits), hints
     )
     if spec.n_trials == 1 == jax.process_count():
         spec = dataclasses.replace(spec, devices=spec.devices[:1])
@@ -114,4 +120,4 @@ def run_swarms(
         return (
             run_briefly(call) if is_brief(call) and not progress else run_in_pieces(call, progress)
         )
-    return run_whole(call)
+    return checked(run_whole(call))

@@ -10,17 +10,19 @@ from jax.typing import ArrayLike
 
 from sbgd_jax._api.results import GlobalResult, Progress
 from sbgd_jax._api.searching import Watch, search_eagerly, search_traced, unused_row
-from sbgd_jax._checks import is_concrete, size
+from sbgd_jax._checks import is_concrete, require, size
 from sbgd_jax._engine.compiling import Static, is_eager
 from sbgd_jax._engine.devices import home_of
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.region import Around
 from sbgd_jax._inputs.search import checked_starts, flat_task
+from sbgd_jax._inputs.site import Hints, numpy_errors
 from sbgd_jax._inputs.tracing import trace_in_stages
 from sbgd_jax._search import plan as planning
 
 
+@numpy_errors()
 def global_minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -78,12 +80,17 @@ def global_minimize(
     starts, limits = checked_starts(starts, layout), checks.limits(0, max_evals, None, target)
     max_minima, callback = size(max_minima, "max_minima"), checks.callback(callback)
     traced, complete = trace_in_stages(
-        fun, args, has_aux, layout, (around, bounds, starts, limits, key)
+        fun, args, has_aux, layout, (around, bounds, starts, limits, key), Hints(*around, bounds)
     )
     eager = is_eager(traced, around, bounds, starts, limits, key)
     max_seconds = checks.host_options(eager, max_seconds, callback, progress)
 
     spends, cost = max_evals is not None or max_seconds is not None, traced.cost
+    if max_evals is not None:
+        price = f"a gradient by differences takes {1 + cost.differences} values"
+        require(
+            lambda n: n > cost.differences, f"max_evals={{:.0f}} is too few: {price}.", max_evals
+        )
     plan = planning.choose(
         cost,
         layout.dim,

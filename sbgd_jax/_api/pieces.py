@@ -16,9 +16,10 @@ from sbgd_jax._api.results import Result
 from sbgd_jax._api.watching import Interrupted, progress_bar
 from sbgd_jax._engine import schedule, trials
 from sbgd_jax._engine.batch import Batch
-from sbgd_jax._engine.compiling import Static, compile_aside, compiled
+from sbgd_jax._engine.compiling import Static, compile_aside, compiled, is_interruption
 from sbgd_jax._engine.devices import on_each, share_of
 from sbgd_jax._engine.problem import Spec
+from sbgd_jax._inputs.site import checked
 from sbgd_jax._swarm.state import running
 from sbgd_jax._swarm.status import Status
 
@@ -99,7 +100,7 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
             begin = compile_aside(_begin, call, np.int32(0), effort=_effort_to_begin(call))
             begin = begin.bind(call)
             for first in range(0, spec.n_trials, at_once):
-                batch = begin(np.int32(first))
+                batch = checked(begin(np.int32(first)))
                 if conclude is None:
                     advance = compile_aside(_advance, call, batch, np.int32(0))
                     conclude = compile_aside(
@@ -109,14 +110,14 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
                 left = at_once
                 while left:
                     began = time.perf_counter()
-                    batch, counts = advance(batch, np.int32(stretches))
+                    batch, counts = checked(advance(batch, np.int32(stretches)))
                     if left := int(np.sum(jax.device_get(counts))):
                         stretches = _paced(stretches, time.perf_counter() - began)
                     bar.update(min(first + at_once, spec.n_trials) - left - bar.n)
-                parts, batch = [*parts, conclude.bind(call)(batch)], None
+                parts, batch = [*parts, checked(conclude.bind(call)(batch))], None
             return jax.block_until_ready(_joined(parts, Static((spec, spec.n_trials))))
-    except (KeyboardInterrupt, jax.errors.JaxRuntimeError) as error:
-        if "KeyboardInterrupt" not in repr(error):  # It may strike inside a callback.
+    except (KeyboardInterrupt, RuntimeError, ValueError) as error:
+        if not is_interruption(error):
             raise
         if isinstance(error, KeyboardInterrupt) and batch is not None and conclude:
             parts.append(conclude.bind(call)(batch))

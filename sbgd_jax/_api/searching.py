@@ -16,8 +16,9 @@ from sbgd_jax._api.results import GlobalResult, Progress, solution
 from sbgd_jax._api.watching import Interrupted, progress_bar
 from sbgd_jax._checks import namespace
 from sbgd_jax._derivatives.implicit import without_derivative
-from sbgd_jax._engine.compiling import Static, compiled
+from sbgd_jax._engine.compiling import Static, compiled, is_interruption
 from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.site import checked
 from sbgd_jax._inputs.tracing import Traced, flat_objective
 from sbgd_jax._search.compiled import solve
 from sbgd_jax._search.evaluation import HostEvaluation
@@ -83,6 +84,7 @@ def _asks_to_stop(callback: Callable[[Progress], Any], layout: Layout, search: S
 
 
 def _show(bar: Any, search: Search) -> None:
+    checked(None)
     if not bar.disable:
         bar.set_description_str(f"best {search.best.height:.8g}", refresh=False)
         bar.update(int(search.ledger.nfev) - bar.n)
@@ -124,7 +126,9 @@ def search_eagerly(
             watch.progress, total=total, bar_format="{desc}" + counts + " values [{elapsed}]"
         ) as bar:
             ending = host.run(watch.deadline, report, partial(_show, bar))
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, RuntimeError, ValueError) as error:
+        if not is_interruption(error):
+            raise
         raise Interrupted(result("stopped")) from None
     objective.raise_if_always()
     if objective.error is not None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from sbgd_jax._cli import figures, minimize, reproduce, trials
 from sbgd_jax._cli.common import Parser
 from sbgd_jax._engine.compiling import is_compiling
+from sbgd_jax._inputs.numpy_call import own_traceback
 from sbgd_jax._version import __version__
 
 _COMMANDS = {"trials": trials, "minimize": minimize, "reproduce": reproduce, "figures": figures}
@@ -36,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:  # A user's objective can raise anything.
         if options.debug:
             raise
+        print(own_traceback(error), end="", file=sys.stderr)
         plain = isinstance(error, ValueError | TypeError | OSError | ImportError)
         cause = "" if plain else f"{type(error).__name__}: "
         first_line = next(iter(str(error).splitlines()), "")

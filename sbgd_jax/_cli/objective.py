@@ -9,17 +9,20 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._cli.common import chatter_to_stderr
 from sbgd_jax._experiments.named import OBJECTIVES
+from sbgd_jax._inputs.tracing import or_from_numpy
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     """The objective and its dimension and shifts."""
     parser.add_argument(
         "objective",
-        help=f"{', '.join(OBJECTIVES)}, or file.py:function for a jax.numpy function of a vector",
+        help=f"{', '.join(OBJECTIVES)}, or file.py:function for a function of a vector, "
+        "in jax.numpy or, far slower, in NumPy",
     )
     parser.add_argument("--dim", type=int, help="dimension (built-in default: 2; flat_basins: 1)")
     parser.add_argument("--shift", type=float, help="B: move a built-in function along each axis")
@@ -86,7 +89,12 @@ def load(
     if dim is None:
         raise ValueError("Give --dim: the length of the vector that your function takes.")
     _check_length(fun, dim)
-    return fun, dim
+    with chatter_to_stderr():
+        usable = or_from_numpy(fun, jnp.zeros(dim), ())
+    if usable is not fun:
+        notice = "JAX cannot trace the function, so it runs in Python, with finite differences"
+        print(f"sbgd: {notice}. In jax.numpy it would be far faster.", file=sys.stderr)
+    return usable, dim
 
 
 def _check_length(fun: Callable[..., Any], dim: int) -> None:
@@ -94,7 +102,7 @@ def _check_length(fun: Callable[..., Any], dim: int) -> None:
     try:
         with np.errstate(all="ignore"), chatter_to_stderr():
             fun(np.ones(dim))
-    except Exception as error:  # Any other fault shows, with advice, when it is traced.
+    except Exception as error:  # Any other fault shows when it is run.
         if "is out of bounds for axis" in str(error) or "values to unpack" in str(error):
             raise ValueError(f"The function does not fit --dim {dim}: {error}.") from error
 

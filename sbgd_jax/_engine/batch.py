@@ -122,7 +122,8 @@ def ending_of(problem: Problem, spec: Spec, batch: Batch) -> Ending:
         max_steps=not spec.pauses and found.max_steps,
     )
     room, resumed = limits if spec.finishes else None, problem.starts.swarm is not None
-    return Ending(swarms, found, origin, method.tol_residual, room, resumed)
+    price = 1 + problem.objective.cost.differences
+    return Ending(swarms, found, origin, method.tol_residual, room, resumed, price)
 
 
 def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None = None) -> Ends:

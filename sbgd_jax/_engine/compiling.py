@@ -146,6 +146,11 @@ def is_compiling() -> bool:
     return any(thread.name == _THREAD for thread in threading.enumerate())
 
 
+def is_interruption(error: BaseException) -> bool:
+    """Whether this is Ctrl-C, or XLA's report that it struck inside a callback."""
+    return "KeyboardInterrupt" in repr(error)
+
+
 def is_eager(*inputs: Any) -> bool:
     """Whether a call on these inputs runs now, under no `jit`, `vmap` or `grad`."""
     with take_current_trace() as current, jax.core.eval_context():

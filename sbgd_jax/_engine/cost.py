@@ -34,14 +34,16 @@ def _size(variable: Any) -> int:
 
 def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
     """The cost of running a jaxpr once, without what does not depend on some of its `inputs`."""
-    work, width, length = 0.0, 1, 0
+    work, width, length, differences = 0.0, 1, 0, 0
     on_host = may_raise = loops = False
     elementary: frozenset[str] = frozenset()
     varying = set(inputs or jaxpr.invars)
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         inner_costs = list(map(cost_of, jaxprs_in_params(equation.params)))
-        may_raise |= name.endswith("_callback") or any(cost.may_raise for cost in inner_costs)
+        callback = getattr(equation.params.get("callback"), "callback_func", None)
+        may_raise |= name.endswith("_callback") and not hasattr(callback, "differences")
+        may_raise |= any(cost.may_raise for cost in inner_costs)
         if not any(isinstance(var, Var) and var in varying for var in equation.invars):
             continue
         varying.update(equation.outvars)
@@ -62,10 +64,15 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
         loops |= name in ("while", "cond")
         elementary |= {name} & {"sin", "cos", "exp", "log"}
         on_host |= name in ("pure_callback", "io_callback")
+        differences = (
+            max(getattr(each, "differences", 0) for each in (callback, *inner_costs)) or differences
+        )
         trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
         trips = _SYMBOLIC_LENGTH if is_symbolic_dim(trips) else trips
         for inner in inner_costs:
             work, width = work + trips * inner.work, max(width, inner.width)
             elementary, on_host = elementary | inner.elementary, on_host or inner.on_host
             loops, length = loops or inner.loops, length + inner.length
-    return Cost(work, width, elementary, on_host, may_raise, loops, length, is_plain(jaxpr))
+    return Cost(
+        work, width, elementary, on_host, may_raise, differences, loops, length, is_plain(jaxpr)
+    )

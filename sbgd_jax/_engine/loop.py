@@ -87,7 +87,7 @@ def _drain(
 
         def iteration(_: Any, carry: tuple[Swarm, History | None]) -> Any:
             before, history = carry
-            after = iterate(agents, method, limits, before)
+            after = iterate(agents, method, limits, before, problem.objective.cost.differences)
             if history is not None and serial:
                 history = jax.tree.map(
                     lambda all, new: with_row(all[0], new[0], after.nit[0])[None],

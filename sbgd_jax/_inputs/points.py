@@ -96,6 +96,11 @@ class Layout:
         return np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
 
     @property
+    def is_vector(self) -> bool:
+        """Whether a point is flat as it is."""
+        return self.structure.num_nodes == 1 and len(self.shapes[0]) == 1
+
+    @property
     def point(self) -> jax.ShapeDtypeStruct:
         """The type of a flat point."""
         return jax.ShapeDtypeStruct((self.dim,), self.dtype)

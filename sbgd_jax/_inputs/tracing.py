@@ -14,22 +14,24 @@ import numpy as np
 from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
+from sbgd_jax._checks import is_concrete
 from sbgd_jax._engine.compiling import Static
 from sbgd_jax._inputs.computation import split
+from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.site import NO_HINTS, SITE, Hints, Site, holding
 from sbgd_jax._swarm.objective import Cost, FlatObjective
 
 
-def _call(
-    fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool
-) -> tuple[jax.Array, Any]:
-    """The scalar value, and aux or None."""
+def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, name: str) -> Any:
+    """The output, and aux or None."""
+    wrap = f"To keep the code as it is, pass sbgd.from_numpy({name})."
     try:
         output = fun(x, *args)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
-            "fun branches on a traced value with a Python if, while, min or max. Use jnp.where "
-            "or jax.lax.cond. Numbers in args are traced too: close over the static ones."
+            f"{name} branches on a traced value with a Python if, while, min or max. Use jnp.where "
+            f"or jax.lax.cond. Numbers in args are traced too: close over the static ones. {wrap}"
         ) from error
     except (
         jax.errors.ConcretizationTypeError,
@@ -37,9 +39,9 @@ def _call(
         jax.errors.TracerIntegerConversionError,
     ) as error:
         raise TypeError(
-            "fun hands a traced value to NumPy, math, float() or int(). Write it with "
+            f"{name} hands a traced value to NumPy, math, float() or int(). Write it with "
             "jax.numpy (jnp.sin for np.sin or math.sin), and close over args that set shapes. "
-            "Turn pandas objects into arrays. To keep NumPy code, use sbgd.scipy_method with a jac."
+            f"Turn pandas objects into arrays. {wrap}"
         ) from error
     except IndexError as error:
         error.add_note(
@@ -47,12 +49,16 @@ def _call(
             "and high. For a vector, give a vector there, such as jnp.full(dim, -3.0)."
         )
         raise
+    except (TypeError, ValueError, AttributeError) as error:
+        if not isinstance(fun, NumpyFunction):
+            error.add_note(f"JAX was tracing {name}. Is it NumPy code? {wrap}")
+        raise
     aux = None
     if has_aux:
         if not isinstance(output, tuple | list) or len(output) != 2:
-            raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
+            raise TypeError(f"With has_aux=True, {name} must return a pair (value, aux).")
         output, aux = output
-    return _scalar(output), aux
+    return output, aux
 
 
 @contextlib.contextmanager
@@ -89,6 +95,48 @@ def _scalar(output: Any) -> jax.Array:
 def _is_data(leaf: Any) -> bool:
     numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUM"
     return numeric or isinstance(leaf, jax.Array | int | float | complex)
+
+
+def lifted(
+    fun: Any,
+    args: Any,
+    has_aux: bool,
+    layout: Layout,
+    hints: Hints,
+    name: str,
+    scalar: bool = False,
+) -> tuple[Callable[[list[Any], jax.Array], Any], list[Any]]:
+    """A function from (arrays, flat point) to (output, aux), and the arrays in `fun` and `args`."""
+    if not callable(fun):
+        raise TypeError(f"{name} must be a function {name}(x, *args), got {type(fun).__name__}.")
+    leaves, structure = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
+    given, outputs = list(filter(_is_data, leaves)), {}  # type: ignore[var-annotated]
+
+    def call(arrays: list[Any], flat: jax.Array) -> Any:
+        data, x = iter(arrays), layout.unflatten(flat)
+        filled = [next(data) if _is_data(leaf) else leaf for leaf in leaves]
+        fun, args = jax.tree.unflatten(structure, filled)
+        originals = {
+            id(new): old for new, old in zip(arrays, given, strict=True) if is_concrete(old)
+        }
+        site = Site(fun, x, hints, originals, outputs, has_aux, scalar)
+        with holding(SITE, site), _blaming_tables([] if isinstance(fun, NumpyFunction) else leaves):
+            return _call(fun, x, args, has_aux, name)
+
+    return call, given
+
+
+def or_from_numpy(fun: Any, x: Any, args: Any, jac: Any = None) -> Any:
+    """`fun` if JAX can trace it at a point like x, and otherwise as a NumPy function."""
+    if isinstance(fun, NumpyFunction):
+        return fun
+    layout = Layout.of(x)
+    call, arrays = lifted(fun, args, False, layout, NO_HINTS, "fun")
+    try:
+        jax.eval_shape(lambda *inputs: call(*inputs), arrays, layout.point)
+    except Exception:  # A fault that is not JAX's shows again when NumPy runs it.
+        return NumpyFunction(fun, jac)
+    return fun
 
 
 def _differentiated(value: Callable[..., Any], arrays: Any, point: Any) -> tuple[Any, Static[bool]]:
@@ -140,28 +188,25 @@ class Traced(NamedTuple):
         return cost._replace(width=max(cost.width, self.layout.dim))
 
 
-def trace(fun: Any, args: Any, has_aux: bool, layout: Layout, inputs: Any = ()) -> Traced:
+def trace(
+    fun: Any, args: Any, has_aux: bool, layout: Layout, inputs: Any = (), hints: Hints = NO_HINTS
+) -> Traced:
     """Trace `fun`. As in SciPy, `args` that are no tuple are one argument.
 
     `inputs` are the call's other arrays, along with which x varies in a `shard_map`.
     """
-    return trace_in_stages(fun, args, has_aux, layout, inputs)[1]()
+    return trace_in_stages(fun, args, has_aux, layout, inputs, hints)[1]()
 
 
 def trace_in_stages(
-    fun: Any, args: Any, has_aux: bool, layout: Layout, inputs: Any = ()
+    fun: Any, args: Any, has_aux: bool, layout: Layout, inputs: Any, hints: Hints
 ) -> tuple[Traced, Callable[[], Traced]]:
     """A trace that is good for values, and the way to complete it for gradients."""
-    if not callable(fun):
-        raise TypeError(f"fun must be a function fun(x, *args), got {type(fun).__name__}.")
-    leaves, structure = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
+    call, arrays = lifted(fun, args, has_aux, layout, hints, "fun", scalar=True)
 
     def function(arrays: list[Any], flat: jax.Array) -> tuple[jax.Array, Any]:
-        data = iter(arrays)
-        filled = [next(data) if _is_data(leaf) else leaf for leaf in leaves]
-        fun, args = jax.tree.unflatten(structure, filled)
-        with _blaming_tables(leaves):
-            value, aux = _call(fun, layout.unflatten(flat), args, has_aux)
+        value, aux = call(arrays, flat)
+        value = _scalar(value)
         # A float64 objective keeps its digits even if x is float32.
         value = value if value.dtype == np.float64 else value.astype(layout.dtype)
         return loops.varied(value, loops.axes_of(flat)), aux
@@ -170,7 +215,6 @@ def trace_in_stages(
         point = loops.varied(jnp.zeros(layout.dim, layout.dtype), axes) if axes else layout.point
         return Traced(split(function, arrays, point), None, layout)
 
-    arrays = list(filter(_is_data, leaves))
     traced = traced_along(loops.axes_of(inputs))
     value = traced.function.func.jaxpr.outvars[0].aval
     if loops.axes_of(value) - loops.axes_of(traced.point):

@@ -35,8 +35,8 @@ def run_until(
         return sampling.tell_samples(ops, plan, task, search, samples, values)
 
     def descend(search: Search) -> Search:
-        # Only a traced budget can be too small for all lanes. The spare ones repeat x0.
-        used = jnp.arange(plan.lanes) < task.goal.max_evals
+        # Spare lanes repeat x0.
+        used = jnp.arange(plan.lanes) < turns.affordable(jnp, plan, task.goal)
         points = jnp.where(used, search.lanes.trial, task.space.x0)
         values, gradients = _fenced(objective.value_and_gradient, objective.cost, points)
         values = jnp.where(used, values, jnp.inf)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax import _loops as loops
-from sbgd_jax._engine.compiling import Static, compile_aside
+from sbgd_jax._engine.compiling import Static, compile_aside, is_interruption
 from sbgd_jax._swarm.objective import Cost
 
 # Above this cost of a value, in additions, a CPU gains nothing from a batch, and loses its cache.
@@ -126,8 +126,8 @@ class HostEvaluation:
         try:
             answers = run(span)
         except (RuntimeError, ValueError) as error:
-            if "KeyboardInterrupt" in str(error):  # It struck inside the callback.
-                raise KeyboardInterrupt from None
+            if is_interruption(error):
+                raise
             self.error = self.error or error
             return []
         self._has_returned = True

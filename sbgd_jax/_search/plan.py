@@ -6,7 +6,7 @@ import math
 from sbgd_jax._swarm.objective import Cost
 
 # A value with its gradient takes about as long as this many values.
-GRADIENT_COST = 3
+_GRADIENT_COST = 3
 # Up to this dimension a d * d matrix for each lane is affordable.
 _DENSE_UP_TO = 64
 # A gradient through this many operations takes seconds to compile: time for this many values.
@@ -27,10 +27,21 @@ class Plan:
     dense: bool
     max_minima: int
     patience: int  # The most evaluations without a gain, for a search that stops by itself.
+    differences: int  # The further values that a gradient takes.
     opening: int  # Samples before the first gradient.
     hurries: bool  # Whether descents have the first turns to themselves.
     # The turn at which an eager search compiles its loop.
     compile_at: float = dataclasses.field(compare=False)
+
+    @property
+    def turn_evals(self) -> int:
+        """The values in a turn of descent."""
+        return self.lanes * (1 + self.differences)
+
+    @property
+    def turn_cost(self) -> int:
+        """Its time, in values."""
+        return max(_GRADIENT_COST * self.lanes, self.turn_evals)
 
     @property
     def most_evals(self) -> int:
@@ -63,12 +74,14 @@ def choose(
         footprint = max(cost.width, dim * min(dim, _DENSE_UP_TO))
         lanes = min(max(_power_of_two((1 << 22) // footprint), 8), 512)
     if budget is not None:
-        lanes = min(lanes, _power_of_two(budget // 256))  # Each lane has to finish its descents.
+        lanes = min(
+            lanes, _power_of_two(budget // (256 * (1 + cost.differences)))
+        )  # Each lane has to finish its descents.
     long = (seconds or 0) >= SECONDS_TO_COMPILE
     if budget is not None:
         long = budget / lanes > _TURNS_TO_COMPILE / 2
     # The loop is compiled once the turns in NumPy have cost as much, or at once if they would.
-    stays_on_host = cost.may_raise or (on_cpu and lanes * work >= _TURN)
+    stays_on_host = cost.may_raise or cost.on_host or (on_cpu and lanes * work >= _TURN)
     sure_to_pay = (long and not has_target) or not on_cpu
     samples = 4 * lanes
     if not hurries and (budget is None or budget >= 10_000):
@@ -81,6 +94,7 @@ def choose(
         dense=dim <= _DENSE_UP_TO,
         max_minima=max_minima,
         patience=_patience(cost, dim) * max(lanes // 32, 1),  # A gain takes turns, however wide.
+        differences=cost.differences,
         opening=_OPENING if opens else 0,
         hurries=hurries,
         compile_at=math.inf if stays_on_host else _PRELUDE if sure_to_pay else _TURNS_TO_COMPILE,
@@ -95,4 +109,4 @@ def _patience(cost: Cost, dim: int) -> int:
     """More for cheap objectives and in more dimensions, where gains are rarer."""
     work = max(cost.work, _TURN) if cost.on_host else cost.work
     evaluations = 9e4 * min(max(dim, 5), 20) * math.sqrt(2000 / (work + 2000))
-    return int(max(min(evaluations, 5e9 / (work + 1)), 8000))
+    return int(max(min(evaluations, 5e9 / (work + 1)), 8000 * (1 + cost.differences // 2)))

@@ -9,7 +9,7 @@ from sbgd_jax._descent.line import Point
 from sbgd_jax._descent.state import Polish
 from sbgd_jax._search import archive, descent, evolution, testing
 from sbgd_jax._search.hopping import Homes, Seeds
-from sbgd_jax._search.plan import GRADIENT_COST, Plan
+from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Space
 
 # The kinds of turn. The first three evaluate points, and share the time between them.
@@ -102,8 +102,10 @@ def new_search(ops: Backend, plan: Plan, space: Space, goal: Goal, height_dtype:
     xp, x0, n = ops.xp, space.x0, plan.lanes
     worst, zero = xp.full((), xp.inf, height_dtype), xp.zeros((), "int32")
     points, heights = xp.tile(x0, (1, n)), xp.full(n, worst)
-    lead = 0 if plan.opening else _HEAD_START * GRADIENT_COST * n * (1 + 7 * plan.hurries)
-    first = xp.where(goal.max_evals >= 2 * plan.samples, zero + SCREEN, RENEW)
+    lead = 0 if plan.opening else _HEAD_START * plan.turn_cost * (1 + 7 * plan.hurries)
+    first = xp.where(
+        goal.max_evals >= 2 * plan.samples + plan.differences * n, zero + SCREEN, RENEW
+    )
     ledger = Ledger(
         phase=xp.where(is_impossible(space, goal), DONE, first),
         turns=zero,
@@ -114,7 +116,7 @@ def new_search(ops: Backend, plan: Plan, space: Space, goal: Goal, height_dtype:
         misses=zero + len(x0) * RECENT // plan.samples + 1,
         descents=zero,
         found_at=zero,
-        reserve=xp.minimum(goal.max_evals // 3, n * (400 + 40 * min(len(x0), 20))),
+        reserve=xp.minimum(goal.max_evals // 3, plan.turn_evals * (400 + 40 * min(len(x0), 20))),
         closing=zero > 0,
         verdict=zero,
         vouched=worst,

@@ -7,7 +7,7 @@ from sbgd_jax._descent.backend import Array, Backend, column
 from sbgd_jax._descent.line import Point
 from sbgd_jax._descent.state import Polish
 from sbgd_jax._search import descent, testing
-from sbgd_jax._search.plan import GRADIENT_COST, Plan
+from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.state import (
     DESCEND,
     DONE,
@@ -28,9 +28,9 @@ def tell_trials(
 ) -> Search:
     """Advance the lanes."""
     xp, before, roles, target = ops.xp, search.lanes, search.roles, task.goal.target
-    n = xp.minimum(plan.lanes, task.goal.max_evals)
+    n = affordable(xp, plan, task.goal)
     heights = xp.where(xp.isfinite(values), values, xp.inf)
-    search = count_in(xp, search, before.trial, heights, n, n)
+    search = count_in(xp, search, before.trial, heights, n * (1 + plan.differences), n)
     lanes, best = descent.take_in(ops, task.space, before, values, gradients), search.best.height
     # Past the target, the polish need only be fine beside the margin that it has won.
     margin = xp.where((best <= target) & (target < xp.inf), target - best, 0)
@@ -53,7 +53,12 @@ def tell_trials(
         return search._replace(test=test, lanes=testing.shown_in(xp, lanes, roles == TEST, test))
 
     search = ops.shortcut(~(roles == TEST).any(), show, search)
-    return schedule(xp, plan, task.goal, search, GRADIENT_COST * plan.lanes)
+    return schedule(xp, plan, task.goal, search, plan.turn_cost)
+
+
+def affordable(xp: Any, plan: Plan, goal: Goal) -> Array:
+    """The lanes that are used. Only a traced budget can be too small for all of them."""
+    return xp.minimum(plan.lanes, xp.maximum(goal.max_evals // (1 + plan.differences), 1))
 
 
 def count_in(
@@ -84,7 +89,7 @@ def schedule(xp: Any, plan: Plan, goal: Goal, search: Search, spent: Array) -> S
     due = (ledger.steps >= plan.renew_every) | ((ledger.njev == 0) & (ledger.phase != RENEW))
     phase = xp.where((phase == DESCEND) & due, RENEW, phase)
     # A last renewal takes in the ends of the last descents.
-    broke = (left < plan.lanes) & (ledger.nfev > 0)
+    broke = (left < plan.turn_evals) & (ledger.nfev > 0)
     phase = xp.where(broke, xp.where(ledger.phase == RENEW, DONE, RENEW), phase)
     phase = xp.where(ledger.phase == DONE, DONE, phase)
     return search._replace(ledger=ledger._replace(phase=phase, owed=owed - owed.min()))

@@ -106,14 +106,14 @@ def answer_of(xp: Any, last: Polish, tol: Any) -> Answer:
     return Answer(last.end, last.evidence.lower, is_coarse(xp, last, tol), last.best, last.turns)
 
 
-def _budget(swarm: Swarm, limits: Limits) -> jax.Array:
-    """The evaluations that each trial has left for its finish."""
+def _budget(swarm: Swarm, limits: Limits, price: int) -> jax.Array:
+    """The turns that each trial has left for its finish, at `price` values each."""
     steps = jnp.minimum(limits.max_steps[0] - swarm.nit, 10_000)
     budget = steps * min(max(len(swarm.alive), _TURNS_FOR_A_STEP), 10_000)
     return (
         budget
         if limits.max_evals is None
-        else jnp.minimum(budget, limits.max_evals[0] - swarm.nfev)
+        else jnp.minimum(budget, (limits.max_evals[0] - swarm.nfev) // price)
     )
 
 
@@ -126,13 +126,14 @@ class Ending(NamedTuple):
     tol: jax.Array
     limits: Limits | None  # Those within which to finish the descent, if it is to be finished.
     resumed: bool
+    price: int  # The values in a turn of the polish.
 
 
 def _inputs(ending: Ending) -> tuple[Point, Origin, jax.Array, Any, jax.Array]:
-    swarm, found, origin, tol, limits, _ = ending
+    swarm, found, origin, tol, limits, _, price = ending
     at_rest, budget = found.converged | found.patience, None
     if limits is not None:
-        budget = _budget(swarm, limits)
+        budget = _budget(swarm, limits, price)
         at_rest |= found.max_steps & (budget > 0)
     return Point(*best(swarm)), origin, tol[0], budget, at_rest
 
@@ -162,7 +163,8 @@ def judge(ending: Ending, test: Answer) -> tuple[Swarm, Findings]:
     No position or count changes, unless the descent is to be finished. That then counts as one
     more iteration.
     """
-    (swarm, found, origin, _, limits, _), (end, _, _, budget, at_rest) = ending, _inputs(ending)
+    swarm, found, origin, _, limits, _, price = ending
+    end, _, _, budget, at_rest = _inputs(ending)
     # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
     size = jnp.max(jnp.maximum(jnp.maximum(abs(origin.low), abs(origin.high)), 1), axis=1)
     diverged = (end.height > origin.height) & (jnp.max(abs(end.x), axis=1) > _DIVERGED * size)
@@ -176,10 +178,10 @@ def judge(ending: Ending, test: Answer) -> tuple[Swarm, Findings]:
     takes = (
         test.lower & (test.turns <= budget) & (test.best.height <= end.height) & (test.end <= SHORT)
     )
-    spent, wanted = jnp.where(takes, test.turns, 0), tally(swarm.nfev, test.turns)
+    spent, wanted = jnp.where(takes, test.turns, 0), tally(swarm.nfev, price * test.turns)
     swarm = with_leader_at(swarm, takes, *test.best).replace(
         nit=swarm.nit + takes.astype(jnp.int32),
-        nfev=tally(swarm.nfev, spent),
+        nfev=tally(swarm.nfev, price * spent),
         njev=tally(swarm.njev, spent),
     )
     passes = at_rest & (~test.lower | (takes & ~unfinished))

@@ -4,14 +4,21 @@ import jax.numpy as jnp
 
 from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.method import Method
-from sbgd_jax._swarm.state import Swarm, best, movers, running
+from sbgd_jax._swarm.state import Swarm, best, movers, running, tally
 from sbgd_jax._swarm.status import decide
 from sbgd_jax._swarm.stop import Limits, findings, rests
 
 
-def iterate(agents: Agents, method: Method, limits: Limits, before: Swarm) -> Swarm:
-    """Advance the trials that are running, and leave the others as they are."""
+def iterate(
+    agents: Agents, method: Method, limits: Limits, before: Swarm, differences: int
+) -> Swarm:
+    """Advance the trials that are running, and leave the others as they are.
+
+    `differences` are the values that each gradient takes.
+    """
     after, stepped = method.advance(agents, before)
+    if differences:
+        after = after.replace(nfev=tally(after.nfev, differences * (after.njev - before.njev)))
     on, (x, height) = running(before), best(after)
     moved, counts = jnp.linalg.norm(x - best(before)[0], axis=1), on
     if not method.descends:  # An iteration in which the optimizer waits is no sign of anything.

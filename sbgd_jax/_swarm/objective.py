@@ -28,7 +28,8 @@ class Cost(NamedTuple):
     width: int  # The count of numbers in its largest intermediate array.
     elementary: frozenset[str]  # Which of sin, cos, exp and log it has.
     on_host: bool  # It calls back into Python, one point at a time.
-    may_raise: bool  # It has a callback of any kind, such as that of a check at run time.
+    may_raise: bool  # It has a callback that is not `from_numpy`'s, such as a check at run time.
+    differences: int  # The further values that a gradient takes, if by finite differences.
     loops: bool  # It has loops or branches that may depend on the point.
     length: int  # The count of operations that the compiler sees.
     plain: bool  # A CPU can run all its operations in one kernel.
