@@ -17,11 +17,12 @@ class Problem(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     good: float
+    residuals: Callable | None = None
 
 
 def _fit(residuals, x0, low, high, good):
     box = (np.array(side, float) for side in (x0, low, high))
-    return Problem(lambda p: jnp.sum(residuals(p) ** 2), *box, good)
+    return Problem(lambda p: jnp.sum(residuals(p) ** 2), *box, good, residuals)
 
 
 def ripples() -> Problem:

@@ -49,14 +49,18 @@ MODELS: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
 
 
 class Regression(NamedTuple):
-    loss: Callable[[jax.Array], jax.Array]
+    residuals: Callable[[jax.Array], jax.Array]
     start: np.ndarray  # NIST's "Start 1", the far one.
-    certified: float
+    # The certified values:
+    least: float
+    parameters: np.ndarray
+    errors: np.ndarray
 
 
 def read(folder: Path, name: str) -> Regression:
     text = (folder / f"{name}.dat").read_text()
-    start = np.array(re.findall(r"^\s*b\d+ =\s+(\S+)", text, re.MULTILINE), float)
-    (certified,) = re.findall(r"Residual Sum of Squares:\s+(\S+)", text)
+    table = re.findall(r"^\s*b\d+ =(.*)", text, re.MULTILINE)
+    start, _, parameters, errors = np.loadtxt(table, unpack=True)
+    (least,) = re.findall(r"Residual Sum of Squares:\s+(\S+)", text)
     y, x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:], unpack=True)
-    return Regression(lambda b: jnp.sum((MODELS[name](b, x) - y) ** 2), start, float(certified))
+    return Regression(lambda b: MODELS[name](b, x) - y, start, float(least), parameters, errors)

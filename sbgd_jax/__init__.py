@@ -8,6 +8,8 @@ from sbgd_jax import _exports, _pickles, objectives
 from sbgd_jax._adapters.numpy import from_numpy
 from sbgd_jax._adapters.optax import OptaxState, as_optax
 from sbgd_jax._adapters.scipy import scipy_method
+from sbgd_jax._api.fit_result import FitResult
+from sbgd_jax._api.fitting import least_squares
 from sbgd_jax._api.global_search import global_minimize
 from sbgd_jax._api.results import GlobalResult, Progress, Result, StepInfo
 from sbgd_jax._api.stepping import init, step
@@ -29,6 +31,7 @@ __all__ = [
     "AgentsNeeded",
     "BacktrackingGD",
     "Estimate",
+    "FitResult",
     "GlobalResult",
     "History",
     "Interrupted",
@@ -48,6 +51,7 @@ __all__ = [
     "from_numpy",
     "global_minimize",
     "init",
+    "least_squares",
     "minimize",
     "monte_carlo",
     "objectives",

@@ -24,6 +24,7 @@ def register(package: ModuleType) -> None:
     for name in (
         "Result",
         "GlobalResult",
+        "FitResult",
         "StepInfo",
         "Swarm",
         "SBGD",

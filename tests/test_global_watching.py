@@ -66,7 +66,7 @@ def test_the_time_is_spent_and_the_best_point_polished(monkeypatch):
 
     clock = Clock()
     monkeypatch.setattr(host, "time", clock)
-    monkeypatch.setattr("sbgd_jax._api.global_search.time", clock)
+    monkeypatch.setattr("sbgd_jax._api.search_call.time", clock)
 
     def tick(now):
         clock.ticks = now.nit / 100

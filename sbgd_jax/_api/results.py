@@ -23,9 +23,12 @@ _GLOBAL_MESSAGES = {
     Status.CONVERGED: "Converged to a minimum.",
     Status.BAD_STEP: (
         "The best point lies at the edge of where the objective is finite, so a lower one may lie "
-        "along that edge or, if it is an overflow, beyond. Give the edge as bounds."
+        "along that edge or, if it is an overflow, beyond. Give the edge as bounds. Or the "
+        "constraints are too rough there to tell."
     ),
-    Status.NOT_FINITE: "The objective is NaN or infinite at every point tried.",
+    Status.NOT_FINITE: (
+        "The objective, or a constraint, is NaN or infinite at every point tried. Check the data."
+    ),
     Status.BAD_SETTING: "A traced lower bound is above its upper one, or max_evals is under 1.",
 }
 
@@ -94,12 +97,14 @@ class GlobalResult(Result):
         n_minima: How many rows are used.
         n_hits: How many separate descents ended at the best minimum, or as low. A descent that
             started from that minimum does not count.
+        maxcv: The largest violation of a constraint at x, in its own units; 0 without any.
     """
 
     minima: Any = dataclasses.field(repr=False)
     minima_fun: jax.Array
     n_minima: jax.Array
     n_hits: Any = None  # Release 0.1.0 stored none.
+    maxcv: Any = None
 
     @property
     def message(self) -> Any:

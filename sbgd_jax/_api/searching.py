@@ -1,5 +1,6 @@
 """The two ways from a prepared search to its result: eager, and traced."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -12,21 +13,28 @@ import numpy as np
 from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
+from sbgd_jax._api.fit_result import FitResult
 from sbgd_jax._api.results import GlobalResult, Progress, solution
 from sbgd_jax._api.watching import Interrupted, progress_bar
 from sbgd_jax._checks import namespace
+from sbgd_jax._derivatives.constrained import attach_constrained
+from sbgd_jax._derivatives.covariance import uncertainty
 from sbgd_jax._derivatives.implicit import without_derivative
+from sbgd_jax._descent.backend import Backend, InProgram, OnHost
+from sbgd_jax._descent.line import Point
 from sbgd_jax._engine.compiling import Static, compiled, is_interruption
 from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.posing import Posed, functions_of
 from sbgd_jax._inputs.site import checked
-from sbgd_jax._inputs.tracing import Traced, flat_objective
+from sbgd_jax._inputs.tracing import flat_objective
 from sbgd_jax._search.compiled import solve
 from sbgd_jax._search.evaluation import HostEvaluation
 from sbgd_jax._search.host import HostSearch
+from sbgd_jax._search.model import Answer
 from sbgd_jax._search.plan import Plan
-from sbgd_jax._search.state import NO_LIMIT, Search, Task
+from sbgd_jax._search.state import NO_LIMIT, Search, Task, is_infeasible
 from sbgd_jax._search.stopping import Found, conclude
-from sbgd_jax._swarm.status import SUCCESSES, decide, is_among
+from sbgd_jax._swarm.status import FAILURES, SUCCESSES, decide, is_among
 
 
 def unused_row() -> float:
@@ -34,29 +42,95 @@ def unused_row() -> float:
     return math.inf if jax.config.jax_debug_nans else math.nan  # type: ignore[attr-defined]
 
 
-def _counts_and_minima(
-    found: Found, layout: Layout, max_minima: int, unused: float
-) -> dict[str, Any]:
-    heights = found.heights[:max_minima]
+class Report(NamedTuple):
+    """The static choices of a search and of its result."""
+
+    plan: Plan
+    unused: float
+    absolute_sigma: bool
+
+
+def _counts_and_minima(found: Found, fun: Any, layout: Layout, report: Report) -> dict[str, Any]:
+    xp, most = namespace(found), report.plan.max_minima
+    heights = found.heights[:most]
+    if report.plan.form.has_model:  # Its heights are good to their rounding, and `fun` is exact.
+        first = np.arange(len(heights)) == 0
+        heights = xp.where(
+            heights < math.inf, xp.where(first, fun, xp.maximum(heights, fun)), heights
+        )
     counts = {**found.counts, "n_minima": (heights < math.inf).sum()}
     counts = {name: count.astype(np.int32) for name, count in counts.items()}
-    minima = namespace(found).where(heights[:, None] < math.inf, found.minima[:max_minima], unused)
+    minima = xp.where(heights[:, None] < math.inf, found.minima[:most], report.unused)
     return {"minima": layout.unflatten(minima), "minima_fun": heights, **counts}
+
+
+def _at_the_end(
+    ops: Backend, posed: Posed, report: Report, task: Task, x: Any, at: Answer | None, status: Any
+) -> dict[str, Any]:
+    """`maxcv`, and a fit's errors, from the functions `at` x."""
+    xp, layout = ops.xp, posed.traced.layout
+    rows = None if at is None else at.rows
+    fields = {"maxcv": xp.zeros((), x.dtype) if rows is None else rows.violations(xp).max()}
+    if at is None or not report.plan.form.squares:
+        return fields
+    absolute, rough = xp.asarray(report.absolute_sigma), report.plan.differences > 0
+    errors = uncertainty(ops, task.space, x, at, absolute, rough, report.unused)
+    failed = is_among(status, FAILURES)
+    flags = dataclasses.replace(layout, dtypes=(np.dtype(bool),) * len(layout.dtypes))
+    return fields | {
+        "covariance": xp.where(failed, report.unused, errors.covariance),
+        "stderr": layout.unflatten(xp.where(failed, report.unused, errors.stderr)),
+        "determined": flags.unflatten(errors.determined & ~failed),
+        "at_bound": flags.unflatten(errors.at_bound),
+        "dof": errors.dof,
+    }
+
+
+def _wrapped(report: Report, aux: Any, **fields: Any) -> GlobalResult:
+    if report.plan.form.squares:
+        return FitResult(**fields, residuals=aux[0], aux=aux[1])
+    return GlobalResult(**fields, aux=aux)
+
+
+def _finite(xp: Any, value: Any) -> Any:
+    return xp.where(xp.isfinite(value), value, xp.inf)
 
 
 @compiled
 def search_traced(
-    traced: Traced, bounds: Any, task: Task, key: jax.Array, static: Static[tuple[Plan, float]]
+    posed: Posed, bounds: Any, task: Task, key: jax.Array, static: Static[Report]
 ) -> GlobalResult:
     """One loop, with derivatives of its solution."""
-    (plan, unused), objective = static.value, flat_objective(traced, bounds)
-    found, status = loops.varied(
-        solve(jax.lax.stop_gradient(objective), plan, task, key), objective.axes
+    report, traced = static.value, posed.traced
+    objective, functions = (
+        flat_objective(traced, bounds),
+        jax.lax.stop_gradient(functions_of(posed)),
     )
-    ends = (jnp.asarray(leaf)[None] for leaf in (found.x, found.heights[0], status))
-    best = jax.tree.map(lambda leaf: leaf[0], solution(traced, objective, *ends))
-    rest = _counts_and_minima(found, traced.layout, plan.max_minima, unused)
-    return GlobalResult(**best, **without_derivative(rest, best["fun"]))
+    found, status = loops.varied(solve(functions, report.plan, task, key), objective.axes)
+    form, x, at, height = report.plan.form, jnp.asarray(found.x), None, found.heights[0]
+    if form.has_model:
+        at = (functions.expand if form.squares else functions.sample)(x)
+        height = _finite(jnp, at.value)
+    if form.constraints:
+        # From a point that is no minimum yet, nothing tells which constraints will hold it.
+        success, rules = is_among(status, SUCCESSES), (posed.constraints, posed.normals)
+        end, fun, aux = attach_constrained(
+            objective, traced.function, *rules, Point(x, height), success, task.space.unit[:, 0]
+        )
+        best = {
+            "x": traced.layout.unflatten(end),
+            "fun": fun,
+            "aux": aux,
+            "success": success,
+            "status": status,
+        }
+    else:
+        ends = (jnp.asarray(leaf)[None] for leaf in (x, height, status))
+        best = jax.tree.map(lambda leaf: leaf[0], solution(traced, objective, *ends))
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        rest = _counts_and_minima(found, height, traced.layout, report)
+        rest |= _at_the_end(InProgram(), posed, report, task, x, at, status)
+    return _wrapped(report, **best, **without_derivative(rest, best["fun"]))
 
 
 @compiled
@@ -70,12 +144,12 @@ class Watch(NamedTuple):
     deadline: float | None
     callback: Callable[[Progress], Any] | None
     progress: bool | None
-    has_aux: bool
 
 
 def _asks_to_stop(callback: Callable[[Progress], Any], layout: Layout, search: Search) -> bool:
     (x, height), ledger = search.best, search.ledger
-    now = Progress(0, int(ledger.turns), int(ledger.nfev), layout.unflatten(x[:, 0]), float(height))
+    fun = math.inf if is_infeasible(np, search, height) else float(height)
+    now = Progress(0, int(ledger.turns), int(ledger.nfev), layout.unflatten(x[:, 0]), fun)
     try:
         answer = callback(now)
     except StopIteration:
@@ -86,46 +160,50 @@ def _asks_to_stop(callback: Callable[[Progress], Any], layout: Layout, search: S
 def _show(bar: Any, search: Search) -> None:
     checked(None)
     if not bar.disable:
-        bar.set_description_str(f"best {search.best.height:.8g}", refresh=False)
+        height = search.best.height
+        words = "none feasible" if is_infeasible(np, search, height) else f"best {height:.8g}"
+        bar.set_description_str(words, refresh=False)
         bar.update(int(search.ledger.nfev) - bar.n)
 
 
 def search_eagerly(
-    traced: Traced,
-    complete: Callable[[], Traced],
-    plan: Plan,
+    posed: Posed,
+    complete: Callable[[], Posed],
+    report: Report,
     task: Task,
     key: jax.Array,
     watch: Watch,
 ) -> GlobalResult:
-    """Turns driven from the host. `complete` gives the trace that gradients need."""
+    """Turns driven from the host. `complete` gives the trace that derivatives need."""
+    traced, plan = posed.traced, report.plan
     objective = HostEvaluation(
-        traced.value,
-        lambda: Partial(flat_objective, complete(), None),
-        traced.cost,
-        traced.height_dtype,
+        posed.sample, lambda: Partial(functions_of, complete()), posed.cost, traced.height_dtype
     )
     host, layout = HostSearch(objective, plan, task, key), traced.layout
 
     def result(ending: str | None) -> GlobalResult:
         with np.errstate(all="ignore"):
             found = conclude(np, task.space, task.goal, host.search)
-        status = decide(found.findings._replace(**{ending: True} if ending else {}))
-        fields = {"x": layout.unflatten(found.x), "fun": found.heights[0], "status": status}
-        fields |= _counts_and_minima(found, layout, plan.max_minima, unused_row())
+            status = decide(found.findings._replace(**{ending: True} if ending else {}))
+            at = checked(objective.at(found.x, plan.form.squares)) if plan.form.has_model else None
+            fun = found.heights[0] if at is None else _finite(np, at.value)
+            fields = {"x": layout.unflatten(found.x), "fun": fun, "status": status}
+            fields |= _counts_and_minima(found, fun, layout, report)
+            fields |= _at_the_end(OnHost(), posed, report, task, found.x, at, status)
         fields = jax.device_put({**fields, "success": is_among(status, SUCCESSES)})
-        return GlobalResult(**fields, aux=_aux(traced.function, found.x) if watch.has_aux else None)
+        aux = checked(_aux(traced.function, found.x)) if traced.has_aux else None
+        return _wrapped(report, aux, **fields)
 
     total = (
         int(task.goal.max_evals) if task.goal.spends and task.goal.max_evals < NO_LIMIT else None
     )
     counts = ", {n:,}" if total is None else " |{bar}| {n:,} of {total:,}"
-    report = None if watch.callback is None else partial(_asks_to_stop, watch.callback, layout)
+    asks = None if watch.callback is None else partial(_asks_to_stop, watch.callback, layout)
     try:
         with progress_bar(
             watch.progress, total=total, bar_format="{desc}" + counts + " values [{elapsed}]"
         ) as bar:
-            ending = host.run(watch.deadline, report, partial(_show, bar))
+            ending = host.run(watch.deadline, asks, partial(_show, bar))
     except (KeyboardInterrupt, RuntimeError, ValueError) as error:
         if not is_interruption(error):
             raise
@@ -133,5 +211,5 @@ def search_eagerly(
     objective.raise_if_always()
     if objective.error is not None:
         count = f"fun raised at {objective.n_raised:,} of the points, which count as +inf."
-        warnings.warn(f"{count} The first error: {objective.cause}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"{count} The first error: {objective.cause}", RuntimeWarning, stacklevel=5)
     return result(ending)

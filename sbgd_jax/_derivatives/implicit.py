@@ -164,3 +164,22 @@ def _without_derivative_jvp(primals: Any, tangents: Any) -> Any:
         return _or_nan(False, tangent, jnp.sum(tangents[1])) if _is_float(leaf) else tangent
 
     return primals[0], jax.tree.map(unknown, primals[0], tangents[0])
+
+
+@jax.custom_jvp
+def derivative_where(known: jax.Array, tree: Any) -> Any:
+    """The tree unchanged. Its derivatives are NaN, unless they are `known`."""
+    return tree
+
+
+def _derivative_where_jvp(primals: Any, tangents: Any) -> Any:
+    def masked(tangent: Any) -> Any:
+        if isinstance(tangent, SymbolicZero) or not _is_float(tangent):
+            return tangent
+        known = _masked(primals[0], jnp.ones_like(tangent)) != 0
+        return _or_nan(known, tangent, tangent)
+
+    return derivative_where(*primals), jax.tree.map(masked, tangents[1])
+
+
+derivative_where.defjvp(_derivative_where_jvp, symbolic_zeros=True)

@@ -12,6 +12,7 @@ from sbgd_jax import _loops as loops
 
 Array: TypeAlias = Any  # Of NumPy or of JAX.
 _T = TypeVar("_T")
+_ELIMINATE_UP_TO = 4  # Unknowns, up to which a call of LAPACK costs more than it saves.
 
 
 class OnHost:
@@ -60,6 +61,32 @@ class OnHost:
     def times(self, matrices: Array, vectors: Array) -> Array:
         """Each lane's matrix [d, d, n] times its vector."""
         return np.einsum("ijn,jn->in", matrices, vectors)
+
+    def until(self, done: Callable[[_T], Array], change: Callable[[_T], _T], state: _T) -> _T:
+        while not done(state):
+            state = change(state)
+        return state
+
+    def lanes_first(self, array: Array) -> Array:
+        """[n, ...] from [..., n], as products of matrices need it."""
+        return np.ascontiguousarray(array.transpose(-1, *range(array.ndim - 1)))
+
+    def apply(self, matrices: Array, vectors: Array) -> Array:
+        """[n, m] from each lane's matrix [n, m, d] and vector [n, d]."""
+        return (matrices @ vectors[:, :, None])[:, :, 0]
+
+    def products(self, vectors: Array, matrices: Array) -> Array:
+        """[n, k, m], `apply` for several vectors [n, k, d]."""
+        return vectors @ matrices.transpose(0, 2, 1)
+
+    def solve(self, matrices: Array, vectors: Array) -> Array:
+        """Each lane's positive definite system, with a unit diagonal."""
+        try:
+            return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]
+        except np.linalg.LinAlgError:  # One lane's is singular to the last digit.
+            return self.solve(
+                matrices + 1e-3 * np.eye(vectors.shape[1], dtype=vectors.dtype), vectors
+            )
 
 
 def _mixed(bits: Array) -> Array:
@@ -126,6 +153,31 @@ class InProgram:
 
     def times(self, matrices: Array, vectors: Array) -> Array:
         return (matrices * vectors).sum(1)  # Small batched products are slow on a CPU.
+
+    def until(self, done: Callable[[_T], Array], change: Callable[[_T], _T], state: _T) -> _T:
+        return loops.while_loop(lambda now: ~done(now), lambda old: like(change(old), old), state)
+
+    def lanes_first(self, array: Array) -> Array:
+        return jnp.moveaxis(array, -1, 0)
+
+    def apply(self, matrices: Array, vectors: Array) -> Array:
+        return (matrices * vectors[:, None]).sum(2)
+
+    def products(self, vectors: Array, matrices: Array) -> Array:
+        return (vectors[:, :, None] * matrices[:, None]).sum(3)
+
+    def solve(self, matrices: Array, vectors: Array) -> Array:
+        dim = vectors.shape[1]
+        if dim > _ELIMINATE_UP_TO:
+            factors = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+            return jax.scipy.linalg.cho_solve((factors, True), vectors[:, :, None])[:, :, 0]
+        rows = jnp.concatenate([matrices, vectors[:, :, None]], axis=2)
+        for k in range(dim):
+            pivot = rows[:, k : k + 1] / rows[:, k : k + 1, k : k + 1]
+            rows = jnp.where(
+                np.arange(dim)[:, None] == k, pivot, rows - rows[:, :, k : k + 1] * pivot
+            )
+        return rows[:, :, dim]
 
 
 Backend: TypeAlias = OnHost | InProgram

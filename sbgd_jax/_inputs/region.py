@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import namespace, require
+from sbgd_jax._checks import is_concrete, namespace, require
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax.objectives import Objective
 
@@ -42,6 +42,28 @@ def region_of(low: Any, high: Any, fun: Any = None) -> tuple[Layout, tuple[Any, 
     return layout, box
 
 
+def spread_of_a_fit(x0: Any, bounds: Any) -> Any:
+    """A parameter's guess tells its scale, unless it has bounds on both sides."""
+
+    def spread(guess: Any, lower: Any, upper: Any) -> Any:
+        guess = np.asarray(guess) if is_concrete(guess) else guess
+        xp = namespace(guess, lower, upper)
+        lower, upper = (xp.asarray(side, guess.dtype) for side in (lower, upper))
+        size = abs(xp.clip(guess, lower, upper))
+        closed = _is_closed(xp, lower, upper, guess.dtype)
+        width = xp.where(closed, upper, 0) - xp.where(closed, lower, 0)
+        return xp.where(closed & (width > 0), width, xp.where(size > 0, size, 1))
+
+    if bounds is None:
+        return jax.tree.map(lambda guess: spread(guess, -np.inf, np.inf), x0)
+    return jax.tree.map(spread, x0, *bounds)
+
+
+def _is_closed(xp: Any, lower: Any, upper: Any, dtype: Any) -> Any:
+    """A bound whose square overflows is a way to write no bound."""
+    return xp.maximum(abs(lower), abs(upper)) < float(jnp.finfo(dtype).max) ** 0.5
+
+
 def start_region(
     layout: Layout, around: Around, box: tuple[jax.Array, jax.Array] | None
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -53,8 +75,5 @@ def start_region(
     xp, (lower, upper) = namespace(around, box), box
     centre = xp.clip(centre, lower, upper)
     low, high = xp.maximum(centre - reach, lower), xp.minimum(centre + reach, upper)
-    # A bound whose square overflows is a way to write no bound.
-    across = (xp.maximum(abs(lower), abs(upper)) < np.finfo(layout.dtype).max ** 0.5) & (
-        spread is None
-    )
+    across = _is_closed(xp, lower, upper, layout.dtype) & (spread is None)
     return centre, xp.where(across, lower, low), xp.where(across, upper, high)

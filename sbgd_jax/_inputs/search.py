@@ -9,6 +9,8 @@ import numpy as np
 from sbgd_jax._checks import is_concrete, namespace
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.region import Around, start_region
+from sbgd_jax._search.model import Form
+from sbgd_jax._search.penalty import ceiling
 from sbgd_jax._search.space import new_space, spans_decades
 from sbgd_jax._search.state import NO_LIMIT, Goal, Task
 from sbgd_jax._swarm.stop import Limits
@@ -50,7 +52,13 @@ def _may_span_decades(region: Any, box: Any) -> bool:
 
 
 def flat_task(
-    layout: Layout, around: Around, bounds: Any, starts: Any, limits: Limits, height_dtype: Any
+    layout: Layout,
+    around: Around,
+    bounds: Any,
+    starts: Any,
+    limits: Limits,
+    height_dtype: Any,
+    form: Form,
 ) -> Task:
     """Where to search, and up to which limits."""
     around, bounds, starts, limits = jax.tree.map(_known, (around, bounds, starts, limits))
@@ -72,6 +80,8 @@ def flat_task(
     max_evals = NO_LIMIT if limits.max_evals is None else limits.max_evals
     target = -np.inf if limits.target is None else limits.target
     xp = namespace(limits)
+    if form.constraints:  # No infeasible point meets a target.
+        target = xp.minimum(xp.asarray(target, height_dtype), ceiling(np, height_dtype))
     return Task(
         space,
         Goal(points.T, n_points, xp.asarray(max_evals, np.int32), xp.asarray(target, height_dtype)),

@@ -92,6 +92,21 @@ def _scalar(output: Any) -> jax.Array:
     return value.reshape(())
 
 
+def flat_output(output: Any, name: str, complex_too: bool) -> jax.Array:
+    """A pytree of arrays as one vector. A complex number becomes its two parts."""
+    parts = []
+    for leaf in jax.tree.leaves(output):
+        kind = jnp.result_type(leaf) if _is_data(leaf) else type(leaf).__name__
+        if not _is_data(leaf) or kind == np.bool_ or (jnp.iscomplexobj(leaf) and not complex_too):
+            hint = " For a condition such as a >= b, return a - b." if kind == np.bool_ else ""
+            raise TypeError(f"{name} must return real numbers, got {kind}.{hint}")
+        parts += [jnp.real(leaf), jnp.imag(leaf)] if jnp.iscomplexobj(leaf) else [leaf]
+    if output is None:
+        raise TypeError(f"{name} must return real numbers, got None.")
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.concatenate(list(map(jnp.ravel, parts))) if parts else jnp.zeros(0)
+
+
 def _is_data(leaf: Any) -> bool:
     numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUM"
     return numeric or isinstance(leaf, jax.Array | int | float | complex)
@@ -110,7 +125,8 @@ def lifted(
     if not callable(fun):
         raise TypeError(f"{name} must be a function {name}(x, *args), got {type(fun).__name__}.")
     leaves, structure = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
-    given, outputs = list(filter(_is_data, leaves)), {}  # type: ignore[var-annotated]
+    given = list(filter(_is_data, leaves))
+    outputs: dict[Any, Any] = {}
 
     def call(arrays: list[Any], flat: jax.Array) -> Any:
         data, x = iter(arrays), layout.unflatten(flat)
@@ -195,18 +211,27 @@ def trace(
 
     `inputs` are the call's other arrays, along with which x varies in a `shard_map`.
     """
-    return trace_in_stages(fun, args, has_aux, layout, inputs, hints)[1]()
+    call, arrays = lifted(fun, args, has_aux, layout, hints, "fun", scalar=True)
+    return trace_in_stages(as_scalar(call), arrays, layout, inputs)[1]()
+
+
+def as_scalar(call: Callable[..., Any]) -> Callable[..., Any]:
+    """A `lifted` function, with the check that it returns one number."""
+
+    def checked(arrays: list[Any], flat: jax.Array) -> tuple[jax.Array, Any]:
+        value, aux = call(arrays, flat)
+        return _scalar(value), aux
+
+    return checked
 
 
 def trace_in_stages(
-    fun: Any, args: Any, has_aux: bool, layout: Layout, inputs: Any, hints: Hints
+    call: Callable[..., Any], arrays: list[Any], layout: Layout, inputs: Any
 ) -> tuple[Traced, Callable[[], Traced]]:
     """A trace that is good for values, and the way to complete it for gradients."""
-    call, arrays = lifted(fun, args, has_aux, layout, hints, "fun", scalar=True)
 
     def function(arrays: list[Any], flat: jax.Array) -> tuple[jax.Array, Any]:
         value, aux = call(arrays, flat)
-        value = _scalar(value)
         # A float64 objective keeps its digits even if x is float32.
         value = value if value.dtype == np.float64 else value.astype(layout.dtype)
         return loops.varied(value, loops.axes_of(flat)), aux

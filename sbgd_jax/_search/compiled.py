@@ -11,17 +11,17 @@ from sbgd_jax import _loops as loops
 from sbgd_jax._descent.backend import InProgram, like
 from sbgd_jax._engine import explicit
 from sbgd_jax._search import sampling, turns
-from sbgd_jax._search.evaluation import evaluate
+from sbgd_jax._search.evaluation import Functions, evaluate
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.renewal import renew
 from sbgd_jax._search.state import DESCEND, DONE, EVOLVE, NO_LIMIT, RENEW, Search, Task, new_search
 from sbgd_jax._search.stopping import Found, conclude
-from sbgd_jax._swarm.objective import Cost, FlatObjective
+from sbgd_jax._swarm.objective import Cost
 from sbgd_jax._swarm.status import decide
 
 
 def run_until(
-    objective: FlatObjective, plan: Plan, task: Task, key: jax.Array, search: Search, last: Any
+    objective: Functions, plan: Plan, task: Task, key: jax.Array, search: Search, last: Any
 ) -> Search:
     """Take turns until the search is done, or has had `last` of them."""
 
@@ -31,16 +31,16 @@ def run_until(
     def sample(search: Search) -> Search:
         ops = ops_of(search, 0)
         samples = sampling.ask_samples(ops, plan, task, search)
-        values = _fenced(objective.value, objective.cost, samples.points)
-        return sampling.tell_samples(ops, plan, task, search, samples, values)
+        answer = _fenced(objective.sample, objective.cost, samples.points)
+        return sampling.tell_samples(ops, plan, task, search, samples, answer)
 
     def descend(search: Search) -> Search:
         # Spare lanes repeat x0.
         used = jnp.arange(plan.lanes) < turns.affordable(jnp, plan, task.goal)
         points = jnp.where(used, search.lanes.trial, task.space.x0)
-        values, gradients = _fenced(objective.value_and_gradient, objective.cost, points)
-        values = jnp.where(used, values, jnp.inf)
-        return turns.tell_trials(InProgram(key), plan, task, search, values, gradients)
+        answer = _fenced(objective.expand, objective.cost, points)
+        answer = answer._replace(value=jnp.where(used, answer.value, jnp.inf))
+        return turns.tell_trials(InProgram(key), plan, task, search, answer)
 
     def repeat(
         turn: Callable[[Search], Search], due: Callable[[Any], Any], search: Search
@@ -62,12 +62,10 @@ def run_until(
         return repeat(cycle, lambda phase: phase != DONE, search)
 
 
-def solve(
-    objective: FlatObjective, plan: Plan, task: Task, key: jax.Array
-) -> tuple[Found, jax.Array]:
+def solve(objective: Functions, plan: Plan, task: Task, key: jax.Array) -> tuple[Found, jax.Array]:
     """A whole search, and its status."""
 
-    def whole(problem: tuple[FlatObjective, Task, jax.Array]) -> tuple[Found, jax.Array]:
+    def whole(problem: tuple[Functions, Task, jax.Array]) -> tuple[Found, jax.Array]:
         objective, task, key = problem
         with (
             jax.numpy_dtype_promotion("standard"),

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from sbgd_jax._descent import curvature
 from sbgd_jax._descent.backend import Array, Backend
 from sbgd_jax._descent.box import blocked
 from sbgd_jax._search.space import Space, move, offset, stretch
@@ -12,7 +11,7 @@ GOING, DROPPED, CONVERGED, SHORT, UNBOUNDED, BAD_GRADIENT = range(6)
 
 _DESCENT = 1e-4  # The share of the slope that a step has to gain.
 _RETRY_RADIUS = 1e-4
-_FINEST = 1e-4  # A coordinate nearer to 0 than this is resolved no further than one this large.
+FINEST = 1e-4  # A coordinate nearer to 0 than this is resolved no further than one this large.
 # An agent sheds half its mass in a step that gains this share of its height above the leader.
 _SLOW = 2e-3
 _LEAST_MASS = 0.01
@@ -37,13 +36,13 @@ class Lanes(NamedTuple):
     end: Array
 
 
-def idle(xp: Any, x: Array, worst: Array, dense: bool) -> Lanes:
+def idle(xp: Any, x: Array, worst: Array, memory: Any) -> Lanes:
     """Lanes at points [d, n] that wait to be started."""
     n, still = x.shape[1], xp.zeros_like(x)
     return Lanes(
         x=x,
         trial=x,
-        memory=curvature.blank(xp, x, dense),
+        memory=memory,
         end=xp.full(n, DROPPED, "int32"),
         **dict.fromkeys(("gradient", "step"), still),
         **dict.fromkeys(("height", "anchor"), xp.full(n, worst)),
@@ -116,7 +115,7 @@ def next_trial(
 
     # It is stuck when rounding would swallow the step or its gain.
     noise = float(xp.finfo(height.dtype).eps) * abs(xp.where(height < xp.inf, height, 0))
-    least = eps * xp.maximum(abs(x) / stretch(xp, space, x, lanes.log), _FINEST)
+    least = eps * xp.maximum(abs(x) / stretch(xp, space, x, lanes.log), FINEST)
     flat = (step * pull).sum(0) >= -xp.maximum(noise, floor)
     stuck = flat | (abs(step) <= least).all(0) | ~(height < xp.inf)
 

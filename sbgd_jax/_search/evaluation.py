@@ -1,6 +1,7 @@
 """The objective on a batch of points [d, n]: the only place where the search calls it."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import re
@@ -13,6 +14,7 @@ import numpy as np
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine.compiling import Static, compile_aside, is_interruption
+from sbgd_jax._search.model import Answer
 from sbgd_jax._swarm.objective import Cost
 
 # Above this cost of a value, in additions, a CPU gains nothing from a batch, and loses its cache.
@@ -24,13 +26,25 @@ _NEGLIGIBLE = 150_000
 _ALWAYS = 200
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Functions:
+    """What a search evaluates. Both give an `Answer` for one point, the second with derivatives."""
+
+    sample: Callable[[jax.Array], Answer]
+    expand: Callable[[jax.Array], Answer]
+    height_dtype: Any = dataclasses.field(metadata={"static": True})
+    cost: Cost = dataclasses.field(metadata={"static": True})
+    axes: frozenset[Any] = dataclasses.field(metadata={"static": True})
+
+
 def evaluate(function: Callable[..., Any], cost: Cost, points: jax.Array) -> Any:
     """A function of one point at each of them. The results have the points last."""
     # Under vmap, a loop runs as long as its slowest point needs, and a callback may not run at all.
     if cost.may_raise or (
         jax.default_backend() == "cpu" and (cost.loops or cost.work > _ONE_BY_ONE)
     ):
-        return jax.tree.map(jnp.transpose, jax.lax.map(function, points.T))
+        return jax.tree.map(lambda all: jnp.moveaxis(all, 0, -1), jax.lax.map(function, points.T))
     return jax.vmap(function, 1, -1)(points)
 
 
@@ -48,12 +62,12 @@ def _evaluate_span(function: Callable[..., Any], cost: Cost, points: jax.Array, 
     return loops.fori_loop(span[0], span[1], store, blank)
 
 
-def _values(value: Any, cost: Static[Cost], points: jax.Array, span: Any) -> Any:
-    return _evaluate_span(value, cost.value, points, span)
+def _sampled(sample: Any, cost: Static[Cost], points: jax.Array, span: Any) -> Any:
+    return _evaluate_span(sample, cost.value, points, span)
 
 
-def _values_and_gradients(whole: Any, cost: Static[Cost], points: jax.Array, span: Any) -> Any:
-    return _evaluate_span(whole().value_and_gradient, cost.value, points, span)
+def _expanded(whole: Any, cost: Static[Cost], points: jax.Array, span: Any) -> Any:
+    return _evaluate_span(whole().expand, cost.value, points, span)
 
 
 @contextlib.contextmanager
@@ -70,13 +84,13 @@ def _without_logs() -> Iterator[None]:
 class HostEvaluation:
     """Evaluates NumPy points. Each of the two programs is compiled when it is first needed.
 
-    `differentiate()` gives a pytree that compiled code can call for the `FlatObjective`.
+    `differentiate()` gives a pytree that compiled code can call for the `Functions`.
     """
 
     def __init__(
-        self, value: Any, differentiate: Callable[[], Any], cost: Cost, height_dtype: Any
+        self, sample: Any, differentiate: Callable[[], Any], cost: Cost, height_dtype: Any
     ) -> None:
-        self._value, self._differentiate, self._cost = value, differentiate, cost
+        self._sample, self._differentiate, self._cost = sample, differentiate, cost
         self._programs: dict[Any, Callable[..., Any]] = {}
         self.height_dtype = height_dtype
         self.n_raised, self._has_returned = 0, False
@@ -87,51 +101,61 @@ class HostEvaluation:
         """The result of `differentiate`, on the device."""
         return jax.device_put(self._differentiate())
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return self._run(_values, lambda: jax.device_put(self._value), points)[0]
+    def sample(self, points: np.ndarray) -> Answer:
+        return self._run(_sampled, lambda: jax.device_put(self._sample), points)
 
-    def values_and_gradients(self, points: np.ndarray) -> list[np.ndarray]:
-        return self._run(_values_and_gradients, lambda: self.whole, points)
+    def expand(self, points: np.ndarray) -> Answer:
+        return self._run(_expanded, lambda: self.whole, points)
 
-    def _run(self, function: Any, data: Callable[[], Any], points: np.ndarray) -> list[np.ndarray]:
+    def at(self, x: np.ndarray, expanded: bool) -> Answer:
+        """The answer for one point, from a program that is there already if points are cheap."""
+        function = _expanded if expanded else _sampled
+        sizes = [n for known, n in self._programs if known is function and not self._cost.on_host]
+        answer = (self.expand if expanded else self.sample)(
+            np.tile(x[:, None], min(sizes, default=1))
+        )
+        return jax.tree.map(lambda leaf: leaf[..., 0], answer)
+
+    def _run(self, function: Any, data: Callable[[], Any], points: np.ndarray) -> Answer:
         n = points.shape[1]
         everything = np.array([0, n], np.int32) if self._cost.may_raise else None
-        if function not in self._programs:
+        if (function, n) not in self._programs:
             inputs = data(), Static(self._cost)
             effort = int(self._cost.may_raise or self._cost.work * n > _NEGLIGIBLE)
             compilation = compile_aside(function, *inputs, points, everything, effort=effort)
-            self._programs[function] = compilation.bind(*inputs)
+            self._programs[function, n] = compilation.bind(*inputs)
 
-        def run(span: Any) -> list[np.ndarray]:
-            return list(map(np.asarray, jax.tree.leaves(self._programs[function](points, span))))
+        def run(span: Any) -> Answer:
+            return jax.tree.map(np.asarray, self._programs[function, n](points, span))
 
         if everything is None:
             return run(None)
         with _without_logs():
             # Python code may be slow or count its calls, so no point goes through it twice.
-            if not self._cost.on_host and (answers := self._attempt(run, everything)):
-                return answers
-            answers = [np.full(n, np.inf, self.height_dtype), np.zeros_like(points)]
+            if not self._cost.on_host and (answer := self._attempt(run, everything)):
+                return answer
+            answer = jax.tree.map(np.array, run(0 * everything))
+            answer.value[:] = np.inf
             for index in range(n):
                 one = self._attempt(run, np.array([index, index + 1], np.int32))
-                for all, part in zip(answers, one, strict=False):
+                for all, part in zip(jax.tree.leaves(answer), jax.tree.leaves(one), strict=False):
                     all[..., index] = part[..., index]
                 self.n_raised += not one
                 if self.n_raised >= _ALWAYS:
                     self.raise_if_always()
-        return answers
+        return answer
 
-    def _attempt(self, run: Callable[..., list[np.ndarray]], span: np.ndarray) -> list[np.ndarray]:
+    def _attempt(self, run: Callable[..., Answer], span: np.ndarray) -> Answer | None:
         """The results, or none if the objective raises."""
         try:
-            answers = run(span)
+            answer = run(span)
         except (RuntimeError, ValueError) as error:
             if is_interruption(error):
                 raise
             self.error = self.error or error
-            return []
+            return None
         self._has_returned = True
-        return answers
+        return answer
 
     @property
     def cause(self) -> str:

@@ -90,12 +90,12 @@ class HostSearch:
         if search.ledger.phase == RENEW:
             self.search = renew(ops, plan, task, search)
         elif search.ledger.phase == DESCEND:
-            answers = self._objective.values_and_gradients(search.lanes.trial)
-            self.search = turns.tell_trials(ops, plan, task, search, *answers)
+            answer = self._objective.expand(search.lanes.trial)
+            self.search = turns.tell_trials(ops, plan, task, search, answer)
         else:
             samples = sampling.ask_samples(ops, plan, task, search)
-            values = self._objective.values(samples.points)
-            self.search = sampling.tell_samples(ops, plan, task, search, samples, values)
+            answer = self._objective.sample(samples.points)
+            self.search = sampling.tell_samples(ops, plan, task, search, samples, answer)
 
     def _stretch_inputs(self, last: int) -> tuple[Any, ...]:
         search = jax.tree.map(np.asarray, self.search, self._dtypes)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+from sbgd_jax._search.model import Form
 from sbgd_jax._swarm.objective import Cost
 
 # A value with its gradient takes about as long as this many values.
@@ -25,6 +26,7 @@ class Plan:
     samples: int  # Points in a turn that needs no gradient.
     renew_every: int  # Steps between two renewals of the lanes that have ended.
     dense: bool
+    form: Form
     max_minima: int
     patience: int  # The most evaluations without a gain, for a search that stops by itself.
     differences: int  # The further values that a gradient takes.
@@ -51,6 +53,7 @@ class Plan:
 
 def choose(
     cost: Cost,
+    form: Form,
     dim: int,
     max_minima: int,
     *,
@@ -62,16 +65,22 @@ def choose(
 ) -> Plan:
     """The plan for an objective. `budget` is `max_evals`, if that is known now."""
     work = max(cost.work, _TURN) if cost.on_host else cost.work
+    # A lane with a model also has Jacobians to take and systems to solve.
+    step = work
+    if form.has_model and not cost.on_host:
+        step = work * max(dim / _GRADIENT_COST, 1) + dim * dim * (dim / 10 + form.constraints / 2)
     # A small traced problem with a target is often one of many, and needs a descent or two.
     hurries = on_cpu and has_target and not eager and dim <= 16
     if on_cpu or cost.on_host:
         # Lanes are nearly free until the objective takes as long as the rest of a turn.
         most = 32 if dim <= 32 else 16 if dim <= _DENSE_UP_TO else 8 if dim <= 1000 else 4
-        lanes = min(max(_power_of_two(int(_TURN / (work + 1))), 4), most)
+        lanes = min(max(_power_of_two(int(_TURN / (step + 1))), 4), most)
         if hurries:
             lanes = 2
     else:
         footprint = max(cost.width, dim * min(dim, _DENSE_UP_TO))
+        if form.has_model:
+            footprint = dim * max(cost.width, dim, form.constraints)
         lanes = min(max(_power_of_two((1 << 22) // footprint), 8), 512)
     if budget is not None:
         lanes = min(
@@ -81,19 +90,22 @@ def choose(
     if budget is not None:
         long = budget / lanes > _TURNS_TO_COMPILE / 2
     # The loop is compiled once the turns in NumPy have cost as much, or at once if they would.
-    stays_on_host = cost.may_raise or cost.on_host or (on_cpu and lanes * work >= _TURN)
+    stays_on_host = cost.may_raise or cost.on_host or (on_cpu and lanes * step >= _TURN)
     sure_to_pay = (long and not has_target) or not on_cpu
     samples = 4 * lanes
     if not hurries and (budget is None or budget >= 10_000):
         samples = max(samples, min(_power_of_two(int(2 * _TURN / (work + 10 * dim))), 128))
     opens = eager and has_target and cost.length > _LONG_PROGRAM and dim <= 16
+    opens &= not form.has_model  # Its result needs derivatives anyway.
     return Plan(
         lanes=lanes,
         samples=samples,
-        renew_every=3 if lanes > 1 and lanes * work < _TURN / 2 else 1,
+        renew_every=3 if lanes > 1 and lanes * step < _TURN / 2 else 1,
+        form=form,
         dense=dim <= _DENSE_UP_TO,
         max_minima=max_minima,
-        patience=_patience(cost, dim) * max(lanes // 32, 1),  # A gain takes turns, however wide.
+        patience=_patience(step, dim, cost.differences)
+        * max(lanes // 32, 1),  # A gain takes turns, however wide.
         differences=cost.differences,
         opening=_OPENING if opens else 0,
         hurries=hurries,
@@ -105,8 +117,7 @@ def _power_of_two(most: int) -> int:
     return 1 << max(most.bit_length() - 1, 0)
 
 
-def _patience(cost: Cost, dim: int) -> int:
+def _patience(work: float, dim: int, differences: int) -> int:
     """More for cheap objectives and in more dimensions, where gains are rarer."""
-    work = max(cost.work, _TURN) if cost.on_host else cost.work
     evaluations = 9e4 * min(max(dim, 5), 20) * math.sqrt(2000 / (work + 2000))
-    return int(max(min(evaluations, 5e9 / (work + 1)), 8000 * (1 + cost.differences // 2)))
+    return int(max(min(evaluations, 5e9 / (work + 1)), 8000 * (1 + differences // 2)))

@@ -18,6 +18,7 @@ from sbgd_jax._search.state import (
     VERIFY,
     Search,
     Task,
+    is_infeasible,
     is_settled,
     is_tested,
     slack_of,
@@ -39,7 +40,9 @@ def renew(ops: Backend, plan: Plan, task: Task, search: Search) -> Search:
     free &= ~polished | (xp.arange(len(free)) == polished.argmax())
     search = ops.shortcut(~free.any(), lambda search: _collect(xp, space, search, free), search)
     search = stopping.review(xp, plan, task, search)
-    search = ops.shortcut(~free.any(), lambda search: _refill(ops, task, search, free), search)
+    search = ops.shortcut(
+        ~free.any(), lambda search: _refill(ops, plan, task, search, free), search
+    )
     ledger = search.ledger._replace(steps=search.ledger.steps * 0)
     return schedule(xp, plan, task.goal, search._replace(ledger=ledger), 0)
 
@@ -70,6 +73,7 @@ def _collect(xp: Any, space: Space, search: Search, free: Array) -> Search:
     separate = (roles == FRESH) | (roles == SEPARATE_GUEST) | ((roles == HOP) & pioneers)
     champion, new, hits = archive.crown(xp, space, search.champion, lanes, ended, separate, slack)
     worthy = ended & (~ledger.closing | ((roles >= POLISH) & (lanes.end != DROPPED)))
+    worthy &= ~is_infeasible(xp, search, lanes.height)
     worthy &= _finishes(roles) | ~(worthy & _finishes(roles)).any()
 
     # Hopping goes on from a cloud's end where clouds are ahead, and can then claim no credit.
@@ -119,22 +123,22 @@ def _collect(xp: Any, space: Space, search: Search, free: Array) -> Search:
     )
 
 
-def _refill(ops: Backend, task: Task, search: Search, free: Array) -> Search:
+def _refill(ops: Backend, plan: Plan, task: Task, search: Search, free: Array) -> Search:
     """The goal's starts go first, and one errand; the other free lanes hop."""
     xp, (space, goal) = ops.xp, task
     x, radius, log, fresh, seeded, revisits = hopping.propose(
         ops, space, search.homes, search.seeds, search.champion
     )
     search, errand, role, wanted = _errand(xp, task, search, free.any())
-    tests = wanted & (role == TEST)
-    test = ops.when(tests, lambda _: testing.begin(xp, space, *errand), search.test)
-    errand = xp.where(tests, test.line.trial[:, None], errand.x)
+    test, first = search.test, errand.x
+    if not plan.form.constraints:  # With them, the lane begins the polish once it has multipliers.
+        tests = wanted & (role == TEST)
+        test = ops.when(tests, lambda _: testing.begin(xp, space, *errand), test)
+        first = xp.where(tests, test.line.trial[:, None], first)
     runs = free & (xp.arange(len(free)) == free.argmax()) & wanted
     places = search.started + xp.cumsum(free & ~runs) - 1
     given = free & ~runs & (places < goal.n_starts)
-    x = xp.where(
-        runs, errand, xp.where(given, xp.take(goal.starts, places, axis=1, mode="clip"), x)
-    )
+    x = xp.where(runs, first, xp.where(given, xp.take(goal.starts, places, axis=1, mode="clip"), x))
     radius = xp.where(runs, _CAREFUL, xp.where(given, _GUESSED, radius))
     roles = xp.where(runs, role, xp.where(fresh | given, FRESH, xp.where(revisits, GUEST, HOP)))
     used = free & seeded & ~runs & ~given

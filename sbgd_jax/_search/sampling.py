@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from sbgd_jax._descent.backend import Array, Backend, column
 from sbgd_jax._search import evolution, hopping
+from sbgd_jax._search.model import Answer
+from sbgd_jax._search.penalty import ranked
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import jump
 from sbgd_jax._search.state import (
@@ -16,6 +18,7 @@ from sbgd_jax._search.state import (
     Errand,
     Search,
     Task,
+    is_infeasible,
     slack_of,
 )
 from sbgd_jax._search.turns import count_in, schedule
@@ -55,12 +58,15 @@ def ask_samples(ops: Backend, plan: Plan, task: Task, search: Search) -> Samples
 
 
 def tell_samples(
-    ops: Backend, plan: Plan, task: Task, search: Search, samples: Samples, values: Array
+    ops: Backend, plan: Plan, task: Task, search: Search, samples: Samples, answer: Answer
 ) -> Search:
     """Keep the good samples as seeds, or move the cloud."""
     xp, screens = ops.xp, search.ledger.phase == SCREEN
-    heights = xp.where(xp.isfinite(values), values, xp.inf)
-    search = count_in(xp, search, samples.points, heights, plan.samples, 0)
+    heights = xp.where(xp.isfinite(answer.value), answer.value, xp.inf)
+    if answer.rows is not None:
+        worst = answer.rows.violations(xp).max(0)
+        heights = ranked(xp, heights, worst <= 0, worst)
+    search = count_in(xp, plan, search, samples.points, heights, plan.samples, 0)
     changes = ops.either(
         screens,
         lambda: _screen(xp, task, search, samples, heights),
@@ -106,7 +112,8 @@ def _screen(
     homes = homes._replace(
         x=xp.where(place, x, homes.x), heights=xp.where(place, heights[index], homes.heights)
     )
-    reference = xp.where(ledger.reference < xp.inf, ledger.reference, search.best.height)
+    known = (ledger.reference < xp.inf) | is_infeasible(xp, search, search.best.height)
+    reference = xp.where(known, ledger.reference, search.best.height)
     ledger = ledger._replace(
         reference=reference, misses=xp.where(gains, 0, xp.minimum(ledger.misses + 1, _MOST_MISSES))
     )

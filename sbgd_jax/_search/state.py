@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sbgd_jax._descent import curvature
 from sbgd_jax._descent.backend import Array, Backend
 from sbgd_jax._descent.line import Point
 from sbgd_jax._descent.state import Polish
-from sbgd_jax._search import archive, descent, evolution, testing
+from sbgd_jax._search import archive, descent, evolution, model, penalty, testing
 from sbgd_jax._search.hopping import Homes, Seeds
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Space
@@ -70,6 +71,7 @@ class Ledger(NamedTuple):
     outcome: Array  # and how that ended.
     backed: Array  # Whether a wide cloud ended at the champion.
     reference: Array  # The height of the first good sample, as a scale for the others.
+    grain: Array  # The rounding of the best height, where a model tells it.
     evolved: Array  # The least heights that wide clouds,
     unaided: Array  # hopping alone,
     hopped: Array  # and any hopping have reached.
@@ -125,14 +127,20 @@ def new_search(ops: Backend, plan: Plan, space: Space, goal: Goal, height_dtype:
         outcome=zero,
         backed=zero > 0,
         reference=worst,
+        grain=xp.zeros_like(worst),
         evolved=worst,
         unaided=worst,
         hopped=worst,
     )
+    memory: Any = (
+        model.blank(xp, plan.form, points, worst)
+        if plan.form.has_model
+        else curvature.blank(xp, points, plan.dense)
+    )
     return Search(
         ledger,
         Point(x0, worst),
-        descent.idle(xp, points, worst, plan.dense),
+        descent.idle(xp, points, worst, memory),
         xp.full(n, GUEST, "int32"),
         Homes(points, heights, zero, zero, xp.zeros((), x0.dtype), zero > 0),
         Seeds(points, heights, xp.zeros(n, bool)),
@@ -149,16 +157,27 @@ def slack_of(xp: Any, search: Search) -> Array:
     best, reference = search.best.height, search.ledger.reference
     eps = max(float(xp.finfo(kind.dtype).eps) for kind in (best, search.best.x))
     best = xp.where(best < xp.inf, best, 0)
-    return eps**0.8 * abs(best) + eps**1.5 * (xp.where(reference < xp.inf, reference, best) - best)
+    scale = xp.where(reference < xp.inf, reference, best) - best
+    return eps**0.8 * abs(best) + eps**1.5 * scale + search.ledger.grain
+
+
+def is_infeasible(xp: Any, search: Search, heights: Array) -> Array:
+    """Whether these are the heights of points that violate a constraint."""
+    if getattr(search.lanes.memory, "penalty", None) is None:
+        return xp.zeros(heights.shape, bool)
+    return (heights > penalty.ceiling(xp, heights.dtype)) & (heights < xp.inf)
 
 
 def is_tested(xp: Any, space: Space, search: Search) -> Array:
     """Whether the best point has been through the test of a minimum, but for its last digits."""
     (x, height), tested = search.best, search.ledger.tested
     close = (abs(x - tested.x) <= 1e-6 * xp.minimum(space.unit, abs(x - space.x0))).all()
-    return (height >= tested.height - slack_of(xp, search)) | (close & (tested.height < xp.inf))
+    level = (height >= tested.height - slack_of(xp, search)) | is_infeasible(xp, search, height)
+    return level | (close & (tested.height < xp.inf))
 
 
 def is_settled(xp: Any, search: Search) -> Array:
-    """Whether a descent has finished at the best point."""
-    return search.best.height >= search.ledger.vouched - slack_of(xp, search)
+    """Whether a descent has finished at the best point, or that is infeasible and needs none."""
+    height = search.best.height
+    level = height >= search.ledger.vouched - slack_of(xp, search)
+    return level | is_infeasible(xp, search, height)

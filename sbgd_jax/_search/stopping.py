@@ -15,6 +15,7 @@ from sbgd_jax._search.state import (
     Search,
     Task,
     is_impossible,
+    is_infeasible,
     is_settled,
     is_tested,
     slack_of,
@@ -26,6 +27,7 @@ _BACKED_HITS, _HITS, _MANY_HITS = 2, 4, 12
 _DESCENTS_FOR_EACH_MINIMUM = 24
 _DOUBT = 4  # A target that is not met says that there is more to find: ask for this much more.
 _HOPELESS = 30_000  # Evaluations without a finite value.
+_HOPELESS_STEPS = 1500  # Without a feasible point: for each coordinate, and ten more.
 
 
 def _has_had_enough(xp: Any, plan: Plan, goal: Goal, search: Search) -> Array:
@@ -38,8 +40,11 @@ def _has_had_enough(xp: Any, plan: Plan, goal: Goal, search: Search) -> Array:
     confirmed = search.champion.hits >= doubt * hits
     confirmed &= ledger.descents >= doubt * _DESCENTS_FOR_EACH_MINIMUM * kinds
     patience = xp.where(search.best.height < xp.inf, (1 + doubt) // 2 * plan.patience, _HOPELESS)
+    # Feasibility is smoother than most objectives, and more descents seldom help.
+    hopeless = is_infeasible(xp, search, search.best.height)
+    hopeless &= ledger.njev >= _HOPELESS_STEPS * (10 + min(len(search.best.x), 100))
     tried_all = search.started >= goal.n_starts
-    return tried_all & (since >= ledger.found_at) & (confirmed | (since >= patience))
+    return tried_all & (hopeless | (since >= ledger.found_at) & (confirmed | (since >= patience)))
 
 
 def _verdict(xp: Any, space: Space, search: Search) -> Array:
@@ -106,6 +111,8 @@ def conclude(xp: Any, space: Space, goal: Goal, search: Search) -> Found:
     heights = xp.concatenate([best.height[None], xp.where(others, stored.heights, xp.inf)])
     points = xp.concatenate([best.x, stored.points], axis=1)
     heights = xp.where(_is_repeat(xp, space, search, points, heights), xp.inf, heights)
+    infeasible = is_infeasible(xp, search, best.height)
+    heights = xp.where(infeasible, xp.inf, xp.maximum(heights, best.height))
     order = xp.argsort(heights, stable=True)
     points, heights = points.T[order], heights[order]
     verdict = _verdict(xp, space, search)
@@ -113,6 +120,7 @@ def conclude(xp: Any, space: Space, goal: Goal, search: Search) -> Found:
     findings = Findings(
         bad_setting=is_impossible(space, goal),
         not_finite=~finite,
+        infeasible=infeasible,
         target=best.height <= goal.target,
         unbounded=verdict == UNBOUNDED,
         bad_gradient=verdict == BAD_GRADIENT,

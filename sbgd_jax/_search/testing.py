@@ -6,10 +6,14 @@ from sbgd_jax._descent import polish
 from sbgd_jax._descent import state as ends
 from sbgd_jax._descent.backend import Array, Backend, column
 from sbgd_jax._descent.state import Bar, Polish
-from sbgd_jax._search.descent import CONVERGED, GOING, Lanes
+from sbgd_jax._search import model as models
+from sbgd_jax._search.descent import CONVERGED, GOING, SHORT, Lanes, start
+from sbgd_jax._search.model import Answer
+from sbgd_jax._search.newton import shortest_reach, units_at
 from sbgd_jax._search.space import Space, stretch
 
 _NEAR = 1e-6  # Of the spread, or of the coordinate if that is less.
+_MOST_POLISHES = 8  # Of one point, under constraints.
 
 
 def _setting(xp: Any, space: Space, x: Array) -> tuple[Any, Bar]:
@@ -23,7 +27,7 @@ def begin(xp: Any, space: Space, x: Array, height: Array) -> Polish:
     return polish.begin(xp, *_setting(xp, space, x[:, 0]), x[:, 0], height)
 
 
-def tell(
+def _tell(
     ops: Backend, space: Space, test: Polish, who: Array, values: Array, gradients: Array
 ) -> Polish:
     """Advance it by the answers to one lane."""
@@ -31,12 +35,76 @@ def tell(
     return polish.tell(ops, *setting, test, values[index], column(ops.xp, gradients, index)[:, 0])
 
 
-def shown_in(xp: Any, lanes: Lanes, who: Array, test: Polish) -> Lanes:
-    """The lanes, with one standing for the test."""
-    end = xp.where(test.end == ends.GOING, GOING, test.end - ends.MINIMUM + CONVERGED)
-    return lanes._replace(
+def _end_of(xp: Any, test: Polish) -> Array:
+    return xp.where(test.end == ends.GOING, GOING, test.end - ends.MINIMUM + CONVERGED)
+
+
+def _trials(xp: Any, lanes: Lanes, who: Array, test: Polish) -> Array:
+    return xp.where(who, test.line.trial[:, None].astype(lanes.trial.dtype), lanes.trial)
+
+
+def advance(
+    ops: Backend, space: Space, lanes: Lanes, who: Array, test: Polish, answer: Answer
+) -> tuple[Lanes, Polish]:
+    """The test after a turn, and the lanes with one standing for it."""
+    xp, on = ops.xp, who.any() & (test.end == ends.GOING)
+    test = ops.when(
+        on, lambda old: _tell(ops, space, old, who, answer.value, answer.gradient), test
+    )
+    lanes = lanes._replace(
         x=xp.where(who, test.best.x[:, None], lanes.x),
         height=xp.where(who, test.best.height, lanes.height),
-        trial=xp.where(who, test.line.trial[:, None].astype(lanes.trial.dtype), lanes.trial),
-        end=xp.where(who, end, lanes.end),
+        trial=_trials(xp, lanes, who, test),
+        end=xp.where(who, _end_of(xp, test), lanes.end),
     )
+    return lanes, test
+
+
+def under_constraints(
+    ops: Backend,
+    space: Space,
+    lanes: Lanes,
+    who: Array,
+    test: Polish,
+    answer: Answer,
+    height: Array,
+) -> tuple[Lanes, Polish]:
+    """`advance`, where the lane first descends from the point, to find its multipliers.
+
+    The polish then tests the lane's augmented Lagrangian. If that has a lower point, the lane
+    starts again from there. `height` is that of the point under test.
+    """
+    xp, model = ops.xp, lanes.memory
+    penalty, polishing = model.penalty, who & (model.tests < 0) & (lanes.end == GOING)
+    # The polish takes rounding to be relative to the value.
+    lift = model.noise / float(xp.finfo(model.noise.dtype).eps)
+
+    def tell(old: Polish) -> Polish:
+        at = models.in_units(ops, answer, xp.ones_like(lanes.x.T))
+        assert at.rows is not None
+        values = models.merit(xp, at, penalty) + abs(model.at.value) + lift
+        gradients = answer.gradient + penalty.gradient(ops, at.rows, at.normals).T
+        return _tell(ops, space, old, polishing, values, gradients)
+
+    test = ops.when(polishing.any(), tell, test)
+    most = polish.turns_to_test(len(lanes.x))
+    over = polishing & ~polish.goes_on(xp, test, (most, 3 * most))
+    # At a kink the multipliers are rough, which lets the merit fall by about this much.
+    reach = shortest_reach(xp, units_at(xp, space, lanes.x, lanes.log)[1])
+    rough = penalty.force * reach * len(lanes.x)
+    gain = xp.where(test.best.height < xp.inf, test.origin.height - test.best.height, 0)
+    lower = test.evidence.lower & (gain > xp.where(model.tests < -1, rough, model.noise))
+    end = xp.where(test.end <= ends.MINIMUM, xp.where(lower, SHORT, CONVERGED), _end_of(xp, test))
+    again = over & (test.end <= ends.MINIMUM) & lower & (model.tests > -_MOST_POLISHES)
+
+    arrived = who & (model.tests >= 0) & (lanes.end == CONVERGED)
+    strayed = arrived & (lanes.height > height + rough)
+    begins = arrived & ~strayed
+    x = column(xp, lanes.x, who.argmax())
+    value = (lanes.height + abs(model.at.value) + lift)[who.argmax()]
+    lanes = start(xp, lanes, again, test.best.x[:, None], reach, lanes.log)
+    test = ops.when(begins.any(), lambda _: begin(xp, space, x, value), test)
+    tests = xp.where(begins, -model.tests - 1, xp.where(again, -model.tests, model.tests))
+    end = xp.where(over & ~again, end, xp.where(begins, GOING, xp.where(strayed, SHORT, lanes.end)))
+    trial = _trials(xp, lanes, begins | (polishing & ~over), test)
+    return lanes._replace(trial=trial, end=end, memory=model._replace(tests=tests)), test

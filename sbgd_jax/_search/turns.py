@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from sbgd_jax._descent import state as ends
 from sbgd_jax._descent.backend import Array, Backend, column
 from sbgd_jax._descent.line import Point
-from sbgd_jax._descent.state import Polish
-from sbgd_jax._search import descent, testing
+from sbgd_jax._search import archive, descent, newton, testing
+from sbgd_jax._search.model import Answer
 from sbgd_jax._search.plan import Plan
+from sbgd_jax._search.space import offset
 from sbgd_jax._search.state import (
     DESCEND,
     DONE,
@@ -17,43 +17,99 @@ from sbgd_jax._search.state import (
     RENEW,
     SCREEN,
     TEST,
+    VERIFY,
     Goal,
     Search,
     Task,
+    is_infeasible,
+    slack_of,
 )
 
+_ROUNDINGS = 30  # Heights that are this many apart are equal.
 
-def tell_trials(
-    ops: Backend, plan: Plan, task: Task, search: Search, values: Array, gradients: Array
-) -> Search:
+
+def tell_trials(ops: Backend, plan: Plan, task: Task, search: Search, answer: Answer) -> Search:
     """Advance the lanes."""
-    xp, before, roles, target = ops.xp, search.lanes, search.roles, task.goal.target
-    n = affordable(xp, plan, task.goal)
-    heights = xp.where(xp.isfinite(values), values, xp.inf)
-    search = count_in(xp, search, before.trial, heights, n * (1 + plan.differences), n)
-    lanes, best = descent.take_in(ops, task.space, before, values, gradients), search.best.height
-    # Past the target, the polish need only be fine beside the margin that it has won.
-    margin = xp.where((best <= target) & (target < xp.inf), target - best, 0)
-    floor = float(xp.finfo(values.dtype).eps) * margin
-    thorough = (lanes.height <= best) | (roles >= POLISH)
-    lanes = descent.next_trial(ops, task.space, lanes, thorough, search.best.x, floor)
-    rivals = xp.where(roles < GUEST, lanes.height, xp.inf)
-    leader = xp.minimum(search.homes.heights.min(), rivals.min())
-    lanes = descent.shed(xp, before, lanes, leader, (roles >= POLISH) | ~task.goal.exchange)
+    xp, before, roles = ops.xp, search.lanes, search.roles
+    search = (_step_by_model if plan.form.has_model else _step_by_slopes)(
+        ops, plan, task, search, answer
+    )
+    leader = search.homes.heights.min()
+    if not plan.form.constraints:  # A merit may be lower than any feasible point.
+        leader = xp.minimum(leader, xp.where(roles < GUEST, search.lanes.height, xp.inf).min())
+    lanes = descent.shed(xp, before, search.lanes, leader, (roles >= POLISH) | ~task.goal.exchange)
     search = search._replace(
         lanes=lanes, ledger=search.ledger._replace(steps=search.ledger.steps + 1)
     )
-    tests = (roles == TEST) & (search.test.end == ends.GOING)
 
-    def advance(test: Polish) -> Polish:
-        return testing.tell(ops, task.space, test, tests, values, gradients)
+    def test(search: Search) -> Search:
+        who, old = roles == TEST, search.test
+        if plan.form.constraints:
+            ceiling = search.ledger.checking
+            lanes, new = testing.under_constraints(
+                ops, task.space, search.lanes, who, old, answer, ceiling
+            )
+        else:
+            lanes, new = testing.advance(ops, task.space, search.lanes, who, old, answer)
+        return search._replace(lanes=lanes, test=new)
 
-    def show(search: Search) -> Search:
-        test = ops.when(tests.any(), advance, search.test)
-        return search._replace(test=test, lanes=testing.shown_in(xp, lanes, roles == TEST, test))
-
-    search = ops.shortcut(~(roles == TEST).any(), show, search)
+    search = ops.shortcut(~(roles == TEST).any(), test, search)
+    if plan.form.has_model:
+        search = _prefer_ends(xp, task, search, (before.end == descent.GOING) & (roles != TEST))
     return schedule(xp, plan, task.goal, search, plan.turn_cost)
+
+
+def _count_trials(xp: Any, plan: Plan, goal: Goal, search: Search, heights: Array) -> Search:
+    n = affordable(xp, plan, goal)
+    return count_in(xp, plan, search, search.lanes.trial, heights, n * (1 + plan.differences), n)
+
+
+def _step_by_slopes(ops: Backend, plan: Plan, task: Task, search: Search, answer: Answer) -> Search:
+    xp, values, target = ops.xp, answer.value, task.goal.target
+    search = _count_trials(
+        xp, plan, task.goal, search, xp.where(xp.isfinite(values), values, xp.inf)
+    )
+    lanes = descent.take_in(ops, task.space, search.lanes, values, answer.gradient)
+    # Past the target, the polish need only be fine beside the margin that it has won.
+    best = search.best.height
+    margin = xp.where((best <= target) & (target < xp.inf), target - best, 0)
+    floor = float(xp.finfo(values.dtype).eps) * margin
+    thorough = (lanes.height <= best) | (search.roles >= POLISH)
+    return search._replace(
+        lanes=descent.next_trial(ops, task.space, lanes, thorough, search.best.x, floor)
+    )
+
+
+def _step_by_model(ops: Backend, plan: Plan, task: Task, search: Search, answer: Answer) -> Search:
+    xp, roles, old = ops.xp, search.roles, search.best.height
+    lanes, heights = newton.take_in(ops, task.space, search.lanes, answer)
+    search = _count_trials(xp, plan, task.goal, search, heights)
+    noise = xp.where(is_infeasible(xp, search, heights), 0, lanes.memory.noise)[heights.argmin()]
+    grain = xp.where(search.best.height < old, _ROUNDINGS * noise, search.ledger.grain)
+    search = search._replace(ledger=search.ledger._replace(grain=grain))
+    thorough = (lanes.height <= search.best.height + slack_of(xp, search)) | (roles >= POLISH)
+    return search._replace(
+        lanes=newton.next_trial(ops, task.space, lanes, thorough, roles >= VERIFY)
+    )
+
+
+def _prefer_ends(xp: Any, task: Task, search: Search, who: Array) -> Search:
+    """Among points that are equally low, take one where a descent has just converged.
+
+    A model finds more digits than values can tell apart. Of two such minima, as a fit has if a sign
+    is free, the one nearer to x0 is meant.
+    """
+    lanes, best, space = search.lanes, search.best, task.space
+    ceiling = best.height + slack_of(xp, search)
+    ceiling = xp.where(
+        best.height <= task.goal.target, xp.minimum(ceiling, task.goal.target), ceiling
+    )
+    own, others = (abs(offset(xp, space, space.x0, x, False)).sum(0) for x in (best.x, lanes.x))
+    meant = (others < own) | archive.same(xp, space, best.x, lanes.x)
+    who = who & (lanes.end == descent.CONVERGED) & (lanes.height <= ceiling) & meant
+    index = xp.where(who, others, xp.inf).argmin()
+    x = xp.where(who.any(), column(xp, lanes.x, index), best.x)
+    return search._replace(best=Point(x, xp.where(who.any(), lanes.height[index], best.height)))
 
 
 def affordable(xp: Any, plan: Plan, goal: Goal) -> Array:
@@ -62,18 +118,29 @@ def affordable(xp: Any, plan: Plan, goal: Goal) -> Array:
 
 
 def count_in(
-    xp: Any, search: Search, points: Array, heights: Array, values: Array, gradients: Array
+    xp: Any,
+    plan: Plan,
+    search: Search,
+    points: Array,
+    heights: Array,
+    values: Array,
+    gradients: Array,
 ) -> Search:
     """Count a turn's evaluations, and keep the best point."""
     index, ledger, best = heights.argmin(), search.ledger, search.best
-    x = xp.where(heights[index] < best.height, column(xp, points, index), best.x)
+    # See `_prefer_ends`.
+    lower = heights[index] < (
+        best.height - slack_of(xp, search) if plan.form.has_model else best.height
+    )
+    x = xp.where(lower, column(xp, points, index), best.x)
     counts = {
         "turns": ledger.turns + 1,
         "nfev": ledger.nfev + values,
         "njev": ledger.njev + gradients,
     }
     return search._replace(
-        best=Point(x, xp.minimum(heights[index], best.height)), ledger=ledger._replace(**counts)
+        best=Point(x, xp.where(lower, heights[index], best.height)),
+        ledger=ledger._replace(**counts),
     )
 
 

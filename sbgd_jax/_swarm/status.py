@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     BAD_SETTING = 10
     STOPPED = 11
     MAX_SECONDS = 12
+    INFEASIBLE = 13
 
     @property
     def message(self) -> str:
@@ -66,6 +67,10 @@ _MESSAGES = {
     ),
     Status.STOPPED: "Stopped by the callback or by an interruption.",
     Status.MAX_SECONDS: "Stopped with the time (max_seconds) spent, before converging.",
+    Status.INFEASIBLE: (
+        "No point was found that meets the constraints: they may contradict each other or the "
+        "bounds, or the search was too short. x is the least violating point, by maxcv."
+    ),
 }
 
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.PATIENCE, Status.PRECISION)
@@ -90,6 +95,7 @@ class Findings(NamedTuple):
     bad_setting: Any = False
     stopped: Any = False
     not_finite: Any = False
+    infeasible: Any = False
     target: Any = False
     unbounded: Any = False
     bad_gradient: Any = False

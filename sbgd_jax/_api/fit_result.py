@@ -1,0 +1,103 @@
+"""What `least_squares` returns."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from sbgd_jax._api.results import GlobalResult
+from sbgd_jax._checks import is_concrete
+from sbgd_jax._swarm.status import Status
+
+_MOST_ROWS, _MOST_NAMED = 50, 5
+
+
+def _entries(tree: Any, stem: str) -> list[tuple[str, Any]]:
+    """Each number of a pytree, with its name."""
+    entries = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = "".join(f".{step.key}" if hasattr(step, "key") else str(step) for step in path)
+        name = name[1:] if name.startswith(".") else stem + name
+        for index, value in np.ndenumerate(np.asarray(leaf)):
+            entries.append((name + (str(list(index)) if index else ""), value))
+    return entries
+
+
+def _not_finite(residuals: Any) -> str:
+    entries = _entries(residuals, "residuals")
+    bad = [name for name, value in entries if not np.isfinite(value)]
+    if not bad:
+        return "The sum of squares overflows, or a constraint is NaN, at every point tried."
+    names = ", ".join(bad[:_MOST_NAMED]) + (", ..." if len(bad) > _MOST_NAMED else "")
+    return (
+        f"No point gave finite residuals. At x0, {len(bad)} of {len(entries)} are NaN or infinite: "
+        f"{names}. Look there for NaN in the data or a sigma of 0, and leave those points out. If "
+        "the data are sound, the model is undefined: give bounds within which it has a value."
+    )
+
+
+def _digits(value: float, error: float) -> str:
+    """Enough of them to go with three of the error."""
+    useful = math.log10(abs(value / error)) if value and 0 < error < math.inf else 0
+    return f"{value:.{min(max(math.ceil(useful) + 3, 6), 15)}g}"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FitResult(GlobalResult):
+    """The `GlobalResult` of `least_squares`. `fun` is the sum of squares. Print it for a table.
+
+    Attributes:
+        residuals: Those at x, in the form in which the function returns them.
+        stderr: The standard errors, a pytree like x: inf for a parameter that is not `determined`,
+            and NaN for one `at_bound` and after a failure.
+        covariance: [d, d], in the order of `jax.flatten_util.ravel_pytree(x)`, which sorts a
+            dict's keys. Where `stderr` is not finite, so are that row and column.
+        determined: Like x, whether the data fix each parameter.
+        at_bound: Like x, whether a bound or the active constraints hold each parameter.
+        dof: The count of residuals, less that of the directions in x which they determine.
+    """
+
+    residuals: Any = dataclasses.field(repr=False)
+    stderr: Any
+    covariance: jax.Array = dataclasses.field(repr=False)
+    determined: Any
+    at_bound: Any
+    dof: jax.Array
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with the evidence or the cause. Not under jit."""
+        words, status = np.array(super().message, object), np.asarray(self.status)
+        for index in map(tuple, np.argwhere(status == Status.NOT_FINITE)):
+            words[index] = _not_finite(
+                jax.tree.map(lambda r, at=index: np.asarray(r)[at], self.residuals)
+            )
+        return words.tolist()
+
+    def __str__(self) -> str:
+        if not is_concrete(self) or not hasattr(self.fun, "shape") or self.fun.shape:
+            return repr(self)
+        fit, rows = jax.device_get(self), [("parameter", "value", "std. error", "")]
+        columns = (_entries(part, "x") for part in (fit.x, fit.stderr, fit.at_bound))
+        for (name, value), (_, error), (_, held) in zip(*columns, strict=True):
+            note = "at a bound" if held else "not determined by the data" if np.isinf(error) else ""
+            shown = f"{error:.3g}" if np.isfinite(error) else "-"
+            rows.append((name, _digits(float(value), float(error)), shown, note))
+        widths = [max(map(len, column)) for column in zip(*rows[: _MOST_ROWS + 1], strict=True)]
+        lines = [
+            f"{name:<{widths[0]}}  {value:>{widths[1]}}  {error:>{widths[2]}}  {note}".rstrip()
+            for name, value, error, note in rows[: _MOST_ROWS + 1]
+        ]
+        if len(rows) > len(lines):
+            lines.append(f"... and {len(rows) - len(lines)} more")
+        lines.append(f"\nSum of squares {fit.fun:.6g}, with {fit.dof} degrees of freedom.")
+        if fit.n_minima > 1:
+            rivals = ", ".join(f"{value:.6g}" for value in fit.minima_fun[1 : fit.n_minima])
+            lines.append(f"Other fits, in minima: {rivals}.")
+        return "\n".join([*lines, fit.message])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))

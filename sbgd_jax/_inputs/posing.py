@@ -1,0 +1,148 @@
+"""A problem of the global search: an objective or residuals, and constraints, traced together."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from sbgd_jax import _loops as loops
+from sbgd_jax._engine.compiling import is_eager
+from sbgd_jax._inputs.computation import split
+from sbgd_jax._inputs.constraints import combined, listed
+from sbgd_jax._inputs.jacobians import with_jacobian
+from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.site import Hints
+from sbgd_jax._inputs.tracing import (
+    Traced,
+    as_scalar,
+    flat_objective,
+    flat_output,
+    lifted,
+    trace_in_stages,
+)
+from sbgd_jax._search.evaluation import Functions
+from sbgd_jax._search.model import Answer, Form
+from sbgd_jax._search.penalty import Rows
+from sbgd_jax._swarm.objective import Cost
+
+
+class Posed(NamedTuple):
+    """Functions of a flat point, as pytrees of their data. For a fit, aux is (residuals, aux)."""
+
+    traced: Traced
+    constraints: Any = None  # It gives (values, (lower, upper)).
+    # The last two give a Jacobian with the outputs, and are None until the trace is completed.
+    normals: Any = None
+    jacobian: Any = None
+
+    @property
+    def cost(self) -> Cost:
+        cost = self.traced.cost
+        if self.constraints is None:
+            return cost
+        both = zip(cost, other := self.constraints.func.cost, strict=True)
+        return Cost._make(map(max, both))._replace(work=cost.work + other.work)
+
+    @property
+    def n_constraints(self) -> int:
+        return 0 if self.constraints is None else self.constraints.func.jaxpr.outvars[0].aval.size
+
+    @property
+    def sample(self) -> Partial:
+        return Partial(_sample, self.traced.value, self.constraints)
+
+
+def _rows(output: Any) -> Rows:
+    return Rows(output[0], *output[1])
+
+
+def rows_at(constraints: Any, x: jax.Array) -> Rows | None:
+    return None if constraints is None else _rows(constraints(x))
+
+
+def _sample(value: Any, constraints: Any, x: jax.Array) -> Answer:
+    return Answer(value(x), rows_at(constraints, x))
+
+
+def _expand(both: Any, jacobian: Any, normals: Any, x: jax.Array) -> Answer:
+    if jacobian is None:
+        value, gradient = both(x)
+        answer = Answer(value, gradient=gradient)
+    else:
+        matrix, (residuals, _) = jacobian(x)
+        matrix = matrix.astype(x.dtype)
+        gradient = 2 * jnp.sum(matrix * residuals.astype(x.dtype)[:, None], axis=0)
+        curvature = 2 * jnp.matmul(matrix.T, matrix, precision="highest")
+        answer = Answer(jnp.sum(residuals**2), None, gradient, None, matrix, curvature)
+    if normals is None:
+        return answer
+    matrix, output = normals(x)
+    return answer._replace(rows=_rows(output), normals=matrix)
+
+
+def functions_of(posed: Posed) -> Functions:
+    """What the search evaluates. This may trace a gradient, so call it in compiled code."""
+    traced = posed.traced
+    both = flat_objective(traced, None).value_and_gradient if posed.jacobian is None else None
+    expand = Partial(_expand, both, posed.jacobian, posed.normals)
+    return Functions(
+        posed.sample, expand, traced.height_dtype, posed.cost, loops.axes_of(traced.point)
+    )
+
+
+def pose(
+    fun: Any,
+    args: Any,
+    has_aux: bool,
+    squares: bool,
+    constraints: Any,
+    layout: Layout,
+    hints: Hints,
+    inputs: Any,
+) -> tuple[Posed, Form, Callable[[], Posed]]:
+    """A trace that is good for values, its kind, and the way to complete it for derivatives.
+
+    With `squares`, `fun` gives residuals. `inputs` are as in `trace`.
+    """
+    name = "residuals" if squares else "fun"
+    call, arrays = lifted(fun, args, has_aux, layout, hints, name, scalar=not squares)
+    sizes = []
+
+    def residuals(arrays: list[Any], x: jax.Array) -> Any:
+        output, aux = call(arrays, x)
+        flat = flat_output(output, name, complex_too=True)
+        flat = flat if flat.dtype == jnp.float64 else flat.astype(layout.dtype)
+        sizes.append(len(flat))
+        return loops.varied(flat, loops.axes_of(x)), (output, aux)
+
+    def objective(arrays: list[Any], x: jax.Array) -> Any:
+        flat, aux = residuals(arrays, x)
+        return jnp.sum(flat**2), aux
+
+    rows, data = combined(given, layout, hints) if (given := listed(constraints)) else (None, [])
+    function = objective if squares else as_scalar(call)
+    traced, with_gradient = trace_in_stages(function, arrays, layout, (inputs, data))
+    posed = Posed(traced, rows and split(rows, data, traced.point))
+    if squares and not sizes[0]:
+        raise ValueError("residuals returns no numbers.")
+    posed = posed if posed.n_constraints else Posed(traced)
+
+    @functools.cache
+    def complete() -> Posed:
+        # An eager fit needs no gradient but the Jacobian's.
+        whole = posed._replace(traced=traced if squares and is_eager(traced) else with_gradient())
+        if squares:
+            flat = with_jacobian(
+                lambda *all: (residuals(*all)[0], None), arrays, traced.point, sizes[0], name
+            )
+            whole = whole._replace(jacobian=flat)
+        if rows is None or not posed.n_constraints:
+            return whole
+        return whole._replace(
+            normals=with_jacobian(rows, data, traced.point, posed.n_constraints, "constraints")
+        )
+
+    return posed, Form(squares, posed.n_constraints), complete

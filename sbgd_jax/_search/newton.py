@@ -1,0 +1,202 @@
+"""Lanes that step to the minimum of a damped model: of squares, of a Lagrangian, or of both.
+
+While a lane descends, its `height` is its merit. Once it has ended, that is its point's rank.
+"""
+
+from typing import Any
+
+from sbgd_jax._descent.backend import Array, Backend
+from sbgd_jax._search import model as models
+from sbgd_jax._search import penalty as penalties
+from sbgd_jax._search import subproblem
+from sbgd_jax._search.descent import CONVERGED, DROPPED, FINEST, GOING, SHORT, UNBOUNDED, Lanes
+from sbgd_jax._search.model import Answer, Model, chosen
+from sbgd_jax._search.space import Space, move, offset, stretch
+
+_DESCENT = 1e-4  # The share of its promise that a step has to gain.
+# The idle steps that end a descent: any, one at the best height, and one that is infeasible.
+_IDLE, _IDLE_IF_THOROUGH, _IDLE_IF_INFEASIBLE = 1, 2, 12
+_LONGEST = 2000  # Steps, and 100 more for each coordinate.
+
+
+def units_at(xp: Any, space: Space, x: Array, log: Array) -> tuple[Array, Array]:
+    """[n, d] each: how far x moves for a unit of step, and its size in those units."""
+    units = (stretch(xp, space, x, log) + 0 * x).T
+    return units, xp.maximum(abs(x).T / units, FINEST)
+
+
+def shortest_reach(xp: Any, sizes: Array) -> Array:
+    """Stiffer weights than those for this reach would leave the objective too few digits."""
+    return float(xp.finfo(sizes.dtype).eps) ** (1 / 3) * sizes.max(1)
+
+
+def is_stepping(lanes: Lanes) -> Array:
+    """The lanes that have neither ended nor been lent to a polish."""
+    tests = lanes.memory.tests
+    return (lanes.end == GOING) & (tests is None or tests >= 0)
+
+
+def take_in(ops: Backend, space: Space, lanes: Lanes, answer: Answer) -> tuple[Lanes, Array]:
+    """Accept or reject each lane's trial, and learn from it. Also gives the trials' ranks."""
+    xp, old, s, on = ops.xp, lanes.memory, lanes.step.T, is_stepping(lanes)
+    units, sizes = units_at(xp, space, lanes.trial, lanes.log)
+    new, born = models.in_units(ops, answer, units), on & (lanes.age == 0)
+    value = xp.where(born, new.value, models.merit(xp, new, old.penalty))
+    finite = xp.isfinite(value)
+    if new.rows is not None:
+        finite &= xp.isfinite(new.rows.violations(xp)).all(1)
+    gain = xp.where(born | ~on, 0, lanes.height) - xp.where(finite, value, 0)
+    # Where rounding hides the gain, the model still shows the way.
+    level = old.promise <= 4 * old.noise
+    accepted = (
+        on
+        & finite
+        & (born | xp.where(level, gain >= -8 * old.noise, gain > _DESCENT * old.promise))
+    )
+
+    model = old._replace(
+        at=chosen(xp, accepted, new, old.at),
+        damping=xp.where(
+            on,
+            _damping(xp, lanes, new, xp.where(finite, gain, -xp.inf), accepted, level),
+            old.damping,
+        ),
+        idle=xp.where(born | (accepted & ~level), 0, old.idle),
+    )
+    if old.penalty is not None:
+        model = _constrained(ops, lanes, model, accepted, sizes)
+    noise = models.noise_of(ops, model.at, model.penalty, sizes)
+    model = model._replace(
+        noise=xp.where(accepted, noise, old.noise), promise=xp.where(born, xp.inf, old.promise)
+    )
+    x = xp.where(accepted, lanes.trial, lanes.x)
+    height = xp.where(
+        accepted | (on & ~born), models.merit(xp, model.at, model.penalty), lanes.height
+    )
+    lanes = lanes._replace(
+        x=x, height=height, memory=model, age=lanes.age + 1, step=xp.where(accepted, s.T, 0)
+    )
+    return lanes, models.heights(ops, new, model.penalty, sizes)
+
+
+def _damping(
+    xp: Any, lanes: Lanes, new: Answer, gain: Array, accepted: Array, level: Array
+) -> Array:
+    """It falls while the model foretells the gain, and else takes up the missed curvature."""
+    old, square = lanes.memory, (lanes.step**2).sum(0)
+    good, promise = accepted & (level | (gain > old.promise / 4)), old.promise
+    falls = xp.where(level | (gain > 0.9 * promise), 0.1, xp.where(gain > promise / 2, 0.4, 1))
+    missed = xp.minimum(promise - xp.minimum(gain, promise), 6 * promise) * xp.where(accepted, 1, 2)
+    raised = xp.maximum(
+        old.damping + missed / xp.where(square > 0, square, xp.inf), 2 * old.damping
+    )
+    first = abs(new.gradient).max(1) / xp.where(lanes.radius > 0, lanes.radius, 1)
+    damping = xp.where(lanes.age == 0, first, xp.where(good, falls * old.damping, raised))
+    info = xp.finfo(square.dtype)
+    return xp.minimum(xp.maximum(damping, float(info.tiny) ** 0.9), float(info.max) ** 0.9).astype(
+        square.dtype
+    )
+
+
+def _constrained(ops: Backend, lanes: Lanes, model: Model, accepted: Array, sizes: Array) -> Model:
+    """The curvature, multipliers and weights after a trial."""
+    xp, old, s, at = ops.xp, lanes.memory, lanes.step.T, model.at
+    assert at.rows is not None
+    born, on, penalty, length = lanes.age == 0, is_stepping(lanes), old.penalty, abs(s).max(1)
+    moves = ops.apply(old.at.normals, s)
+    foreseen = old.at.rows._replace(values=old.at.rows.values + moves)
+    pushes = penalty.pushes(xp, foreseen)
+    y = ops.apply((at.normals - old.at.normals).transpose(0, 2, 1), pushes / penalty.scale)
+    y = y if at.curvature is not None else y + (at.gradient - old.at.gradient)
+    telling = length > 1e3 * float(xp.finfo(s.dtype).eps) * sizes.max(1)
+    learnt = models.learn(ops, old.learnt, s, y, accepted & ~born & telling)
+
+    # The multipliers move once the step has done what it can for the constraints.
+    before, after = (
+        (rows.violations(xp) / penalty.scale).max(1) for rows in (old.at.rows, foreseen)
+    )
+    level = old.promise <= 4 * old.noise
+    damped = old.damping * (s * s).sum(1) > old.promise / 2
+    rests = (
+        on
+        & ~born
+        & (
+            level
+            | (accepted & old.solved & ((after <= before / 2) | ~damped | (after < length / 4)))
+        )
+    )
+    penalty = penalty._replace(multipliers=xp.where(rests[:, None], pushes, penalty.multipliers))
+
+    stuck = rests & (length < before / 10)
+    reach = xp.maximum(xp.maximum(length, old.reach / 4), shortest_reach(xp, sizes))
+    reach = xp.where(born, lanes.radius, xp.where(stuck, old.reach / 10, reach))
+    changes = accepted | rests
+    new = penalties.adapted(xp, penalty, born, at.rows, at.normals, abs(at.gradient).max(1), reach)
+    return model._replace(
+        learnt=xp.where(born[:, None, None], 0, learnt),
+        penalty=chosen(xp, changes, new, old.penalty),
+        reach=xp.where(changes, reach, old.reach),
+        idle=xp.where(stuck & ~level, old.idle + 1, model.idle),
+    )
+
+
+def _subproblem(ops: Backend, space: Space, lanes: Lanes) -> subproblem.Quadratic:
+    xp, model = ops.xp, lanes.memory
+    at, penalty, squares, box = model.at, model.penalty, None, None
+    matrix = model.damping[:, None, None] * xp.eye(len(lanes.x), dtype=lanes.x.dtype)
+    matrix = sum((part for part in (at.curvature, model.learnt) if part is not None), matrix)
+    if space.lower is not None:
+        box = tuple(offset(xp, space, lanes.x, side, lanes.log).T for side in space.box)
+    if penalty is None:
+        return subproblem.Quadratic(matrix, at.gradient, box, None)
+    normals = at.normals / penalty.scale[:, :, None]
+    squares = subproblem.Squares(normals, penalty.weights, *penalty.sides(at.rows))
+    return subproblem.Quadratic(
+        matrix, at.gradient + penalty.gradient(ops, at.rows, at.normals), box, squares
+    )
+
+
+def next_trial(ops: Backend, space: Space, lanes: Lanes, thorough: Array, vouches: Array) -> Lanes:
+    """Choose each lane's next point, or end its descent.
+
+    A `thorough` lane goes on while its steps shrink. One that `vouches` may not be dropped.
+    """
+    xp, model, x, on = ops.xp, lanes.memory, lanes.x, is_stepping(lanes)
+    problem = _subproblem(ops, space, lanes)
+    step, promise, solved, *_ = subproblem.solve(ops, problem, ~on)
+    sizes, eps = units_at(xp, space, x, lanes.log)[1], float(xp.finfo(x.dtype).eps)
+    rank = models.heights(ops, model.at, model.penalty, sizes)
+    feasible = rank < (xp.inf if model.penalty is None else 2 * penalties.ceiling(xp, rank.dtype))
+
+    level = promise <= 4 * model.noise
+    shrinks = (
+        (promise < 0.7 * model.promise)
+        & (abs(lanes.step) > 0).any(0)
+        & (abs(step) > 2 * eps * sizes).any(1)
+    )
+    fine = shrinks & (~feasible | (thorough & (promise > eps**0.5 * model.noise)))
+    idle = model.idle + (level & ~fine)
+    over = idle >= xp.where(
+        feasible, xp.where(thorough, _IDLE_IF_THOROUGH, _IDLE), _IDLE_IF_INFEASIBLE
+    )
+    over |= ~(lanes.height < xp.inf) | (lanes.age > _LONGEST + 100 * len(x))
+    runs_off = (abs(x - space.middle) / space.unit).max(0) > eps**-2
+    end = xp.where(thorough, CONVERGED, DROPPED)
+    if model.at.curvature is None:
+        end = xp.where(runs_off, UNBOUNDED, end)
+    end = xp.where(feasible, end, xp.where(vouches, SHORT, DROPPED))
+    ends = on & (over | runs_off)
+
+    step = xp.where((on & ~ends)[:, None], step, 0).T
+    trial = move(xp, space, x, step, lanes.log)
+    if problem.box is not None:  # Rounding may not keep it off a bound.
+        low, high = (side.T for side in problem.box)
+        trial = xp.where(step <= low, space.lower, xp.where(step >= high, space.upper, trial))
+    return lanes._replace(
+        height=xp.where(ends, rank, lanes.height),
+        gradient=problem.gradient.T,
+        trial=trial,
+        step=offset(xp, space, x, trial, lanes.log),
+        memory=model._replace(promise=promise, idle=idle, solved=solved),
+        end=xp.where(ends, end, lanes.end),
+    )
