@@ -4,8 +4,11 @@ from typing import Any, NamedTuple
 
 from sbgd_jax._descent.backend import Array, Backend
 from sbgd_jax._search import penalty as penalties
+from sbgd_jax._search.descent import FINEST
 from sbgd_jax._search.penalty import Penalty, Rows
 
+ROUNDINGS = 30  # Heights that are this many apart are equal.
+_MOST_MULTIPLIER = 100
 _LEAST_CURVED = 0.2  # Powell's damping: a step may take all but this share of the curvature away.
 
 
@@ -32,7 +35,7 @@ class Form(NamedTuple):
 
 
 class Model(NamedTuple):
-    """Derivatives are in the space's units. The last four are None without constraints."""
+    """Derivatives are in the space's units. The last six are None without constraints."""
 
     at: Answer  # Without the residuals' Jacobian.
     damping: Array  # Levenberg's, added to the diagonal.
@@ -40,9 +43,12 @@ class Model(NamedTuple):
     noise: Array  # and the gain that rounding hides.
     idle: Array  # Steps since one made progress.
     solved: Array  # Whether the trial is the model's minimum.
+    singular: Array  # [n, d], the coordinates in which a slope is not finite.
     learnt: Array  # [n, d, d], by BFGS: the Lagrangian's Hessian, less `at.curvature`.
     penalty: Penalty | None
     reach: Array  # The length of recent steps.
+    boost: Array  # Of the weights, while the violations fall slowly.
+    usual: Array  # [m], how far from its limit each constraint tends to be, at most.
     tests: Array  # How many polishes the lane has begun; negative while one is under way.
 
     def forget(self, xp: Any, who: Array) -> "Model":
@@ -61,14 +67,16 @@ def blank(xp: Any, form: Form, points: Array, worst: Array) -> Model:
         xp.full(n, worst), gradient=ones(dim), curvature=ones(dim, dim) if form.squares else None
     )
     counts, nothing = xp.zeros(n, "int32"), xp.zeros(n, worst.dtype)
-    model = Model(at, ones(), nothing, nothing, counts, counts > 0, None, None, None, None)
+    model = Model(at, ones(), nothing, nothing, counts, counts > 0, ones(dim) < 0, *[None] * 6)
     if not m:
         return model
     return model._replace(
         at=at._replace(rows=Rows(*[ones(m)] * 3), normals=ones(m, dim)),
         learnt=0 * ones(dim, dim),
-        penalty=Penalty(ones(m), ones(m), ones(m), ones()),
+        penalty=Penalty(ones(m), ones(m), ones(m), ones(), ones()),
+        usual=0 * ones(m)[0],
         reach=ones(),
+        boost=ones(),
         tests=counts,
     )
 
@@ -93,6 +101,12 @@ def in_units(ops: Backend, answer: Answer, stretch: Array) -> Answer:
     )
 
 
+def singular_in(xp: Any, answer: Answer) -> Array:
+    """[n, d], the coordinates with a slope that is not finite."""
+    finite = xp.isfinite(answer.gradient)
+    return ~(finite if answer.normals is None else finite & xp.isfinite(answer.normals).all(0)).T
+
+
 def chosen(xp: Any, who: Array, new: Any, old: Any) -> Any:
     """Of two like tuples of arrays, the new one in some lanes."""
     if isinstance(new, tuple):
@@ -107,12 +121,19 @@ def merit(xp: Any, at: Answer, penalty: Penalty | None) -> Array:
     return at.value + penalty.value(xp, at.rows).astype(at.value.dtype)
 
 
-def heights(ops: Backend, at: Answer, penalty: Penalty | None, sizes: Array) -> Array:
+def heights(ops: Backend, model: Model, at: Answer, sizes: Array) -> Array:
     """How the points rank."""
-    if penalty is None or at.rows is None:
-        return ops.xp.where(ops.xp.isfinite(at.value), at.value, ops.xp.inf)
-    magnitudes = penalties.magnitudes(ops, at.rows, at.normals, sizes)
-    return penalties.heights(ops.xp, penalty, at.value, at.rows, magnitudes)
+    xp = ops.xp
+    if model.penalty is None or at.rows is None:
+        return xp.where(xp.isfinite(at.value), at.value, xp.inf)
+    # Near a pole or the end of a root, the slope would excuse any violation.
+    magnitudes = xp.minimum(
+        penalties.magnitudes(ops, at.rows, at.normals, sizes),
+        penalties.magnitudes(ops, at.rows, at.normals, xp.where(sizes > FINEST, sizes, 0))
+        + model.usual,
+    )
+    magnitudes = xp.minimum(magnitudes, float(xp.finfo(sizes.dtype).eps) ** -0.4 * model.usual)
+    return penalties.heights(xp, model.penalty, at.value, at.rows, magnitudes)
 
 
 def noise_of(ops: Backend, at: Answer, penalty: Penalty | None, sizes: Array) -> Array:
@@ -126,6 +147,20 @@ def noise_of(ops: Backend, at: Answer, penalty: Penalty | None, sizes: Array) ->
         magnitudes = penalties.magnitudes(ops, at.rows, at.normals, sizes)
         noise = noise + (abs(penalty.multipliers) * magnitudes / penalty.scale).sum(1)
     return float(xp.finfo(value.dtype).eps) * value + float(xp.finfo(sizes.dtype).eps) * noise
+
+
+def grain_of(ops: Backend, model: Model, sizes: Array) -> Array:
+    """What rounding hides of a height. Multipliers far above the slope are no sign of that."""
+    xp, penalty = ops.xp, model.penalty
+    if penalty is None:
+        return ROUNDINGS * model.noise
+    most = _MOST_MULTIPLIER * abs(model.at.gradient).max(1)[:, None]
+    return ROUNDINGS * noise_of(
+        ops,
+        model.at,
+        penalty._replace(multipliers=xp.minimum(abs(penalty.multipliers), most)),
+        sizes,
+    )
 
 
 def learn(ops: Backend, matrix: Array, s: Array, y: Array, who: Array) -> Array:

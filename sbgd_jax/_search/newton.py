@@ -16,6 +16,8 @@ from sbgd_jax._search.space import Space, move, offset, stretch
 _DESCENT = 1e-4  # The share of its promise that a step has to gain.
 # The idle steps that end a descent: any, one at the best height, and one that is infeasible.
 _IDLE, _IDLE_IF_THOROUGH, _IDLE_IF_INFEASIBLE = 1, 2, 12
+_MOST_BOOST = 1000
+_SHORT = 1e-2  # Of the size of x.
 _LONGEST = 2000  # Steps, and 100 more for each coordinate.
 
 
@@ -56,6 +58,7 @@ def take_in(ops: Backend, space: Space, lanes: Lanes, answer: Answer) -> tuple[L
 
     model = old._replace(
         at=chosen(xp, accepted, new, old.at),
+        singular=chosen(xp, accepted, models.singular_in(xp, answer), old.singular),
         damping=xp.where(
             on,
             _damping(xp, lanes, new, xp.where(finite, gain, -xp.inf), accepted, level),
@@ -64,7 +67,7 @@ def take_in(ops: Backend, space: Space, lanes: Lanes, answer: Answer) -> tuple[L
         idle=xp.where(born | (accepted & ~level), 0, old.idle),
     )
     if old.penalty is not None:
-        model = _constrained(ops, lanes, model, accepted, sizes)
+        model = _constrained(ops, lanes, model, new, accepted, sizes)
     noise = models.noise_of(ops, model.at, model.penalty, sizes)
     model = model._replace(
         noise=xp.where(accepted, noise, old.noise), promise=xp.where(born, xp.inf, old.promise)
@@ -76,7 +79,7 @@ def take_in(ops: Backend, space: Space, lanes: Lanes, answer: Answer) -> tuple[L
     lanes = lanes._replace(
         x=x, height=height, memory=model, age=lanes.age + 1, step=xp.where(accepted, s.T, 0)
     )
-    return lanes, models.heights(ops, new, model.penalty, sizes)
+    return lanes, models.heights(ops, model, new, sizes)
 
 
 def _damping(
@@ -98,18 +101,22 @@ def _damping(
     )
 
 
-def _constrained(ops: Backend, lanes: Lanes, model: Model, accepted: Array, sizes: Array) -> Model:
+def _constrained(
+    ops: Backend, lanes: Lanes, model: Model, new: Answer, accepted: Array, sizes: Array
+) -> Model:
     """The curvature, multipliers and weights after a trial."""
     xp, old, s, at = ops.xp, lanes.memory, lanes.step.T, model.at
-    assert at.rows is not None
+    assert at.rows is not None and new.rows is not None
     born, on, penalty, length = lanes.age == 0, is_stepping(lanes), old.penalty, abs(s).max(1)
     moves = ops.apply(old.at.normals, s)
     foreseen = old.at.rows._replace(values=old.at.rows.values + moves)
     pushes = penalty.pushes(xp, foreseen)
-    y = ops.apply((at.normals - old.at.normals).transpose(0, 2, 1), pushes / penalty.scale)
-    y = y if at.curvature is not None else y + (at.gradient - old.at.gradient)
+    y = ops.apply((new.normals - old.at.normals).transpose(0, 2, 1), pushes / penalty.scale)
+    y = y if at.curvature is not None else y + (new.gradient - old.at.gradient)
     telling = length > 1e3 * float(xp.finfo(s.dtype).eps) * sizes.max(1)
-    learnt = models.learn(ops, old.learnt, s, y, accepted & ~born & telling)
+    # A short step that fails has met a kink, which damping in all directions would not get along.
+    kinked = on & ~accepted & (length < _SHORT * sizes.max(1)) & ((s * y).sum(1) > old.promise)
+    learnt = models.learn(ops, old.learnt, s, y, (accepted | kinked) & ~born & telling)
 
     # The multipliers move once the step has done what it can for the constraints.
     before, after = (
@@ -117,24 +124,36 @@ def _constrained(ops: Backend, lanes: Lanes, model: Model, accepted: Array, size
     )
     level = old.promise <= 4 * old.noise
     damped = old.damping * (s * s).sum(1) > old.promise / 2
-    rests = (
-        on
-        & ~born
-        & (
-            level
-            | (accepted & old.solved & ((after <= before / 2) | ~damped | (after < length / 4)))
-        )
-    )
+    # What is left to gain on a kink is for the polish.
+    crawls = on & ~born & damped & (length < shortest_reach(xp, sizes) / 100)
+    fits = accepted & old.solved & ((after <= before / 2) | ~damped | (after < length / 4))
+    rests = on & ~born & (level | fits | crawls)
     penalty = penalty._replace(multipliers=xp.where(rests[:, None], pushes, penalty.multipliers))
 
-    stuck = rests & (length < before / 10)
+    stuck = rests & ((length < before / 10) | crawls)
+    slow = (
+        fits
+        & ~damped
+        & ~level
+        & (after > before / 2)
+        & (before > 1e3 * float(xp.finfo(s.dtype).eps) * sizes.max(1))
+    )
+    boost = xp.where(
+        slow, 3 * old.boost, xp.where(accepted & (after > before / 10), 1, 0.5) * old.boost
+    )
+    boost = xp.where(born, 1, xp.minimum(xp.maximum(boost, 1), _MOST_BOOST))
     reach = xp.maximum(xp.maximum(length, old.reach / 4), shortest_reach(xp, sizes))
     reach = xp.where(born, lanes.radius, xp.where(stuck, old.reach / 10, reach))
     changes = accepted | rests
-    new = penalties.adapted(xp, penalty, born, at.rows, at.normals, abs(at.gradient).max(1), reach)
+    adapted = penalties.adapted(
+        xp, penalty, born, at.rows, at.normals, abs(at.gradient).max(1), reach / boost
+    )
     return model._replace(
         learnt=xp.where(born[:, None, None], 0, learnt),
-        penalty=chosen(xp, changes, new, old.penalty),
+        penalty=chosen(xp, changes, adapted, old.penalty),
+        damping=xp.where(kinked & telling, old.damping, model.damping),
+        boost=boost,
+        usual=xp.maximum(old.usual, penalties.usual_room(xp, new.rows)),
         reach=xp.where(changes, reach, old.reach),
         idle=xp.where(stuck & ~level, old.idle + 1, model.idle),
     )
@@ -147,6 +166,8 @@ def _subproblem(ops: Backend, space: Space, lanes: Lanes) -> subproblem.Quadrati
     matrix = sum((part for part in (at.curvature, model.learnt) if part is not None), matrix)
     if space.lower is not None:
         box = tuple(offset(xp, space, lanes.x, side, lanes.log).T for side in space.box)
+        stays = model.singular & ((box[0] >= 0) | (box[1] <= 0))  # As at the end of a root.
+        box = tuple(xp.where(stays, 0, side) for side in box)
     if penalty is None:
         return subproblem.Quadratic(matrix, at.gradient, box, None)
     normals = at.normals / penalty.scale[:, :, None]
@@ -165,7 +186,7 @@ def next_trial(ops: Backend, space: Space, lanes: Lanes, thorough: Array, vouche
     problem = _subproblem(ops, space, lanes)
     step, promise, solved, *_ = subproblem.solve(ops, problem, ~on)
     sizes, eps = units_at(xp, space, x, lanes.log)[1], float(xp.finfo(x.dtype).eps)
-    rank = models.heights(ops, model.at, model.penalty, sizes)
+    rank = models.heights(ops, model, model.at, sizes)
     feasible = rank < (xp.inf if model.penalty is None else 2 * penalties.ceiling(xp, rank.dtype))
 
     level = promise <= 4 * model.noise
@@ -180,6 +201,8 @@ def next_trial(ops: Backend, space: Space, lanes: Lanes, thorough: Array, vouche
         feasible, xp.where(thorough, _IDLE_IF_THOROUGH, _IDLE), _IDLE_IF_INFEASIBLE
     )
     over |= ~(lanes.height < xp.inf) | (lanes.age > _LONGEST + 100 * len(x))
+    if model.penalty is not None:
+        over |= model.penalty.is_strained(xp) & ~feasible
     runs_off = (abs(x - space.middle) / space.unit).max(0) > eps**-2
     end = xp.where(thorough, CONVERGED, DROPPED)
     if model.at.curvature is None:
@@ -191,7 +214,8 @@ def next_trial(ops: Backend, space: Space, lanes: Lanes, thorough: Array, vouche
     trial = move(xp, space, x, step, lanes.log)
     if problem.box is not None:  # Rounding may not keep it off a bound.
         low, high = (side.T for side in problem.box)
-        trial = xp.where(step <= low, space.lower, xp.where(step >= high, space.upper, trial))
+        trial = xp.where((step <= low) & (step < 0), space.lower, trial)
+        trial = xp.where((step >= high) & (step > 0), space.upper, trial)
     return lanes._replace(
         height=xp.where(ends, rank, lanes.height),
         gradient=problem.gradient.T,

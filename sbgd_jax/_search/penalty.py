@@ -25,6 +25,9 @@ class Rows(NamedTuple):
         within = (self.lower <= self.values) & (self.values <= self.upper)
         return xp.where(within, 0, xp.maximum(self.lower - self.values, self.values - self.upper))
 
+    def room(self, xp: Any) -> Array:
+        return xp.minimum(abs(self.values - self.lower), abs(self.values - self.upper))
+
 
 def ceiling(xp: Any, dtype: Any) -> float:
     """Feasible points have heights up to this, and all others above."""
@@ -45,7 +48,12 @@ class Penalty(NamedTuple):
     scale: Array
     multipliers: Array
     weights: Array
-    force: Array  # [n], the largest slope: of the objective, or from a constraint.
+    force: Array  # [n], the largest slope: of the objective, or from a constraint,
+    base: Array  # and the largest that the objective has had in this descent.
+
+    def is_strained(self, xp: Any) -> Array:
+        """Whether the multipliers have grown as they do where the constraints cannot be met."""
+        return self.force * float(xp.finfo(self.force.dtype).eps) > self.base
 
     def sides(self, rows: Rows) -> tuple[Array, Array]:
         """How far each constraint can move down and up before it pushes."""
@@ -81,7 +89,7 @@ def adapted(
     tiny, fresh = float(xp.finfo(normals.dtype).tiny) ** 0.6, born[:, None]
     scale = abs(normals).max(2)
     scale = xp.where(fresh, scale, xp.maximum(scale, old.scale / 4))
-    room = xp.minimum(abs(rows.values - rows.lower), abs(rows.values - rows.upper))
+    room = rows.room(xp)
     scale = xp.where(scale > tiny, scale, xp.where((room > tiny) & (room < xp.inf), room, 1))
     multipliers = xp.where(fresh, 0, old.multipliers * (scale / old.scale))
     force = xp.maximum(
@@ -89,14 +97,20 @@ def adapted(
     )
     force = xp.where(force > 0, xp.maximum(force, tiny), 1)
     lengths = xp.maximum(reach[:, None], rows.violations(xp) / scale)
-    return Penalty(scale, multipliers, _STIFFNESS * force[:, None] / lengths, force)
+    base = xp.where(born, force, xp.maximum(old.base, slope))
+    return Penalty(scale, multipliers, _STIFFNESS * force[:, None] / lengths, force, base)
 
 
 def magnitudes(ops: Backend, rows: Rows, normals: Array, sizes: Array) -> Array:
     """What each constraint's rounding is relative to, at points with coordinates of these sizes."""
-    return ops.apply(abs(normals), sizes) + ops.xp.where(
-        ops.xp.isfinite(rows.values), abs(rows.values), 0
-    )
+    xp = ops.xp
+    return ops.apply(abs(normals), sizes) + xp.where(xp.isfinite(rows.values), abs(rows.values), 0)
+
+
+def usual_room(xp: Any, rows: Rows) -> Array:
+    """[m], the median over the lanes of each constraint's distance from its nearer limit."""
+    room = rows.room(xp)
+    return xp.sort(xp.where(room < xp.inf, room, 0), axis=0)[(len(room) - 1) // 2]
 
 
 def is_feasible(xp: Any, violations: Array, magnitudes: Array) -> Array:

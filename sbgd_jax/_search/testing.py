@@ -5,14 +5,18 @@ from typing import Any
 from sbgd_jax._descent import polish
 from sbgd_jax._descent import state as ends
 from sbgd_jax._descent.backend import Array, Backend, column
+from sbgd_jax._descent.line import Point
 from sbgd_jax._descent.state import Bar, Polish
 from sbgd_jax._search import model as models
+from sbgd_jax._search.archive import same
 from sbgd_jax._search.descent import CONVERGED, GOING, SHORT, Lanes, start
 from sbgd_jax._search.model import Answer
 from sbgd_jax._search.newton import shortest_reach, units_at
+from sbgd_jax._search.penalty import Rows
 from sbgd_jax._search.space import Space, stretch
 
 _NEAR = 1e-6  # Of the spread, or of the coordinate if that is less.
+_AWAY = 1e-3  # Of the size of x.
 _MOST_POLISHES = 8  # Of one point, under constraints.
 
 
@@ -67,12 +71,12 @@ def under_constraints(
     who: Array,
     test: Polish,
     answer: Answer,
-    height: Array,
+    best: Point,
 ) -> tuple[Lanes, Polish]:
     """`advance`, where the lane first descends from the point, to find its multipliers.
 
     The polish then tests the lane's augmented Lagrangian. If that has a lower point, the lane
-    starts again from there. `height` is that of the point under test.
+    starts again from there. It may not end elsewhere and above `best`.
     """
     xp, model = ops.xp, lanes.memory
     penalty, polishing = model.penalty, who & (model.tests < 0) & (lanes.end == GOING)
@@ -80,25 +84,32 @@ def under_constraints(
     lift = model.noise / float(xp.finfo(model.noise.dtype).eps)
 
     def tell(old: Polish) -> Polish:
-        at = models.in_units(ops, answer, xp.ones_like(lanes.x.T))
-        assert at.rows is not None
-        values = models.merit(xp, at, penalty) + abs(model.at.value) + lift
-        gradients = answer.gradient + penalty.gradient(ops, at.rows, at.normals).T
+        assert answer.rows is not None
+        rows = Rows(*(part.T for part in answer.rows))
+        values = models.merit(xp, Answer(answer.value, rows), penalty) + abs(model.at.value) + lift
+        pushes = (penalty.pushes(xp, rows) / penalty.scale).T[:, None]
+        gradients = answer.gradient + xp.where(pushes != 0, pushes * answer.normals, 0).sum(0)
         return _tell(ops, space, old, polishing, values, gradients)
 
     test = ops.when(polishing.any(), tell, test)
     most = polish.turns_to_test(len(lanes.x))
-    over = polishing & ~polish.goes_on(xp, test, (most, 3 * most))
+    units, sizes = units_at(xp, space, lanes.x, lanes.log)
+    way = (abs(test.best.x - test.origin.x) / units).max(1)
+    # The lane is quicker to leave a saddle than the polish is on so stiff a function.
+    leaves = test.evidence.lower & (model.tests == -1) & (way > _AWAY * sizes.max(1))
+    over = polishing & (leaves | ~polish.goes_on(xp, test, (most, 3 * most)))
     # At a kink the multipliers are rough, which lets the merit fall by about this much.
-    reach = shortest_reach(xp, units_at(xp, space, lanes.x, lanes.log)[1])
+    reach = shortest_reach(xp, sizes)
     rough = penalty.force * reach * len(lanes.x)
     gain = xp.where(test.best.height < xp.inf, test.origin.height - test.best.height, 0)
-    lower = test.evidence.lower & (gain > xp.where(model.tests < -1, rough, model.noise))
+    lower = test.evidence.lower & (
+        gain > xp.where(model.tests < -1, rough, 0) + models.ROUNDINGS * model.noise
+    )
     end = xp.where(test.end <= ends.MINIMUM, xp.where(lower, SHORT, CONVERGED), _end_of(xp, test))
     again = over & (test.end <= ends.MINIMUM) & lower & (model.tests > -_MOST_POLISHES)
 
     arrived = who & (model.tests >= 0) & (lanes.end == CONVERGED)
-    strayed = arrived & (lanes.height > height + rough)
+    strayed = arrived & (lanes.height > best.height + rough) & ~same(xp, space, best.x, lanes.x)
     begins = arrived & ~strayed
     x = column(xp, lanes.x, who.argmax())
     value = (lanes.height + abs(model.at.value) + lift)[who.argmax()]

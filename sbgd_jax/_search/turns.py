@@ -5,7 +5,7 @@ from typing import Any
 from sbgd_jax._descent.backend import Array, Backend, column
 from sbgd_jax._descent.line import Point
 from sbgd_jax._search import archive, descent, newton, testing
-from sbgd_jax._search.model import Answer
+from sbgd_jax._search.model import Answer, grain_of
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import offset
 from sbgd_jax._search.state import (
@@ -25,8 +25,6 @@ from sbgd_jax._search.state import (
     slack_of,
 )
 
-_ROUNDINGS = 30  # Heights that are this many apart are equal.
-
 
 def tell_trials(ops: Backend, plan: Plan, task: Task, search: Search, answer: Answer) -> Search:
     """Advance the lanes."""
@@ -45,9 +43,9 @@ def tell_trials(ops: Backend, plan: Plan, task: Task, search: Search, answer: An
     def test(search: Search) -> Search:
         who, old = roles == TEST, search.test
         if plan.form.constraints:
-            ceiling = search.ledger.checking
+            best = Point(search.best.x, search.ledger.checking + slack_of(xp, search))
             lanes, new = testing.under_constraints(
-                ops, task.space, search.lanes, who, old, answer, ceiling
+                ops, task.space, search.lanes, who, old, answer, best
             )
         else:
             lanes, new = testing.advance(ops, task.space, search.lanes, who, old, answer)
@@ -84,8 +82,13 @@ def _step_by_model(ops: Backend, plan: Plan, task: Task, search: Search, answer:
     xp, roles, old = ops.xp, search.roles, search.best.height
     lanes, heights = newton.take_in(ops, task.space, search.lanes, answer)
     search = _count_trials(xp, plan, task.goal, search, heights)
-    noise = xp.where(is_infeasible(xp, search, heights), 0, lanes.memory.noise)[heights.argmin()]
-    grain = xp.where(search.best.height < old, _ROUNDINGS * noise, search.ledger.grain)
+
+    def measured(_: Array) -> Array:
+        sizes = newton.units_at(xp, task.space, lanes.x, lanes.log)[1]
+        grains = xp.where(is_infeasible(xp, search, heights), 0, grain_of(ops, lanes.memory, sizes))
+        return grains[heights.argmin()]
+
+    grain = ops.when(search.best.height < old, measured, search.ledger.grain)
     search = search._replace(ledger=search.ledger._replace(grain=grain))
     thorough = (lanes.height <= search.best.height + slack_of(xp, search)) | (roles >= POLISH)
     return search._replace(
