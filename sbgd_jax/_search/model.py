@@ -175,6 +175,9 @@ def learn(ops: Backend, matrix: Array, s: Array, y: Array, who: Array) -> Array:
     bs = ops.apply(matrix, s)
     sbs = (s * bs).sum(1)
     who &= sbs > 0
+    # Most of a matrix is left from steeper places, and an update mends one direction only.
+    ratio = xp.where(who & (sy > 0), xp.minimum(xp.maximum(sy / xp.where(who, sbs, 1), 0.5), 1), 1)
+    matrix, bs, sbs = matrix * ratio[:, None, None], bs * ratio[:, None], sbs * ratio
     flat = who & (sy < _LEAST_CURVED * sbs)
     share = xp.where(flat, (1 - _LEAST_CURVED) * sbs / xp.where(flat, sbs - sy, 1), 1)[:, None]
     y = share * y + (1 - share) * bs

@@ -139,10 +139,13 @@ def _constrained(
         & (before > 1e3 * float(xp.finfo(s.dtype).eps) * sizes.max(1))
     )
     boost = xp.where(
-        slow, 3 * old.boost, xp.where(accepted & (after > before / 10), 1, 0.5) * old.boost
+        slow, 2 * old.boost, xp.where(accepted & (after > before / 10), 1, 0.5) * old.boost
     )
+    boost = xp.where(old.solved, boost, boost / 2)
     boost = xp.where(born, 1, xp.minimum(xp.maximum(boost, 1), _MOST_BOOST))
     reach = xp.maximum(xp.maximum(length, old.reach / 4), shortest_reach(xp, sizes))
+    # An unfinished step is short for the weights' sake, and would make them stiffer still.
+    reach = xp.where(old.solved, reach, xp.maximum(reach, old.reach))
     reach = xp.where(born, lanes.radius, xp.where(stuck, old.reach / 10, reach))
     changes = accepted | rests
     adapted = penalties.adapted(

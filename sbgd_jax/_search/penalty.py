@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from sbgd_jax._descent.backend import Array, Backend
 
 # A constraint's force grows by about this factor while it is violated by a step's length.
-_STIFFNESS = 10
+_STIFFNESS = 4
+_CHARGE = 10  # Times the force, for each unit of a violation that is tolerated.
 _ROUNDING = 4  # A violation of this many roundings is none,
 _FEASIBLE = 0.7  # and one that leaves this share of the digits is tolerated.
 
@@ -128,9 +129,7 @@ def excess(xp: Any, violations: Array, magnitudes: Array) -> Array:
 def heights(xp: Any, penalty: Penalty, values: Array, rows: Rows, magnitudes: Array) -> Array:
     """How points rank. A tolerated violation is charged more than it can have gained."""
     violations = rows.violations(xp)
-    charge = (
-        _STIFFNESS * penalty.force * (excess(xp, violations, magnitudes) / penalty.scale).sum(1)
-    )
+    charge = _CHARGE * penalty.force * (excess(xp, violations, magnitudes) / penalty.scale).sum(1)
     feasible = is_feasible(xp, violations, magnitudes).all(1)
     values = values + xp.where(feasible, charge, 0).astype(values.dtype)
     return ranked(xp, values, feasible, violations.max(1))

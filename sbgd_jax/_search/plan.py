@@ -14,6 +14,7 @@ _DENSE_UP_TO = 64
 _LONG_PROGRAM, _OPENING = 400, 12_000
 # A turn in NumPy takes as long as this many additions, and compiling the loop as this many turns.
 _TURN, _TURNS_TO_COMPILE = 700_000, 12_000
+_MODEL_TURN = 3  # Times as long, under constraints.
 _PRELUDE = 32  # Turns before that in any case, so that an interruption finds an answer.
 SECONDS_TO_COMPILE = 20  # A shorter search would be over before its loop is compiled.
 
@@ -74,7 +75,8 @@ def choose(
     if on_cpu or cost.on_host:
         # Lanes are nearly free until the objective takes as long as the rest of a turn.
         most = 32 if dim <= 32 else 16 if dim <= _DENSE_UP_TO else 8 if dim <= 1000 else 4
-        lanes = min(max(_power_of_two(int(_TURN / (step + 1))), 4), most)
+        turn = _TURN * (_MODEL_TURN if form.constraints else 1)
+        lanes = min(max(_power_of_two(int(turn / (step + 1))), 4), most)
         if hurries:
             lanes = 2
     else:

@@ -9,8 +9,9 @@ import numpy as np
 
 from sbgd_jax._descent.backend import Array, Backend
 
-_MOST_STEPS = 6
-_LENGTHS = np.array([1, 0.5, 0.2, 0.05])  # Tried at once, with the way to the first corner.
+_MOST_STEPS = 4
+# Lengths that are tried at once, as powers of the share of the way that leads to the first corner.
+_POWERS = np.array([1, 0.75, 0.5, 0.25, 0.1, 0])
 
 
 class Squares(NamedTuple):
@@ -114,9 +115,7 @@ def _improved(ops: Backend, problem: Quadratic, state: Any) -> Any:
             corner, _ratios(xp, squares.low - moves, squares.high - moves, rates, ~on)
         )
     past = xp.minimum(corner * (1 + float(xp.finfo(way.dtype).eps) ** 0.5), 1)[:, None]
-    lengths = xp.where(
-        np.arange(len(_LENGTHS) + 1) > 0, np.append(0, _LENGTHS).astype(way.dtype), past
-    )
+    lengths = past ** _POWERS.astype(way.dtype)
     steps = old.step[:, None] + lengths[:, :, None] * way[:, None]
     if box is not None:
         steps = xp.minimum(xp.maximum(steps, box[0][:, None]), box[1][:, None])
