@@ -36,7 +36,11 @@ _STAND_INS = {
 }
 
 
-def _replaced(names: frozenset[str], function: Callable[[jax.Array], Any], x: jax.Array) -> Any:
+def by_polynomials(
+    names: frozenset[str], function: Callable[[jax.Array], Any], x: jax.Array
+) -> Any:
+    """`function(x)`, with polynomials for the elementary functions of these names."""
+
     def choose(equation: Any) -> Primitive | None:
         if (name := equation.primitive.name) not in names or equation.params.get("accuracy"):
             return None
@@ -51,7 +55,7 @@ def with_polynomials(objective: FlatObjective, names: frozenset[str]) -> FlatObj
     """For the functions of these names. The gradient is traced already, so custom rules stay."""
     if not names:
         return objective
-    replaced = partial(_replaced, names)
+    replaced = partial(by_polynomials, names)
     return dataclasses.replace(
         objective,
         value=Partial(replaced, objective.value),
