@@ -14,6 +14,8 @@ _RETRY_RADIUS = 1e-4
 FINEST = 1e-4  # A coordinate nearer to 0 than this is resolved no further than one this large.
 # An agent sheds half its mass in a step that gains this share of its height above the leader.
 _SLOW = 2e-3
+# Gauss-Newton steps show most of their gain at once. One lane in four stays patient, for valleys.
+_SLOW_IF_HASTY = 0.3
 _LEAST_MASS = 0.01
 
 
@@ -147,7 +149,7 @@ def next_trial(
     return new._replace(trial=trial, step=offset(xp, space, x, trial, lanes.log), end=end)
 
 
-def shed(xp: Any, before: Lanes, lanes: Lanes, leader: Array, spared: Array) -> Lanes:
+def shed(xp: Any, before: Lanes, lanes: Lanes, leader: Array, spared: Array, hasty: bool) -> Lanes:
     """The paper's exchange and elimination, with heights weighed against progress.
 
     By height alone, descents would die before they show their worth.
@@ -156,7 +158,9 @@ def shed(xp: Any, before: Lanes, lanes: Lanes, leader: Array, spared: Array) -> 
     height = xp.where(lanes.height < xp.inf, lanes.height, 0)
     gain = xp.where(young | ~(before.height < xp.inf), 0, before.height) - height
     gain = xp.maximum(gain, -(lanes.gradient * lanes.step).sum(0))
-    gap = _SLOW * (height - xp.minimum(leader, height))
+    gap = (xp.where(xp.arange(len(young)) % 4 == 3, _SLOW, _SLOW_IF_HASTY) if hasty else _SLOW) * (
+        height - xp.minimum(leader, height)
+    )
     eta = gap / xp.where(gap > 0, gap + xp.maximum(gain, 0), 1)
     mass = xp.where(young | spared, 1, lanes.mass * (1 - eta * eta))
     return lanes._replace(

@@ -43,8 +43,8 @@ class Plan:
 
     @property
     def turn_cost(self) -> int:
-        """Its time, in values."""
-        return max(_GRADIENT_COST * self.lanes, self.turn_evals)
+        """Its time, in values. A fit's descents achieve so much more that they pay less."""
+        return max((1 if self.form.squares else _GRADIENT_COST) * self.lanes, self.turn_evals)
 
     @property
     def most_evals(self) -> int:
@@ -102,7 +102,7 @@ def choose(
     return Plan(
         lanes=lanes,
         samples=samples,
-        renew_every=3 if lanes > 1 and lanes * step < _TURN / 2 else 1,
+        renew_every=(2 if form.squares else 3) if lanes > 1 and lanes * step < _TURN / 2 else 1,
         form=form,
         dense=dim <= _DENSE_UP_TO,
         max_minima=max_minima,

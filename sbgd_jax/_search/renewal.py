@@ -38,7 +38,9 @@ def renew(ops: Backend, plan: Plan, task: Task, search: Search) -> Search:
     # The archive takes one end at a time, so polished minima queue for it.
     polished = free & _finishes(search.roles)
     free &= ~polished | (xp.arange(len(free)) == polished.argmax())
-    search = ops.shortcut(~free.any(), lambda search: _collect(xp, space, search, free), search)
+    search = ops.shortcut(
+        ~free.any(), lambda search: _collect(xp, plan, space, search, free), search
+    )
     search = stopping.review(xp, plan, task, search)
     search = ops.shortcut(
         ~free.any(), lambda search: _refill(ops, plan, task, search, free), search
@@ -63,7 +65,7 @@ def _cut_short(xp: Any, space: Space, search: Search) -> descent.Lanes:
     return lanes._replace(end=xp.where(drops, DROPPED, lanes.end))
 
 
-def _collect(xp: Any, space: Space, search: Search, free: Array) -> Search:
+def _collect(xp: Any, plan: Plan, space: Space, search: Search, free: Array) -> Search:
     lanes, roles, homes, ledger = search.lanes, search.roles, search.homes, search.ledger
     slack, best, ended = slack_of(xp, search), search.best.height, free & (lanes.age > 0)
     leader = column(xp, homes.x, homes.heights.argmin())
@@ -114,6 +116,10 @@ def _collect(xp: Any, space: Space, search: Search, free: Array) -> Search:
         verdict=xp.where(vouches, verdict, ledger.verdict),
         vouched=xp.where(vouches, best, ledger.vouched),
     )
+    if plan.form.squares:
+        ledger = ledger._replace(
+            usual=_towards_median(xp, ledger.usual, lanes.height, ended & (roles == FRESH))
+        )
     return search._replace(
         ledger=ledger,
         roles=xp.where(free | (over & (roles == HOP)), GUEST, roles),
@@ -121,6 +127,13 @@ def _collect(xp: Any, space: Space, search: Search, free: Array) -> Search:
         archive=archive.admit(xp, space, search.archive, lanes, worthy, roles == TEST),
         champion=champion,
     )
+
+
+def _towards_median(xp: Any, old: Array, heights: Array, who: Array) -> Array:
+    """A running median of positive heights: each one moves it by a fixed factor."""
+    who = who & (heights < xp.inf)
+    votes = xp.where(who, xp.where(heights > old, 1, -1), 0).sum()
+    return xp.where(old < xp.inf, old * 1.1**votes, xp.where(who, heights, xp.inf).min())
 
 
 def _refill(ops: Backend, plan: Plan, task: Task, search: Search, free: Array) -> Search:

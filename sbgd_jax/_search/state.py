@@ -72,6 +72,7 @@ class Ledger(NamedTuple):
     backed: Array  # Whether a wide cloud ended at the champion.
     reference: Array  # The height of the first good sample, as a scale for the others.
     grain: Array  # The rounding of the best height, where a model tells it.
+    usual: Array  # For a fit, about the median height at which fresh descents end.
     evolved: Array  # The least heights that wide clouds,
     unaided: Array  # hopping alone,
     hopped: Array  # and any hopping have reached.
@@ -128,6 +129,7 @@ def new_search(ops: Backend, plan: Plan, space: Space, goal: Goal, height_dtype:
         backed=zero > 0,
         reference=worst,
         grain=xp.zeros_like(worst),
+        usual=worst,
         evolved=worst,
         unaided=worst,
         hopped=worst,

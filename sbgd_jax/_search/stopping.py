@@ -26,6 +26,7 @@ from sbgd_jax._swarm.status import Findings
 _BACKED_HITS, _HITS, _MANY_HITS = 2, 4, 12
 _DESCENTS_FOR_EACH_MINIMUM = 24
 _DOUBT = 4  # A target that is not met says that there is more to find: ask for this much more.
+_DOUBT_OF_A_FIT, _EXPLAINED = 16, 0.3
 _HOPELESS = 30_000  # Evaluations without a finite value.
 _HOPELESS_STEPS = 1500  # Without a feasible point: for each coordinate, and ten more.
 
@@ -37,6 +38,9 @@ def _has_had_enough(xp: Any, plan: Plan, goal: Goal, search: Search) -> Array:
     hits = xp.where(search.cloud.runs > 0, _HITS, _MANY_HITS)
     hits = xp.where(ledger.backed, _BACKED_HITS, hits)
     doubt = xp.where(goal.target > -xp.inf, _DOUBT, 1)
+    if plan.form.squares:  # So does a fit that is one of many, and not far below the others.
+        poor = (kinds >= KINDS) & (search.best.height > _EXPLAINED * ledger.usual)
+        doubt = xp.where(poor, _DOUBT_OF_A_FIT, doubt)
     confirmed = search.champion.hits >= doubt * hits
     confirmed &= ledger.descents >= doubt * _DESCENTS_FOR_EACH_MINIMUM * kinds
     patience = xp.where(search.best.height < xp.inf, (1 + doubt) // 2 * plan.patience, _HOPELESS)

@@ -35,7 +35,8 @@ def tell_trials(ops: Backend, plan: Plan, task: Task, search: Search, answer: An
     leader = search.homes.heights.min()
     if not plan.form.constraints:  # A merit may be lower than any feasible point.
         leader = xp.minimum(leader, xp.where(roles < GUEST, search.lanes.height, xp.inf).min())
-    lanes = descent.shed(xp, before, search.lanes, leader, (roles >= POLISH) | ~task.goal.exchange)
+    spared = (roles >= POLISH) | ~task.goal.exchange
+    lanes = descent.shed(xp, before, search.lanes, leader, spared, plan.form.squares)
     search = search._replace(
         lanes=lanes, ledger=search.ledger._replace(steps=search.ledger.steps + 1)
     )
