@@ -177,7 +177,11 @@ def search_eagerly(
     """Turns driven from the host. `complete` gives the trace that derivatives need."""
     traced, plan = posed.traced, report.plan
     objective = HostEvaluation(
-        posed.sample, lambda: Partial(functions_of, complete()), posed.cost, traced.height_dtype
+        posed.sample,
+        lambda: Partial(functions_of, complete()),
+        posed.cost,
+        traced.height_dtype,
+        traced.layout.dim if plan.form.has_model else 1,
     )
     host, layout = HostSearch(objective, plan, task, key), traced.layout
 

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine.compiling import is_eager
+from sbgd_jax._engine.polynomials import by_polynomials
 from sbgd_jax._inputs.computation import split
 from sbgd_jax._inputs.constraints import combined, listed
 from sbgd_jax._inputs.jacobians import with_jacobian
@@ -27,6 +28,8 @@ from sbgd_jax._search.evaluation import Functions
 from sbgd_jax._search.model import Answer, Form
 from sbgd_jax._search.penalty import Rows
 from sbgd_jax._swarm.objective import Cost
+
+_WAVES = frozenset({"sin", "cos"})
 
 
 class Posed(NamedTuple):
@@ -88,6 +91,9 @@ def functions_of(posed: Posed) -> Functions:
     traced = posed.traced
     both = flat_objective(traced, None).value_and_gradient if posed.jacobian is None else None
     expand = Partial(_expand, both, posed.jacobian, posed.normals)
+    # A fit's time goes into its model at the data, and a CPU does not vectorise XLA's own sines.
+    if posed.jacobian is not None and posed.cost.elementary & _WAVES:
+        expand = Partial(functools.partial(by_polynomials, _WAVES), expand)
     return Functions(
         posed.sample, expand, traced.height_dtype, posed.cost, loops.axes_of(traced.point)
     )

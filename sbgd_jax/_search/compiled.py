@@ -1,7 +1,6 @@
 """The search as a compiled loop."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +10,6 @@ from jax.custom_batching import custom_vmap
 from sbgd_jax import _loops as loops
 from sbgd_jax._descent.backend import InProgram, like
 from sbgd_jax._engine import explicit
-from sbgd_jax._engine.polynomials import by_polynomials
 from sbgd_jax._search import sampling, turns
 from sbgd_jax._search.evaluation import Functions, evaluate
 from sbgd_jax._search.plan import Plan
@@ -21,20 +19,11 @@ from sbgd_jax._search.stopping import Found, conclude
 from sbgd_jax._swarm.objective import Cost
 from sbgd_jax._swarm.status import decide
 
-_WAVES = frozenset({"sin", "cos"})
-
 
 def run_until(
     objective: Functions, plan: Plan, task: Task, key: jax.Array, search: Search, last: Any
 ) -> Search:
     """Take turns until the search is done, or has had `last` of them."""
-
-    values, derivatives = objective.sample, objective.expand
-    # A fit's time goes into its model at the data, and a CPU does not vectorise XLA's own sines.
-    if plan.form.squares and jax.default_backend() == "cpu" and objective.cost.elementary & _WAVES:
-        values, derivatives = (
-            partial(by_polynomials, _WAVES, each) for each in (values, derivatives)
-        )
 
     def ops_of(search: Search, kind: int) -> InProgram:
         return InProgram(key, 2 * search.ledger.turns + kind)
@@ -42,14 +31,14 @@ def run_until(
     def sample(search: Search) -> Search:
         ops = ops_of(search, 0)
         samples = sampling.ask_samples(ops, plan, task, search)
-        answer = _fenced(values, objective.cost, samples.points)
+        answer = _fenced(objective.sample, objective.cost, samples.points)
         return sampling.tell_samples(ops, plan, task, search, samples, answer)
 
     def descend(search: Search) -> Search:
         # Spare lanes repeat x0.
         used = jnp.arange(plan.lanes) < turns.affordable(jnp, plan, task.goal)
         points = jnp.where(used, search.lanes.trial, task.space.x0)
-        answer = _fenced(derivatives, objective.cost, points)
+        answer = _fenced(objective.expand, objective.cost, points)
         answer = answer._replace(value=jnp.where(used, answer.value, jnp.inf))
         return turns.tell_trials(InProgram(key), plan, task, search, answer)
 

@@ -84,15 +84,21 @@ def _without_logs() -> Iterator[None]:
 class HostEvaluation:
     """Evaluates NumPy points. Each of the two programs is compiled when it is first needed.
 
-    `differentiate()` gives a pytree that compiled code can call for the `Functions`.
+    `differentiate()` gives a pytree that compiled code can call for the `Functions`, whose
+    derivatives take about so many `passes`.
     """
 
     def __init__(
-        self, sample: Any, differentiate: Callable[[], Any], cost: Cost, height_dtype: Any
+        self,
+        sample: Any,
+        differentiate: Callable[[], Any],
+        cost: Cost,
+        height_dtype: Any,
+        passes: int,
     ) -> None:
         self._sample, self._differentiate, self._cost = sample, differentiate, cost
         self._programs: dict[Any, Callable[..., Any]] = {}
-        self.height_dtype = height_dtype
+        self.height_dtype, self._passes = height_dtype, passes
         self.n_raised, self._has_returned = 0, False
         self.error: Exception | None = None
 
@@ -121,7 +127,8 @@ class HostEvaluation:
         everything = np.array([0, n], np.int32) if self._cost.may_raise else None
         if (function, n) not in self._programs:
             inputs = data(), Static(self._cost)
-            effort = int(self._cost.may_raise or self._cost.work * n > _NEGLIGIBLE)
+            work = self._cost.work * n * (self._passes if function is _expanded else 1)
+            effort = int(self._cost.may_raise or work > _NEGLIGIBLE)
             compilation = compile_aside(function, *inputs, points, everything, effort=effort)
             self._programs[function, n] = compilation.bind(*inputs)
 

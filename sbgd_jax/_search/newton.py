@@ -16,6 +16,7 @@ from sbgd_jax._search.space import Space, move, offset, stretch
 _DESCENT = 1e-4  # The share of its promise that a step has to gain.
 # The idle steps that end a descent: any, one at the best height, and one that is infeasible.
 _IDLE, _IDLE_IF_THOROUGH, _IDLE_IF_INFEASIBLE = 1, 2, 12
+_BOLD = 10  # A Gauss-Newton step may be this many times as long as a blind one.
 _MOST_BOOST = 1000
 _SHORT = 1e-2  # Of the size of x.
 _LONGEST = 2000  # Steps, and 100 more for each coordinate.
@@ -82,6 +83,17 @@ def take_in(ops: Backend, space: Space, lanes: Lanes, answer: Answer) -> tuple[L
     return lanes, models.heights(ops, model, new, sizes)
 
 
+def _first_damping(xp: Any, at: Answer, radius: Array) -> Array:
+    """It keeps the first step within about the radius."""
+    slopes = abs(at.gradient)
+    if at.curvature is None:
+        return slopes.max(1) / radius
+    # Its own curvature holds a stiff coordinate back. Damping for its sake would freeze the others.
+    radius = _BOLD * radius
+    needed = slopes / radius[:, None] - xp.diagonal(at.curvature, axis1=1, axis2=2)
+    return xp.maximum(needed.max(1), slopes.min(1) / radius / 10)
+
+
 def _damping(
     xp: Any, lanes: Lanes, new: Answer, gain: Array, accepted: Array, level: Array
 ) -> Array:
@@ -93,7 +105,7 @@ def _damping(
     raised = xp.maximum(
         old.damping + missed / xp.where(square > 0, square, xp.inf), 2 * old.damping
     )
-    first = abs(new.gradient).max(1) / xp.where(lanes.radius > 0, lanes.radius, 1)
+    first = _first_damping(xp, new, xp.where(lanes.radius > 0, lanes.radius, 1))
     damping = xp.where(lanes.age == 0, first, xp.where(good, falls * old.damping, raised))
     info = xp.finfo(square.dtype)
     return xp.minimum(xp.maximum(damping, float(info.tiny) ** 0.9), float(info.max) ** 0.9).astype(

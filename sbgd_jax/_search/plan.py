@@ -14,7 +14,6 @@ _DENSE_UP_TO = 64
 _LONG_PROGRAM, _OPENING = 400, 12_000
 # A turn in NumPy takes as long as this many additions, and compiling the loop as this many turns.
 _TURN, _TURNS_TO_COMPILE = 700_000, 12_000
-_MODEL_TURN = 3  # Times as long, under constraints.
 _PRELUDE = 32  # Turns before that in any case, so that an interruption finds an answer.
 SECONDS_TO_COMPILE = 20  # A shorter search would be over before its loop is compiled.
 
@@ -69,13 +68,13 @@ def choose(
     # A lane with a model also has Jacobians to take and systems to solve.
     step = work
     if form.has_model and not cost.on_host:
-        step = work * max(dim / _GRADIENT_COST, 1) + dim * dim * (dim / 10 + form.constraints / 2)
+        step = work * (1 + dim / 10) + dim * dim * (dim / 10 + form.constraints / 2)
     # A small traced problem with a target is often one of many, and needs a descent or two.
     hurries = on_cpu and has_target and not eager and dim <= 16
     if on_cpu or cost.on_host:
         # Lanes are nearly free until the objective takes as long as the rest of a turn.
         most = 32 if dim <= 32 else 16 if dim <= _DENSE_UP_TO else 8 if dim <= 1000 else 4
-        turn = _TURN * (_MODEL_TURN if form.constraints else 1)
+        turn = _TURN * (3 if form.constraints else 2 if form.squares else 1)  # Theirs take longer.
         lanes = min(max(_power_of_two(int(turn / (step + 1))), 4), most)
         if hurries:
             lanes = 2
@@ -106,7 +105,7 @@ def choose(
         form=form,
         dense=dim <= _DENSE_UP_TO,
         max_minima=max_minima,
-        patience=_patience(step, dim, cost.differences)
+        patience=_patience(step, dim, cost.differences, form.squares)
         * max(lanes // 32, 1),  # A gain takes turns, however wide.
         differences=cost.differences,
         opening=_OPENING if opens else 0,
@@ -119,7 +118,10 @@ def _power_of_two(most: int) -> int:
     return 1 << max(most.bit_length() - 1, 0)
 
 
-def _patience(work: float, dim: int, differences: int) -> int:
+def _patience(work: float, dim: int, differences: int, squares: bool) -> int:
     """More for cheap objectives and in more dimensions, where gains are rarer."""
     evaluations = 9e4 * min(max(dim, 5), 20) * math.sqrt(2000 / (work + 2000))
-    return int(max(min(evaluations, 5e9 / (work + 1)), 8000 * (1 + differences // 2)))
+    evaluations = min(evaluations, 5e9 / (work + 1)) / (
+        3 if squares else 1
+    )  # Its descents are short.
+    return int(max(evaluations, 8000 * (1 + differences // 2)))

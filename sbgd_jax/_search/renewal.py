@@ -117,9 +117,10 @@ def _collect(xp: Any, plan: Plan, space: Space, search: Search, free: Array) -> 
         vouched=xp.where(vouches, best, ledger.vouched),
     )
     if plan.form.squares:
-        ledger = ledger._replace(
-            usual=_towards_median(xp, ledger.usual, lanes.height, ended & (roles == FRESH))
-        )
+        usual = _towards_median(xp, ledger.usual, lanes.height, ended & (roles == FRESH))
+        # A far better fit that turns up during the polishing has yet to be searched round.
+        leaps = champion.height < 0.9 * search.champion.height
+        ledger = ledger._replace(usual=usual, closing=ledger.closing & ~(new & leaps))
     return search._replace(
         ledger=ledger,
         roles=xp.where(free | (over & (roles == HOP)), GUEST, roles),

@@ -43,7 +43,9 @@ def _has_had_enough(xp: Any, plan: Plan, goal: Goal, search: Search) -> Array:
         doubt = xp.where(poor, _DOUBT_OF_A_FIT, doubt)
     confirmed = search.champion.hits >= doubt * hits
     confirmed &= ledger.descents >= doubt * _DESCENTS_FOR_EACH_MINIMUM * kinds
-    patience = xp.where(search.best.height < xp.inf, (1 + doubt) // 2 * plan.patience, _HOPELESS)
+    patience = xp.where(
+        search.best.height < xp.inf, xp.minimum((1 + doubt) // 2, 3) * plan.patience, _HOPELESS
+    )
     # Feasibility is smoother than most objectives, and more descents seldom help.
     hopeless = is_infeasible(xp, search, search.best.height)
     hopeless &= ledger.njev >= _HOPELESS_STEPS * (10 + min(len(search.best.x), 100))
