@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sbgd_jax._descent.backend import Array, Backend
 from sbgd_jax._descent.box import blocked
 from sbgd_jax._search.space import Space, move, offset, stretch
@@ -149,6 +151,11 @@ def next_trial(
     return new._replace(trial=trial, step=offset(xp, space, x, trial, lanes.log), end=end)
 
 
+def are_patient(n_lanes: int) -> Array:
+    """The lanes of a fit that are not hasty to shed their mass."""
+    return np.arange(n_lanes) % 4 == 3
+
+
 def shed(xp: Any, before: Lanes, lanes: Lanes, leader: Array, spared: Array, hasty: bool) -> Lanes:
     """The paper's exchange and elimination, with heights weighed against progress.
 
@@ -158,7 +165,7 @@ def shed(xp: Any, before: Lanes, lanes: Lanes, leader: Array, spared: Array, has
     height = xp.where(lanes.height < xp.inf, lanes.height, 0)
     gain = xp.where(young | ~(before.height < xp.inf), 0, before.height) - height
     gain = xp.maximum(gain, -(lanes.gradient * lanes.step).sum(0))
-    gap = (xp.where(xp.arange(len(young)) % 4 == 3, _SLOW, _SLOW_IF_HASTY) if hasty else _SLOW) * (
+    gap = (xp.where(are_patient(len(young)), _SLOW, _SLOW_IF_HASTY) if hasty else _SLOW) * (
         height - xp.minimum(leader, height)
     )
     eta = gap / xp.where(gap > 0, gap + xp.maximum(gain, 0), 1)

@@ -76,6 +76,8 @@ def _collect(xp: Any, plan: Plan, space: Space, search: Search, free: Array) -> 
     champion, new, hits = archive.crown(xp, space, search.champion, lanes, ended, separate, slack)
     worthy = ended & (~ledger.closing | ((roles >= POLISH) & (lanes.end != DROPPED)))
     worthy &= ~is_infeasible(xp, search, lanes.height)
+    if plan.form.squares:  # Those that were dropped in haste would fill the archive with twins.
+        worthy &= (lanes.end != DROPPED) | descent.are_patient(len(free))
     worthy &= _finishes(roles) | ~(worthy & _finishes(roles)).any()
 
     # Hopping goes on from a cloud's end where clouds are ahead, and can then claim no credit.

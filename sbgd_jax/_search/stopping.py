@@ -40,6 +40,7 @@ def _has_had_enough(xp: Any, plan: Plan, goal: Goal, search: Search) -> Array:
     doubt = xp.where(goal.target > -xp.inf, _DOUBT, 1)
     if plan.form.squares:  # So does a fit that is one of many, and not far below the others.
         poor = (kinds >= KINDS) & (search.best.height > _EXPLAINED * ledger.usual)
+        poor &= 10 * search.champion.hits < ledger.descents
         doubt = xp.where(poor, _DOUBT_OF_A_FIT, doubt)
     confirmed = search.champion.hits >= doubt * hits
     confirmed &= ledger.descents >= doubt * _DESCENTS_FOR_EACH_MINIMUM * kinds
