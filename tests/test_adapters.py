@@ -1,5 +1,7 @@
 """The swarm inside optax's and SciPy's interfaces."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,11 +109,34 @@ def test_scipy_callbacks_in_both_forms():
     assert (stopped.success, stopped.status, stopped.nit, stopped.fun) == (False, 99, 3, values[-1])
 
 
+def on_a_circle(x, radius):
+    return math.hypot(*x) - radius
+
+
+@pytest.mark.parametrize("fun", [bowl, numpy_bowl])
+def test_scipy_constraints_in_numpy_or_jax(fun, jax_defaults):
+    rules = [
+        {"type": "eq", "fun": on_a_circle, "args": (5.0,)},
+        optimize.LinearConstraint([1, 0], ub=3),
+    ]
+    result = solve(fun, constraints=rules, options={"maxiter": 1000})
+    assert result.success and result.maxcv < 1e-12 and result.x.dtype == np.float64
+    np.testing.assert_allclose(result.x, [3, 4])
+
+
+def test_scipy_callback_stops_a_constrained_search():
+    def stop(intermediate_result):
+        if intermediate_result.nit > 2:
+            raise StopIteration
+
+    result = solve(constraints={"type": "ineq", "fun": lambda x: 1 - x[0]}, callback=stop)
+    assert (result.status, result.success, result.maxcv) == (99, False, 0)
+
+
 @pytest.mark.parametrize(
     ("keywords", "words"),
     [
-        ({"constraints": {"type": "eq", "fun": np.sum}}, "constraints"),
-        ({"constraints": optimize.LinearConstraint([1, 1], 0, 1)}, "constraints"),
+        ({"constraints": {"type": "eq", "fun": np.sum}, "options": {"p": 2}}, "no constraints"),
         ({"bounds": [(0, 1)] * 3}, "3 entries"),
         ({"options": {"agents": 3}}, "'agents'"),
     ],

@@ -10,10 +10,14 @@ import numpy as np
 
 from sbgd_jax._adapters.numpy import from_numpy
 from sbgd_jax._api.call import run_swarms
-from sbgd_jax._api.results import Result
+from sbgd_jax._api.results import GlobalResult, Progress, Result
+from sbgd_jax._api.search_call import Options, search
 from sbgd_jax._api.swarms import around_guess
+from sbgd_jax._checks import size
 from sbgd_jax._engine.problem import Spec
 from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.constraints import listed
+from sbgd_jax._inputs.differences import VALUES_EACH
 from sbgd_jax._inputs.starts import given_starts
 from sbgd_jax._inputs.tracing import or_from_numpy
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD, SBGD
@@ -52,23 +56,74 @@ def _converted(result: Result) -> "OptimizeResult":
         success=bool(result.success),
         message=result.message,
         **counts,
+        **({"maxcv": float(result.maxcv)} if isinstance(result, GlobalResult) else {}),
     )
+
+
+def _asks_to_stop(callback: Any, now: "OptimizeResult") -> bool:
+    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    try:
+        callback(intermediate_result=now) if wants_result else callback(now.x.copy())
+    except StopIteration:
+        return True
+    return False
+
+
+def _stopped(now: "OptimizeResult") -> "OptimizeResult":
+    message = "The callback raised StopIteration."
+    now.update(success=False, status=_STOPPED_BY_CALLBACK, message=message)
+    return now
 
 
 def _watched(
     result: Result, advance: Callable[[Result], Result | None], callback: Any
 ) -> "OptimizeResult":
     """Iterate from the host, where a callback can raise."""
-    wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     while (after := advance(result)) is not None:
-        result, now = after, _converted(after)
-        try:
-            callback(intermediate_result=now) if wants_result else callback(now.x.copy())
-        except StopIteration:
-            message = "The callback raised StopIteration."
-            now.update(success=False, status=_STOPPED_BY_CALLBACK, message=message)
-            return now
+        result = after
+        if _asks_to_stop(callback, now := _converted(after)):
+            return _stopped(now)
     return _converted(result)
+
+
+def _by_search(fun: Any, x0: np.ndarray, options: Options, callback: Any) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    def report(now: Progress) -> bool:
+        fields = {"x": np.array(now.x), "fun": now.fun, "nit": now.nit, "nfev": now.nfev}
+        return _asks_to_stop(callback, OptimizeResult(fields))
+
+    answer = _converted(search(fun, x0, options._replace(callback=callback and report)))
+    return _stopped(answer) if answer.status == Status.STOPPED else answer
+
+
+def _by_swarm(
+    fun: Any,
+    x0: np.ndarray,
+    given: Options,
+    callback: Any,
+    agents: int,
+    most: int,
+    settings: dict[str, Any],
+    finish: bool,
+) -> "OptimizeResult":
+    """`most` iterations. With `finish`, a descent follows if the swarm stops short."""
+    method = DEFAULT_METHOD.replace(**settings)
+    options: Any = {"method": method, "bounds": given.bounds, "args": given.args}
+
+    def advance(result: Result) -> Result | None:
+        """The next iteration, if there is one."""
+        finishes, left = finish and bool(result.status == Status.BAD_STEP), most - int(result.nit)
+        if left <= 0 or not (finishes or result.status == Status.MAX_STEPS):
+            return None
+        starts, layout, _ = given_starts(result.swarm, ("agents",), None)
+        limited: Any = {**options, "max_steps": left if finishes else 1}
+        after = run_swarms(fun, layout, starts, Spec(agents, finishes=finishes), limited)
+        return None if finishes and after.fun >= result.fun else after
+
+    first = options | {"max_steps": most if callback is None else 0}
+    result = around_guess(fun, x0, given.key, agents, given.spread, first, finish and not callback)
+    return _converted(result) if callback is None else _watched(result, advance, callback)
 
 
 def scipy_method(
@@ -80,7 +135,7 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
-    maxiter: int | None = 1000,
+    maxiter: int | None = None,
     seed: int | None = 0,
     n_agents: int | None = 32,
     spread: Any = None,
@@ -89,49 +144,43 @@ def scipy_method(
 ) -> "OptimizeResult":
     """`minimize` as a `method` for `scipy.optimize.minimize`, in float64.
 
-    With a `jac`, both functions are called on the host with NumPy arrays, so any Python code
-    works. Without one, `fun` must be written in `jax.numpy`, and is compiled, which is far faster.
-    `tol` is `tol_residual`. SciPy's `options` may hold `maxiter`, `seed`, `n_agents`, `spread`,
-    `disp` and the settings of `SBGD`. Hessians are ignored, and `constraints` are refused.
+    A `fun` in `jax.numpy` without a `jac` is compiled, which is fastest. Any other goes through
+    `from_numpy`. `tol` is `tol_residual`. SciPy's `options` may hold `maxiter` (1000), `seed`,
+    `n_agents`, `spread`, `disp` and the settings of `SBGD`. Hessians are ignored.
+
+    With `constraints` it is `global_minimize`, and the result has `maxcv`. That stops by itself, or
+    after `maxiter * n_agents` points; it ignores `tol`, and refuses the settings of `SBGD`.
 
     >>> from scipy.optimize import minimize
     >>> well = lambda x: jnp.sum((x**2 - 1) ** 2 + x / 4)
     >>> minimize(well, [1.0], method=sbgd.scipy_method, options={"spread": 3}).x.round(2)
     array([-1.03])
     """
-    if constraints is not None and (not isinstance(constraints, tuple | list) or constraints):
-        raise ValueError("constraints are not supported: use bounds, or add a penalty to fun.")
     # SciPy passes its other arguments too, as None, and may gain more of them.
     for name, value in settings.items():
         if name not in (*_SETTINGS, "hess", "hessp") and value is not None:
             raise TypeError(f"Unknown option {name!r}; see help(sbgd.scipy_method).")
     chosen = {name: settings[name] for name in _SETTINGS if settings.get(name) is not None}
-    method = DEFAULT_METHOD.replace(**chosen if tol is None else {"tol_residual": tol, **chosen})
-    most = checks.limits(1000 if maxiter is None else maxiter, None, None, None).max_steps
-    agents = 32 if n_agents is None else n_agents
-    x0 = np.atleast_1d(np.asarray(x0, float))
-    options: Any = {"method": method, "bounds": _box(bounds, x0.size)}
-    options["args"] = args
-
-    def advance(result: Result) -> Result | None:
-        """The next iteration, if there is one."""
-        finishes, left = (
-            not chosen and bool(result.status == Status.BAD_STEP),
-            most - int(result.nit),
+    if (constraints := listed(constraints)) and chosen:
+        raise ValueError(
+            f"The option {next(iter(chosen))!r} is for the swarm, which takes no constraints."
         )
-        if left <= 0 or not (finishes or result.status == Status.MAX_STEPS):
-            return None
-        starts, layout, _ = given_starts(result.swarm, ("agents",), None)
-        limited: Any = {**options, "max_steps": left if finishes else 1}
-        after = run_swarms(objective, layout, starts, Spec(agents, finishes=finishes), limited)
-        return None if finishes and after.fun >= result.fun else after
-
+    most = checks.limits(1000 if maxiter is None else maxiter, None, None, None).max_steps
+    agents = size(32 if n_agents is None else n_agents, "n_agents")
+    x0 = np.atleast_1d(np.asarray(x0, float))
     with jax.enable_x64(True):
-        key, steps = jax.random.key(seed or 0), {"max_steps": most if callback is None else 0}
-        finishes = not chosen and callback is None
-        objective = or_from_numpy(fun, x0, args) if jac is None else from_numpy(fun, jac)
-        result = around_guess(objective, x0, key, agents, spread, options | steps, finishes)
-        answer = _converted(result) if callback is None else _watched(result, advance, callback)
+        fun = or_from_numpy(fun, x0, args) if jac is None else from_numpy(fun, jac)
+        given = Options(jax.random.key(seed or 0), spread, _box(bounds, x0.size), args)
+        if constraints:
+            each = agents * (1 + VALUES_EACH * x0.size * (getattr(fun, "jac", True) is None))
+            budget = None if maxiter is None else max(most, 1) * each
+            given = given._replace(
+                constraints=constraints, max_evals=budget, spends=False, progress=False
+            )
+            answer = _by_search(fun, x0, given, callback)
+        else:
+            settings = chosen if tol is None else {"tol_residual": tol, **chosen}
+            answer = _by_swarm(fun, x0, given, callback, agents, most, settings, not chosen)
     if disp:
         print(f"{answer.message} fun={answer.fun:g}, nit={answer.nit}, nfev={answer.nfev}")
     return answer

@@ -1,7 +1,5 @@
 """The one way from `global_minimize` and `least_squares` to the search and back."""
 
-import dataclasses
-import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,6 +18,8 @@ from sbgd_jax._inputs.region import Around, spread_of_a_fit
 from sbgd_jax._inputs.search import checked_starts, flat_task
 from sbgd_jax._inputs.site import Hints, numpy_errors
 from sbgd_jax._search import plan as planning
+
+_SHORT_SEARCH = 20_000  # Evaluations. A limit that need not be reached promises no more.
 
 
 class Options(NamedTuple):
@@ -74,12 +74,15 @@ def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
         message = f"max_evals={{:.0f}} is too few: {price}."
         require(lambda most: most > cost.differences, message, limits.max_evals)
     limited = limits.max_evals is not None or max_seconds is not None
+    budget = limits.max_evals if is_concrete(limits.max_evals) else None
+    if budget is not None and not options.spends:
+        budget = min(budget, _SHORT_SEARCH)
     plan = planning.choose(
         cost,
         form,
         layout.dim,
         max_minima,
-        budget=limits.max_evals if is_concrete(limits.max_evals) else None,
+        budget=budget,
         seconds=max_seconds,
         on_cpu=jax.default_backend() == "cpu",
         eager=eager,
@@ -87,8 +90,6 @@ def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
     )
     if not limited:
         limits = limits._replace(max_evals=plan.most_evals)
-    if not options.spends:
-        plan = dataclasses.replace(plan, compile_at=math.inf)
     task = flat_task(layout, around, bounds, starts, limits, posed.traced.height_dtype, form)
     spends = np.bool_(limited and options.spends)
     task = task._replace(
