@@ -61,8 +61,10 @@ def measure(name: str, folder: Path | None) -> list[tuple[Any, ...]]:
     if folder is None:
         problem = PROBLEMS[name]
     else:
-        loss, start, least = nist.read(folder, name)
-        problem = Problem(loss, start, np.abs(start), least, 5e-7 * least)
+        residuals, start, least, *_ = nist.read(folder, name)
+        problem = Problem(
+            lambda b: jnp.sum(residuals(b) ** 2), start, np.abs(start), least, 5e-7 * least
+        )
 
     def solve(key: jax.Array, factor: float) -> tuple[jax.Array, ...]:
         result = sbgd.global_minimize(
