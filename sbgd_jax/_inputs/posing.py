@@ -77,8 +77,10 @@ def _expand(both: Any, jacobian: Any, normals: Any, x: jax.Array) -> Answer:
     else:
         matrix, (residuals, _) = jacobian(x)
         matrix = matrix.astype(x.dtype)
-        gradient = 2 * jnp.sum(matrix * residuals.astype(x.dtype)[:, None], axis=0)
-        curvature = 2 * jnp.matmul(matrix.T, matrix, precision="highest")
+        gradient, curvature = (
+            2 * jnp.matmul(left, matrix, precision="highest")
+            for left in (residuals.astype(x.dtype), matrix.T)
+        )
         answer = Answer(jnp.sum(residuals**2), None, gradient, None, matrix, curvature)
     if normals is None:
         return answer

@@ -192,10 +192,13 @@ def _subproblem(ops: Backend, space: Space, lanes: Lanes) -> subproblem.Quadrati
     )
 
 
-def next_trial(ops: Backend, space: Space, lanes: Lanes, thorough: Array, vouches: Array) -> Lanes:
+def next_trial(
+    ops: Backend, space: Space, lanes: Lanes, leads: Array, polishes: Array, vouches: Array
+) -> Lanes:
     """Choose each lane's next point, or end its descent.
 
-    A `thorough` lane goes on while its steps shrink. One that `vouches` may not be dropped.
+    A lane that `leads` goes on while its steps shrink. It converges, as one does that `polishes`,
+    where the others are dropped. One that `vouches` may not be dropped.
     """
     xp, model, x, on = ops.xp, lanes.memory, lanes.x, is_stepping(lanes)
     problem = _subproblem(ops, space, lanes)
@@ -204,13 +207,13 @@ def next_trial(ops: Backend, space: Space, lanes: Lanes, thorough: Array, vouche
     rank = models.heights(ops, model, model.at, sizes)
     feasible = rank < (xp.inf if model.penalty is None else 2 * penalties.ceiling(xp, rank.dtype))
 
-    level = promise <= 4 * model.noise
+    level, thorough = promise <= 4 * model.noise, leads | polishes
     shrinks = (
         (promise < 0.7 * model.promise)
         & (abs(lanes.step) > 0).any(0)
         & (abs(step) > 2 * eps * sizes).any(1)
     )
-    fine = shrinks & (~feasible | (thorough & (promise > eps**0.5 * model.noise)))
+    fine = shrinks & (~feasible | (leads & (promise > eps**0.5 * model.noise)))
     idle = model.idle + (level & ~fine)
     over = idle >= xp.where(
         feasible, xp.where(thorough, _IDLE_IF_THOROUGH, _IDLE), _IDLE_IF_INFEASIBLE

@@ -76,6 +76,10 @@ def choose(
         most = 32 if dim <= 32 else 16 if dim <= _DENSE_UP_TO else 8 if dim <= 1000 else 4
         turn = _TURN * (3 if form.constraints else 2 if form.squares else 1)  # Theirs take longer.
         lanes = min(max(_power_of_two(int(turn / (step + 1))), 4), most)
+        if (
+            form.squares and not eager
+        ):  # Compiled, a lane costs its share, also while others polish.
+            lanes = min(lanes, 8)
         if hurries:
             lanes = 2
     else:

@@ -24,6 +24,7 @@ from sbgd_jax._swarm.status import Findings
 
 # The hits needed: if a wide cloud is one of them; if one has had its say; and before that.
 _BACKED_HITS, _HITS, _MANY_HITS = 2, 4, 12
+_HITS_OF_A_FIT = 6  # In place of the last: a fit gives its clouds little time.
 _DESCENTS_FOR_EACH_MINIMUM = 24
 _DOUBT = 4  # A target that is not met says that there is more to find: ask for this much more.
 _DOUBT_OF_A_FIT, _EXPLAINED = 16, 0.3
@@ -31,17 +32,25 @@ _HOPELESS = 30_000  # Evaluations without a finite value.
 _HOPELESS_STEPS = 1500  # Without a feasible point: for each coordinate, and ten more.
 
 
+def _is_poor(xp: Any, search: Search, kinds: Array) -> Array:
+    """Whether the best fit is one of many, and not far below the usual one, as fits to noise."""
+    best, ledger, heights = search.best.height, search.ledger, search.archive.heights
+    twins = (heights <= best + slack_of(xp, search)).all()
+    plain = twins & (10 * search.champion.hits > ledger.descents)  # As in a level valley.
+    return (kinds >= KINDS // 2) & (best > _EXPLAINED * ledger.usual) & ~plain
+
+
 def _has_had_enough(xp: Any, plan: Plan, goal: Goal, search: Search) -> Array:
     """Whether the best minimum keeps coming back, or nothing better has come for long."""
     ledger, kinds = search.ledger, xp.minimum((search.archive.heights < xp.inf).sum(), KINDS)
     since = ledger.nfev - ledger.found_at
-    hits = xp.where(search.cloud.runs > 0, _HITS, _MANY_HITS)
+    hits = xp.where(
+        search.cloud.runs > 0, _HITS, _HITS_OF_A_FIT if plan.form.squares else _MANY_HITS
+    )
     hits = xp.where(ledger.backed, _BACKED_HITS, hits)
     doubt = xp.where(goal.target > -xp.inf, _DOUBT, 1)
-    if plan.form.squares:  # So does a fit that is one of many, and not far below the others.
-        poor = (kinds >= KINDS) & (search.best.height > _EXPLAINED * ledger.usual)
-        poor &= 10 * search.champion.hits < ledger.descents
-        doubt = xp.where(poor, _DOUBT_OF_A_FIT, doubt)
+    if plan.form.squares:
+        doubt = xp.where(_is_poor(xp, search, kinds), _DOUBT_OF_A_FIT, doubt)
     confirmed = search.champion.hits >= doubt * hits
     confirmed &= ledger.descents >= doubt * _DESCENTS_FOR_EACH_MINIMUM * kinds
     patience = xp.where(

@@ -114,8 +114,9 @@ def _improved(ops: Backend, problem: Quadratic, state: Any) -> Any:
         corner = xp.minimum(
             corner, _ratios(xp, squares.low - moves, squares.high - moves, rates, ~on)
         )
-    past = xp.minimum(corner * (1 + float(xp.finfo(way.dtype).eps) ** 0.5), 1)[:, None]
-    lengths = past ** _POWERS.astype(way.dtype)
+    eps = float(xp.finfo(way.dtype).eps)
+    past = xp.minimum(corner * (1 + eps**0.5) + eps**2, 1)[:, None]
+    lengths = xp.exp(xp.log(past) * _POWERS.astype(way.dtype))
     steps = old.step[:, None] + lengths[:, :, None] * way[:, None]
     if box is not None:
         steps = xp.minimum(xp.maximum(steps, box[0][:, None]), box[1][:, None])

@@ -91,9 +91,9 @@ def _step_by_model(ops: Backend, plan: Plan, task: Task, search: Search, answer:
 
     grain = ops.when(search.best.height < old, measured, search.ledger.grain)
     search = search._replace(ledger=search.ledger._replace(grain=grain))
-    thorough = (lanes.height <= search.best.height + slack_of(xp, search)) | (roles >= POLISH)
+    leads = lanes.height <= search.best.height + slack_of(xp, search)
     return search._replace(
-        lanes=newton.next_trial(ops, task.space, lanes, thorough, roles >= VERIFY)
+        lanes=newton.next_trial(ops, task.space, lanes, leads, roles >= POLISH, roles >= VERIFY)
     )
 
 
