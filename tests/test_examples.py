@@ -54,7 +54,8 @@ def test_python_in_a_page(page, jax_defaults, tmp_path, monkeypatch, capsys):
     """A comment after a `print` is the start of what it prints."""
     monkeypatch.chdir(tmp_path)
     source = "\n".join(blocks(page, "python"))
-    exec(compile(source, page.name, "exec"), {})
+    with jax.enable_x64("jax_enable_x64" in source):  # The fixture's block hides a page's setting.
+        exec(compile(source, page.name, "exec"), {})
     pyplot.close("all")
     promised = re.findall(r"^print\(.*\)  # (.*)$", source, re.M)
     printed = capsys.readouterr().out.splitlines()

@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, curve_fit
 import sbgd_jax as sbgd
 from sbgd_jax import Status
 from sbgd_jax._inputs.jacobians import with_jacobian
-from tests.common import KEY
+from tests.common import KEY, slow_if
 
 T = np.linspace(0, 5, 40)
 NOISE = 0.05 * np.random.default_rng(0).normal(size=40)
@@ -95,7 +95,7 @@ def test_of_equal_fits_it_takes_the_one_near_the_guess(sign):
     assert np.allclose(result.minima[1], np.multiply(result.x, [1, -1]))
 
 
-@pytest.mark.parametrize("wrap", [lambda fun: fun, sbgd.from_numpy])
+@pytest.mark.parametrize("wrap", [lambda fun: fun, slow_if(True, sbgd.from_numpy)])
 def test_parameters_that_the_data_do_not_determine(wrap):
     """Only the product of the first two shows, and the last is unused."""
     result = fit(wrap(lambda p: p[0] * p[1] * T + p[2] - LINE), np.ones(4))

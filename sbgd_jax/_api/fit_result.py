@@ -30,7 +30,7 @@ def _not_finite(residuals: Any) -> str:
     bad = [name for name, value in entries if not np.isfinite(value)]
     if not bad:
         return "The sum of squares overflows, or a constraint is NaN, at every point tried."
-    names = ", ".join(bad[:_MOST_NAMED]) + (", ..." if len(bad) > _MOST_NAMED else "")
+    names = ", ".join(bad[:_MOST_NAMED]) + (" and more" if len(bad) > _MOST_NAMED else "")
     return (
         f"No point gave finite residuals. At x0, {len(bad)} of {len(entries)} are NaN or infinite: "
         f"{names}. Look there for NaN in the data or a sigma of 0, and leave those points out. If "

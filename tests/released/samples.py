@@ -35,6 +35,11 @@ def loss_with_aux(x):
     return loss(x), {"twice": 2 * x["b"]}
 
 
+def residuals(x):
+    t = np.linspace(0, 1, 6)
+    return {"line": x["a"][0] * t + x["a"][1] - (2 * t + t**2)}
+
+
 # optax's own optimizers are closures, which cannot be pickled.
 def descent_init(params):
     return ()
@@ -78,6 +83,8 @@ def objects():
         info,
         seen[-1],
         sbgd.global_minimize(loss_with_aux, X0, key=key, has_aux=True, max_evals=5000),
+        sbgd.least_squares(residuals, X0, key=key, bounds=(-3, 1.5), max_evals=500),
+        sbgd.Interrupted(None),
         needed,
         needed.tried[1],
         needed.tried[1].loss,
