@@ -80,6 +80,13 @@ def test_pytrees_complex_numbers_and_aux_in_float32(jax_defaults):
     assert list(map(float, rows[2][1:])) == pytest.approx([x[0], covariance[0, 0] ** 0.5], rel=5e-3)
 
 
+def test_float32_parameters_with_float64_data():
+    with jax.numpy_dtype_promotion("standard"):
+        result = fit(x0=np.ones(3, "float32"), constraints=LinearConstraint([0, 1, 0], ub=1))
+    assert result.success and (result.x.dtype, result.fun.dtype) == (np.float32, np.float64)
+    np.testing.assert_allclose(result.x, by_scipy(bounds=(0, [9, 1, 9]))[0], rtol=1e-4)
+
+
 def test_it_finds_a_frequency_and_lists_rivals():
     y = 2 * np.sin(7 * T) + NOISE
     result = fit(lambda p: p[0] * jnp.sin(p[1] * T) - y, (1.0, 1.0), bounds=(0, 12))

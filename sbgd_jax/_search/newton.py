@@ -154,7 +154,7 @@ def _constrained(
         slow, 2 * old.boost, xp.where(accepted & (after > before / 10), 1, 0.5) * old.boost
     )
     boost = xp.where(old.solved, boost, boost / 2)
-    boost = xp.where(born, 1, xp.minimum(xp.maximum(boost, 1), _MOST_BOOST))
+    boost = xp.where(born, 1, xp.minimum(xp.maximum(boost, 1), _MOST_BOOST)).astype(s.dtype)
     reach = xp.maximum(xp.maximum(length, old.reach / 4), shortest_reach(xp, sizes))
     # An unfinished step is short for the weights' sake, and would make them stiffer still.
     reach = xp.where(old.solved, reach, xp.maximum(reach, old.reach))

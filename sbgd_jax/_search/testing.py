@@ -113,7 +113,7 @@ def under_constraints(
     begins = arrived & ~strayed
     x = column(xp, lanes.x, who.argmax())
     value = (lanes.height + abs(model.at.value) + lift)[who.argmax()]
-    lanes = start(xp, lanes, again, test.best.x[:, None], reach, lanes.log)
+    lanes = start(xp, lanes, again, test.best.x[:, None].astype(x.dtype), reach, lanes.log)
     test = ops.when(begins.any(), lambda _: begin(xp, space, x, value), test)
     tests = xp.where(begins, -model.tests - 1, xp.where(again, -model.tests, model.tests))
     end = xp.where(over & ~again, end, xp.where(begins, GOING, xp.where(strayed, SHORT, lanes.end)))
