@@ -16,10 +16,10 @@ from sbgd_jax._api.swarms import around_guess
 from sbgd_jax._checks import size
 from sbgd_jax._engine.problem import Spec
 from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.calling import or_from_numpy
 from sbgd_jax._inputs.constraints import listed
 from sbgd_jax._inputs.differences import VALUES_EACH
 from sbgd_jax._inputs.starts import given_starts
-from sbgd_jax._inputs.tracing import or_from_numpy
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD, SBGD
 from sbgd_jax._swarm.status import Status
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax._api.searching import Report, Watch, search_eagerly, search_traced, unused_row
+from sbgd_jax._api.reporting import Report, unused_row
+from sbgd_jax._api.searching import Watch, search_eagerly, search_traced
 from sbgd_jax._checks import is_concrete, require, size
 from sbgd_jax._engine.compiling import Static, is_eager
 from sbgd_jax._engine.devices import home_of

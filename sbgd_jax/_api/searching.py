@@ -1,6 +1,5 @@
 """The two ways from a prepared search to its result: eager, and traced."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -13,14 +12,12 @@ import numpy as np
 from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
-from sbgd_jax._api.fit_result import FitResult
+from sbgd_jax._api.reporting import Report, at_the_end, counts_and_minima, height_of, wrapped
 from sbgd_jax._api.results import GlobalResult, Progress, solution
 from sbgd_jax._api.watching import Interrupted, progress_bar
-from sbgd_jax._checks import namespace
 from sbgd_jax._derivatives.constrained import attach_constrained
-from sbgd_jax._derivatives.covariance import uncertainty
 from sbgd_jax._derivatives.implicit import without_derivative
-from sbgd_jax._descent.backend import Backend, InProgram, OnHost
+from sbgd_jax._descent.backend import InProgram, OnHost
 from sbgd_jax._descent.line import Point
 from sbgd_jax._engine.compiling import Static, compiled, is_interruption
 from sbgd_jax._inputs.points import Layout
@@ -30,70 +27,9 @@ from sbgd_jax._inputs.tracing import flat_objective
 from sbgd_jax._search.compiled import solve
 from sbgd_jax._search.evaluation import HostEvaluation
 from sbgd_jax._search.host import HostSearch
-from sbgd_jax._search.model import Answer
-from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.state import NO_LIMIT, Search, Task, is_infeasible
-from sbgd_jax._search.stopping import Found, conclude
-from sbgd_jax._swarm.status import FAILURES, SUCCESSES, decide, is_among
-
-
-def unused_row() -> float:
-    """What fills the rest of `minima`. With `debug_nans`, JAX would take NaN for a fault."""
-    return math.inf if jax.config.jax_debug_nans else math.nan  # type: ignore[attr-defined]
-
-
-class Report(NamedTuple):
-    """The static choices of a search and of its result."""
-
-    plan: Plan
-    unused: float
-    absolute_sigma: bool
-
-
-def _counts_and_minima(found: Found, fun: Any, layout: Layout, report: Report) -> dict[str, Any]:
-    xp, most = namespace(found), report.plan.max_minima
-    heights = found.heights[:most]
-    if report.plan.form.has_model:  # Its heights are good to their rounding, and `fun` is exact.
-        first = np.arange(len(heights)) == 0
-        heights = xp.where(
-            heights < math.inf, xp.where(first, fun, xp.maximum(heights, fun)), heights
-        )
-    counts = {**found.counts, "n_minima": (heights < math.inf).sum()}
-    counts = {name: count.astype(np.int32) for name, count in counts.items()}
-    minima = xp.where(heights[:, None] < math.inf, found.minima[:most], report.unused)
-    return {"minima": layout.unflatten(minima), "minima_fun": heights, **counts}
-
-
-def _at_the_end(
-    ops: Backend, posed: Posed, report: Report, task: Task, x: Any, at: Answer | None, status: Any
-) -> dict[str, Any]:
-    """`maxcv`, and a fit's errors, from the functions `at` x."""
-    xp, layout = ops.xp, posed.traced.layout
-    rows = None if at is None else at.rows
-    fields = {"maxcv": xp.zeros((), x.dtype) if rows is None else rows.violations(xp).max()}
-    if at is None or not report.plan.form.squares:
-        return fields
-    absolute, rough = xp.asarray(report.absolute_sigma), report.plan.differences > 0
-    errors = uncertainty(ops, task.space, x, at, absolute, rough, report.unused)
-    failed = is_among(status, FAILURES)
-    flags = dataclasses.replace(layout, dtypes=(np.dtype(bool),) * len(layout.dtypes))
-    return fields | {
-        "covariance": xp.where(failed, report.unused, errors.covariance),
-        "stderr": layout.unflatten(xp.where(failed, report.unused, errors.stderr)),
-        "determined": flags.unflatten(errors.determined & ~failed),
-        "at_bound": flags.unflatten(errors.at_bound),
-        "dof": errors.dof,
-    }
-
-
-def _wrapped(report: Report, aux: Any, **fields: Any) -> GlobalResult:
-    if report.plan.form.squares:
-        return FitResult(**fields, residuals=aux[0], aux=aux[1])
-    return GlobalResult(**fields, aux=aux)
-
-
-def _finite(xp: Any, value: Any) -> Any:
-    return xp.where(xp.isfinite(value), value, xp.inf)
+from sbgd_jax._search.stopping import conclude
+from sbgd_jax._swarm.status import SUCCESSES, decide, is_among
 
 
 @compiled
@@ -110,7 +46,7 @@ def search_traced(
     form, x, at, height = report.plan.form, jnp.asarray(found.x), None, found.heights[0]
     if form.has_model:
         at = (functions.expand if form.squares else functions.sample)(x)
-        height = _finite(jnp, at.value)
+        height = height_of(jnp, at.value)
     if form.constraints:
         # From a point that is no minimum yet, nothing tells which constraints will hold it.
         success, rules = is_among(status, SUCCESSES), (posed.constraints, posed.normals)
@@ -128,9 +64,9 @@ def search_traced(
         ends = (jnp.asarray(leaf)[None] for leaf in (x, height, status))
         best = jax.tree.map(lambda leaf: leaf[0], solution(traced, objective, *ends))
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        rest = _counts_and_minima(found, height, traced.layout, report)
-        rest |= _at_the_end(InProgram(), posed, report, task, x, at, status)
-    return _wrapped(report, **best, **without_derivative(rest, best["fun"]))
+        rest = counts_and_minima(found, height, traced.layout, report)
+        rest |= at_the_end(InProgram(), posed, report, task, x, at, status)
+    return wrapped(report, **best, **without_derivative(rest, best["fun"]))
 
 
 @compiled
@@ -190,13 +126,13 @@ def search_eagerly(
             found = conclude(np, task.space, task.goal, host.search)
             status = decide(found.findings._replace(**{ending: True} if ending else {}))
             at = checked(objective.at(found.x, plan.form.squares)) if plan.form.has_model else None
-            fun = found.heights[0] if at is None else _finite(np, at.value)
+            fun = found.heights[0] if at is None else height_of(np, at.value)
             fields = {"x": layout.unflatten(found.x), "fun": fun, "status": status}
-            fields |= _counts_and_minima(found, fun, layout, report)
-            fields |= _at_the_end(OnHost(), posed, report, task, found.x, at, status)
+            fields |= counts_and_minima(found, fun, layout, report)
+            fields |= at_the_end(OnHost(), posed, report, task, found.x, at, status)
         fields = jax.device_put({**fields, "success": is_among(status, SUCCESSES)})
         aux = checked(_aux(traced.function, found.x)) if traced.has_aux else None
-        return _wrapped(report, aux, **fields)
+        return wrapped(report, aux, **fields)
 
     total = (
         int(task.goal.max_evals) if task.goal.spends and task.goal.max_evals < NO_LIMIT else None

@@ -14,7 +14,7 @@ import numpy as np
 
 from sbgd_jax._cli.common import chatter_to_stderr
 from sbgd_jax._experiments.named import OBJECTIVES
-from sbgd_jax._inputs.tracing import or_from_numpy
+from sbgd_jax._inputs.calling import or_from_numpy
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

@@ -30,8 +30,8 @@ class _Surface(NamedTuple):
     inverse: jax.Array  # [d, m], from a violation to the move that undoes it.
     weights: jax.Array  # [d], for the squares.
     independent: jax.Array  # Whether any small change of the active constraints can be met.
-    stationary: jax.Array
-    strict: jax.Array  # Whether each of them pushes, so that it stays active.
+    holds: jax.Array  # Whether none of them pulls,
+    strict: jax.Array  # and whether each pushes, so that it stays active.
 
 
 def _surface(objective: FlatObjective, normals: Any, x: jax.Array, unit: jax.Array) -> _Surface:
@@ -56,19 +56,16 @@ def _surface(objective: FlatObjective, normals: Any, x: jax.Array, unit: jax.Arr
     pushes, small = multipliers * rows, eps**0.4 * force
     below = jnp.where(lower >= upper, pushes < 0, values - lower < upper - values)
     low = jnp.where(box[0] >= box[1], slope > 0, x <= box[0])
-    strict = jnp.all(~active | (lower >= upper) | (jnp.where(below, -pushes, pushes) > small))
-    strict &= jnp.all(~held | (box[0] >= box[1]) | (jnp.where(low, slope, -slope) > small))
+    weakest = jnp.minimum(
+        jnp.where(active & (lower < upper), jnp.where(below, -pushes, pushes), jnp.inf).min(),
+        jnp.where(held & (box[0] < box[1]), jnp.where(low, slope, -slope), jnp.inf).min(),
+    )
     weights = jnp.where(force > 0, force, 1) / unit**2
     independent = (sizes > 0).sum() == active.sum()
     sides = active & below, active & ~below, held & low, held & ~low
-    return _Surface(
-        *sides,
-        inverse * unit[:, None],
-        weights,
-        independent,
-        jnp.isfinite(slope).all(),
-        strict & independent,
-    )
+    holds = jnp.isfinite(slope).all() & ((weakest >= -small) | ~independent)
+    strict = independent & (weakest > small)
+    return _Surface(*sides, inverse * unit[:, None], weights, independent, holds, strict)
 
 
 def _onto(surface: _Surface, constraints: Any, box: Any, x: jax.Array) -> jax.Array:
@@ -90,13 +87,22 @@ def _value(onto: Any, value: Any, weights: jax.Array, z: jax.Array) -> jax.Array
     return height + (jnp.sum(weights * (z - x) ** 2) / 2).astype(height.dtype)
 
 
-def _value_and_gradient(onto: Any, both: Any, weights: jax.Array, z: jax.Array) -> Any:
+def _is_allowed(surface: _Surface, constraints: Any, x: jax.Array) -> jax.Array:
+    values, (lower, upper) = constraints(x)
+    return jnp.all(surface.below | surface.above | ((lower <= values) & (values <= upper)))
+
+
+def _value_and_gradient(
+    onto: Any, allowed: Any, both: Any, weights: jax.Array, z: jax.Array
+) -> Any:
     x = onto(z)
     (height, gradient), pull = both(x), weights * (z - x)
     try:
         gradient = jax.vjp(onto, z)[1](gradient - pull)[0]
     except ValueError:  # A loop in a constraint.
         gradient = jnp.sum((gradient - pull)[:, None] * jax.jacfwd(onto)(z), axis=0)
+    # A point that was no minimum yet may lead to another constraint. There the derivative is lost.
+    height = jnp.where(allowed(x), height, jnp.nan)
     return height + (jnp.sum(pull * (z - x)) / 2).astype(height.dtype), gradient + pull
 
 
@@ -124,12 +130,16 @@ def attach_constrained(
         objective,
         value=Partial(_value, onto, objective.value, surface.weights),
         value_and_gradient=Partial(
-            _value_and_gradient, onto, objective.value_and_gradient, surface.weights
+            _value_and_gradient,
+            onto,
+            Partial(_is_allowed, surface, constraints),
+            objective.value_and_gradient,
+            surface.weights,
         ),
         box=None,
     )
     _, fun, (x, aux) = attach(
-        reduced, Partial(_outputs, onto, function), end, trusted & surface.stationary
+        reduced, Partial(_outputs, onto, function), end, trusted & surface.holds
     )
     # The retraction may change the last digit.
     x = end.x + (x - jax.lax.stop_gradient(x))

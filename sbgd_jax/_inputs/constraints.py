@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._checks import is_concrete, require
+from sbgd_jax._inputs.calling import flat_output, lifted, or_from_numpy
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.site import Hints
-from sbgd_jax._inputs.tracing import flat_output, lifted, or_from_numpy
 
 _FORMS = (
     'a NonlinearConstraint, a LinearConstraint, or a dict such as {"type": "ineq", "fun": g} for '

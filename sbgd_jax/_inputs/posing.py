@@ -11,19 +11,13 @@ from jax.tree_util import Partial
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine.compiling import is_eager
 from sbgd_jax._engine.polynomials import by_polynomials
+from sbgd_jax._inputs.calling import as_scalar, flat_output, lifted
 from sbgd_jax._inputs.computation import split
 from sbgd_jax._inputs.constraints import combined, listed
 from sbgd_jax._inputs.jacobians import with_jacobian
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints
-from sbgd_jax._inputs.tracing import (
-    Traced,
-    as_scalar,
-    flat_objective,
-    flat_output,
-    lifted,
-    trace_in_stages,
-)
+from sbgd_jax._inputs.tracing import Traced, flat_objective, trace_in_stages
 from sbgd_jax._search.evaluation import Functions
 from sbgd_jax._search.model import Answer, Form
 from sbgd_jax._search.penalty import Rows

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from sbgd_jax._descent.backend import Array, Backend
 from sbgd_jax._search import penalty as penalties
-from sbgd_jax._search.descent import FINEST
+from sbgd_jax._search.descent import FINEST, GOING, Lanes
 from sbgd_jax._search.penalty import Penalty, Rows
 
 ROUNDINGS = 30  # Heights that are this many apart are equal.
@@ -51,9 +51,20 @@ class Model(NamedTuple):
     usual: Array  # [m], how far from its limit each constraint tends to be, at most.
     tests: Array  # How many polishes the lane has begun; negative while one is under way.
 
+    @property
+    def is_level(self) -> Array:
+        """Whether rounding hides what the trial can gain."""
+        return self.promise <= 4 * self.noise
+
     def forget(self, xp: Any, who: Array) -> "Model":
         """A lane's first trial overwrites all the rest."""
         return self if self.tests is None else self._replace(tests=xp.where(who, 0, self.tests))
+
+
+def is_stepping(lanes: Lanes) -> Array:
+    """The lanes that have neither ended nor been lent to a polish."""
+    tests = lanes.memory.tests
+    return (lanes.end == GOING) & (tests is None or tests >= 0)
 
 
 def blank(xp: Any, form: Form, points: Array, worst: Array) -> Model:

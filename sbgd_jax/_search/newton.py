@@ -7,18 +7,16 @@ from typing import Any
 
 from sbgd_jax._descent.backend import Array, Backend
 from sbgd_jax._search import model as models
+from sbgd_jax._search import multipliers, subproblem
 from sbgd_jax._search import penalty as penalties
-from sbgd_jax._search import subproblem
-from sbgd_jax._search.descent import CONVERGED, DROPPED, FINEST, GOING, SHORT, UNBOUNDED, Lanes
-from sbgd_jax._search.model import Answer, Model, chosen
+from sbgd_jax._search.descent import CONVERGED, DROPPED, FINEST, SHORT, UNBOUNDED, Lanes
+from sbgd_jax._search.model import Answer, chosen, is_stepping
 from sbgd_jax._search.space import Space, move, offset, stretch
 
 _DESCENT = 1e-4  # The share of its promise that a step has to gain.
 # The idle steps that end a descent: any, one at the best height, and one that is infeasible.
 _IDLE, _IDLE_IF_THOROUGH, _IDLE_IF_INFEASIBLE = 1, 2, 12
 _BOLD = 10  # A Gauss-Newton step may be this many times as long as a blind one.
-_MOST_BOOST = 1000
-_SHORT = 1e-2  # Of the size of x.
 _LONGEST = 2000  # Steps, and 100 more for each coordinate.
 
 
@@ -26,17 +24,6 @@ def units_at(xp: Any, space: Space, x: Array, log: Array) -> tuple[Array, Array]
     """[n, d] each: how far x moves for a unit of step, and its size in those units."""
     units = (stretch(xp, space, x, log) + 0 * x).T
     return units, xp.maximum(abs(x).T / units, FINEST)
-
-
-def shortest_reach(xp: Any, sizes: Array) -> Array:
-    """Stiffer weights than those for this reach would leave the objective too few digits."""
-    return float(xp.finfo(sizes.dtype).eps) ** (1 / 3) * sizes.max(1)
-
-
-def is_stepping(lanes: Lanes) -> Array:
-    """The lanes that have neither ended nor been lent to a polish."""
-    tests = lanes.memory.tests
-    return (lanes.end == GOING) & (tests is None or tests >= 0)
 
 
 def take_in(ops: Backend, space: Space, lanes: Lanes, answer: Answer) -> tuple[Lanes, Array]:
@@ -50,25 +37,19 @@ def take_in(ops: Backend, space: Space, lanes: Lanes, answer: Answer) -> tuple[L
         finite &= xp.isfinite(new.rows.violations(xp)).all(1)
     gain = xp.where(born | ~on, 0, lanes.height) - xp.where(finite, value, 0)
     # Where rounding hides the gain, the model still shows the way.
-    level = old.promise <= 4 * old.noise
-    accepted = (
-        on
-        & finite
-        & (born | xp.where(level, gain >= -8 * old.noise, gain > _DESCENT * old.promise))
-    )
+    level = old.is_level
+    enough = xp.where(level, gain >= -8 * old.noise, gain > _DESCENT * old.promise)
+    accepted = on & finite & (born | enough)
+    damping = _damping(xp, lanes, new, xp.where(finite, gain, -xp.inf), accepted)
 
     model = old._replace(
         at=chosen(xp, accepted, new, old.at),
         singular=chosen(xp, accepted, models.singular_in(xp, answer), old.singular),
-        damping=xp.where(
-            on,
-            _damping(xp, lanes, new, xp.where(finite, gain, -xp.inf), accepted, level),
-            old.damping,
-        ),
+        damping=xp.where(on, damping, old.damping),
         idle=xp.where(born | (accepted & ~level), 0, old.idle),
     )
     if old.penalty is not None:
-        model = _constrained(ops, lanes, model, new, accepted, sizes)
+        model = multipliers.update(ops, lanes, model, new, accepted, sizes)
     noise = models.noise_of(ops, model.at, model.penalty, sizes)
     model = model._replace(
         noise=xp.where(accepted, noise, old.noise), promise=xp.where(born, xp.inf, old.promise)
@@ -94,11 +75,10 @@ def _first_damping(xp: Any, at: Answer, radius: Array) -> Array:
     return xp.maximum(needed.max(1), slopes.min(1) / radius / 10)
 
 
-def _damping(
-    xp: Any, lanes: Lanes, new: Answer, gain: Array, accepted: Array, level: Array
-) -> Array:
+def _damping(xp: Any, lanes: Lanes, new: Answer, gain: Array, accepted: Array) -> Array:
     """It falls while the model foretells the gain, and else takes up the missed curvature."""
     old, square = lanes.memory, (lanes.step**2).sum(0)
+    level = old.is_level
     good, promise = accepted & (level | (gain > old.promise / 4)), old.promise
     falls = xp.where(level | (gain > 0.9 * promise), 0.1, xp.where(gain > promise / 2, 0.4, 1))
     missed = xp.minimum(promise - xp.minimum(gain, promise), 6 * promise) * xp.where(accepted, 1, 2)
@@ -110,67 +90,6 @@ def _damping(
     info = xp.finfo(square.dtype)
     return xp.minimum(xp.maximum(damping, float(info.tiny) ** 0.9), float(info.max) ** 0.9).astype(
         square.dtype
-    )
-
-
-def _constrained(
-    ops: Backend, lanes: Lanes, model: Model, new: Answer, accepted: Array, sizes: Array
-) -> Model:
-    """The curvature, multipliers and weights after a trial."""
-    xp, old, s, at = ops.xp, lanes.memory, lanes.step.T, model.at
-    assert at.rows is not None and new.rows is not None
-    born, on, penalty, length = lanes.age == 0, is_stepping(lanes), old.penalty, abs(s).max(1)
-    moves = ops.apply(old.at.normals, s)
-    foreseen = old.at.rows._replace(values=old.at.rows.values + moves)
-    pushes = penalty.pushes(xp, foreseen)
-    y = ops.apply((new.normals - old.at.normals).transpose(0, 2, 1), pushes / penalty.scale)
-    y = y if at.curvature is not None else y + (new.gradient - old.at.gradient)
-    telling = length > 1e3 * float(xp.finfo(s.dtype).eps) * sizes.max(1)
-    # A short step that fails has met a kink, which damping in all directions would not get along.
-    kinked = on & ~accepted & (length < _SHORT * sizes.max(1)) & ((s * y).sum(1) > old.promise)
-    learnt = models.learn(ops, old.learnt, s, y, (accepted | kinked) & ~born & telling)
-
-    # The multipliers move once the step has done what it can for the constraints.
-    before, after = (
-        (rows.violations(xp) / penalty.scale).max(1) for rows in (old.at.rows, foreseen)
-    )
-    level = old.promise <= 4 * old.noise
-    damped = old.damping * (s * s).sum(1) > old.promise / 2
-    # What is left to gain on a kink is for the polish.
-    crawls = on & ~born & damped & (length < shortest_reach(xp, sizes) / 100)
-    fits = accepted & old.solved & ((after <= before / 2) | ~damped | (after < length / 4))
-    rests = on & ~born & (level | fits | crawls)
-    penalty = penalty._replace(multipliers=xp.where(rests[:, None], pushes, penalty.multipliers))
-
-    stuck = rests & ((length < before / 10) | crawls)
-    slow = (
-        fits
-        & ~damped
-        & ~level
-        & (after > before / 2)
-        & (before > 1e3 * float(xp.finfo(s.dtype).eps) * sizes.max(1))
-    )
-    boost = xp.where(
-        slow, 2 * old.boost, xp.where(accepted & (after > before / 10), 1, 0.5) * old.boost
-    )
-    boost = xp.where(old.solved, boost, boost / 2)
-    boost = xp.where(born, 1, xp.minimum(xp.maximum(boost, 1), _MOST_BOOST)).astype(s.dtype)
-    reach = xp.maximum(xp.maximum(length, old.reach / 4), shortest_reach(xp, sizes))
-    # An unfinished step is short for the weights' sake, and would make them stiffer still.
-    reach = xp.where(old.solved, reach, xp.maximum(reach, old.reach))
-    reach = xp.where(born, lanes.radius, xp.where(stuck, old.reach / 10, reach))
-    changes = accepted | rests
-    adapted = penalties.adapted(
-        xp, penalty, born, at.rows, at.normals, abs(at.gradient).max(1), reach / boost
-    )
-    return model._replace(
-        learnt=xp.where(born[:, None, None], 0, learnt),
-        penalty=chosen(xp, changes, adapted, old.penalty),
-        damping=xp.where(kinked & telling, old.damping, model.damping),
-        boost=boost,
-        usual=xp.maximum(old.usual, penalties.usual_room(xp, new.rows)),
-        reach=xp.where(changes, reach, old.reach),
-        idle=xp.where(stuck & ~level, old.idle + 1, model.idle),
     )
 
 
@@ -204,10 +123,11 @@ def next_trial(
     problem = _subproblem(ops, space, lanes)
     step, promise, solved, *_ = subproblem.solve(ops, problem, ~on)
     sizes, eps = units_at(xp, space, x, lanes.log)[1], float(xp.finfo(x.dtype).eps)
-    rank = models.heights(ops, model, model.at, sizes)
+    # A lane whose first point is not finite still holds the model of its last descent.
+    rank = xp.where(lanes.height < xp.inf, models.heights(ops, model, model.at, sizes), xp.inf)
     feasible = rank < (xp.inf if model.penalty is None else 2 * penalties.ceiling(xp, rank.dtype))
 
-    level, thorough = promise <= 4 * model.noise, leads | polishes
+    level, thorough = model._replace(promise=promise).is_level, leads | polishes
     shrinks = (
         (promise < 0.7 * model.promise)
         & (abs(lanes.step) > 0).any(0)

@@ -11,7 +11,8 @@ from sbgd_jax._search import model as models
 from sbgd_jax._search.archive import same
 from sbgd_jax._search.descent import CONVERGED, GOING, SHORT, Lanes, start
 from sbgd_jax._search.model import Answer
-from sbgd_jax._search.newton import shortest_reach, units_at
+from sbgd_jax._search.multipliers import shortest_reach
+from sbgd_jax._search.newton import units_at
 from sbgd_jax._search.penalty import Rows
 from sbgd_jax._search.space import Space, stretch
 
@@ -81,12 +82,12 @@ def under_constraints(
     xp, model = ops.xp, lanes.memory
     penalty, polishing = model.penalty, who & (model.tests < 0) & (lanes.end == GOING)
     # The polish takes rounding to be relative to the value.
-    lift = model.noise / float(xp.finfo(model.noise.dtype).eps)
+    lift = abs(model.at.value) + model.noise / float(xp.finfo(model.noise.dtype).eps)
 
     def tell(old: Polish) -> Polish:
         assert answer.rows is not None
         rows = Rows(*(part.T for part in answer.rows))
-        values = models.merit(xp, Answer(answer.value, rows), penalty) + abs(model.at.value) + lift
+        values = models.merit(xp, Answer(answer.value, rows), penalty) + lift
         pushes = (penalty.pushes(xp, rows) / penalty.scale).T[:, None]
         gradients = answer.gradient + xp.where(pushes != 0, pushes * answer.normals, 0).sum(0)
         return _tell(ops, space, old, polishing, values, gradients)
@@ -112,7 +113,7 @@ def under_constraints(
     strayed = arrived & (lanes.height > best.height + rough) & ~same(xp, space, best.x, lanes.x)
     begins = arrived & ~strayed
     x = column(xp, lanes.x, who.argmax())
-    value = (lanes.height + abs(model.at.value) + lift)[who.argmax()]
+    value = (lanes.height + lift)[who.argmax()]
     lanes = start(xp, lanes, again, test.best.x[:, None].astype(x.dtype), reach, lanes.log)
     test = ops.when(begins.any(), lambda _: begin(xp, space, x, value), test)
     tests = xp.where(begins, -model.tests - 1, xp.where(again, -model.tests, model.tests))

@@ -1,0 +1,80 @@
+"""The fields of a search's result, in NumPy or traced."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sbgd_jax._api.fit_result import FitResult
+from sbgd_jax._api.results import GlobalResult
+from sbgd_jax._checks import namespace
+from sbgd_jax._derivatives.covariance import uncertainty
+from sbgd_jax._descent.backend import Backend
+from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.posing import Posed
+from sbgd_jax._search.model import Answer
+from sbgd_jax._search.plan import Plan
+from sbgd_jax._search.state import Task
+from sbgd_jax._search.stopping import Found
+from sbgd_jax._swarm.status import FAILURES, is_among
+
+
+def unused_row() -> float:
+    """What fills the rest of `minima`. With `debug_nans`, JAX would take NaN for a fault."""
+    return math.inf if jax.config.jax_debug_nans else math.nan  # type: ignore[attr-defined]
+
+
+class Report(NamedTuple):
+    """The static choices of a search and of its result."""
+
+    plan: Plan
+    unused: float
+    absolute_sigma: bool
+
+
+def counts_and_minima(found: Found, fun: Any, layout: Layout, report: Report) -> dict[str, Any]:
+    xp, most = namespace(found), report.plan.max_minima
+    heights = found.heights[:most]
+    if report.plan.form.has_model:  # Its heights are good to their rounding, and `fun` is exact.
+        first = np.arange(len(heights)) == 0
+        heights = xp.where(
+            heights < math.inf, xp.where(first, fun, xp.maximum(heights, fun)), heights
+        )
+    counts = {**found.counts, "n_minima": (heights < math.inf).sum()}
+    counts = {name: count.astype(np.int32) for name, count in counts.items()}
+    minima = xp.where(heights[:, None] < math.inf, found.minima[:most], report.unused)
+    return {"minima": layout.unflatten(minima), "minima_fun": heights, **counts}
+
+
+def at_the_end(
+    ops: Backend, posed: Posed, report: Report, task: Task, x: Any, at: Answer | None, status: Any
+) -> dict[str, Any]:
+    """`maxcv`, and a fit's errors, from the functions `at` x."""
+    xp, layout = ops.xp, posed.traced.layout
+    rows = None if at is None else at.rows
+    fields = {"maxcv": xp.zeros((), x.dtype) if rows is None else rows.violations(xp).max()}
+    if at is None or not report.plan.form.squares:
+        return fields
+    absolute, rough = xp.asarray(report.absolute_sigma), report.plan.differences > 0
+    errors = uncertainty(ops, task.space, x, at, absolute, rough, report.unused)
+    failed = is_among(status, FAILURES)
+    flags = dataclasses.replace(layout, dtypes=(np.dtype(bool),) * len(layout.dtypes))
+    return fields | {
+        "covariance": xp.where(failed, report.unused, errors.covariance),
+        "stderr": layout.unflatten(xp.where(failed, report.unused, errors.stderr)),
+        "determined": flags.unflatten(errors.determined & ~failed),
+        "at_bound": flags.unflatten(errors.at_bound),
+        "dof": errors.dof,
+    }
+
+
+def wrapped(report: Report, aux: Any, **fields: Any) -> GlobalResult:
+    if report.plan.form.squares:
+        return FitResult(**fields, residuals=aux[0], aux=aux[1])
+    return GlobalResult(**fields, aux=aux)
+
+
+def height_of(xp: Any, value: Any) -> Any:
+    return xp.where(xp.isfinite(value), value, xp.inf)
