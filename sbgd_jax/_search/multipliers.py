@@ -32,7 +32,8 @@ def update(
     y = ops.apply((new.normals - old.at.normals).transpose(0, 2, 1), pushes / penalty.scale)
     y = y if at.curvature is not None else y + (new.gradient - old.at.gradient)
     # A short step that fails has met a kink, which damping in all directions would not get along.
-    kinked = ~accepted & (length < _SHORT * size) & ((s * y).sum(1) > old.promise)
+    known = xp.maximum(old.promise, 2 * (s * ops.apply(old.learnt, s)).sum(1))
+    kinked = ~accepted & (length < _SHORT * size) & ((s * y).sum(1) > known)
     learns = on & (accepted | kinked) & (length > fine)
     learnt = models.learn(ops, old.learnt, s, y, learns)
 
