@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 import sbgd_jax as sbgd
 from sbgd_jax._inputs import differences
@@ -47,6 +48,14 @@ def test_differences_keep_within_the_budget_and_the_bounds(budget):
     assert budget < 700 or result.x.tolist() == [0, 3]
 
 
+@pytest.mark.parametrize("seed", [0, slow_if(True, 1), slow_if(True, 2)])
+def test_kinks_under_a_constraint(seed):
+    fun, plane = sbgd.from_numpy(lambda x: np.abs(x - 1).sum()), LinearConstraint([1, 2, 3], 9, 9)
+    options = {"key": jax.random.key(seed), "bounds": (-5, 5), "constraints": plane}
+    result = sbgd.global_minimize(fun, np.zeros(3), **options)
+    assert result.success and np.allclose(result.x, [1, 1, 2], atol=1e-5) and result.nfev < 50_000
+
+
 def test_a_budget_under_one_gradient_is_refused():
     with pytest.raises(ValueError, match="takes 5 values"):
         sbgd.global_minimize(sbgd.from_numpy(wells), np.ones(2), key=KEY, max_evals=4)
@@ -61,7 +70,7 @@ def test_differences_are_accurate_at_any_scale_and_bound(seed):
     x = np.clip(lower + share * (upper - lower), lower, upper)
     scales = np.stack([lower, upper, unit, x])
     found = differences.jacobian(fun, x, fun(x), scales, np.finfo(float).eps)
-    np.testing.assert_allclose(found * unit, np.diag(np.cos(x / unit)), atol=1e-9)
+    np.testing.assert_allclose(found * unit, np.diag(np.cos(x / unit)), atol=1e-8)
     assert np.all((lower <= seen) & (seen <= upper))
 
 

@@ -4,7 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-_FLOOR = 1e-3  # Of a coordinate's unit. Nearer to 0 than this, its step shrinks no further.
+# A power of 1/3 is best for smooth functions, but would blur a kink by more than the test of a
+# minimum allows.
+_POWER = 0.42
+_FLOOR = 2e-2  # Of a coordinate's unit. Nearer to 0 than this, its step shrinks no further.
 VALUES_EACH = 2  # For a coordinate.
 
 
@@ -13,7 +16,7 @@ def _steps(x: np.ndarray, unit: np.ndarray, guess: np.ndarray, eps: float) -> np
     floor = _FLOOR * np.minimum(np.minimum(unit, 1), np.where(guess != 0, abs(guess), 1))
     size = np.maximum(abs(x), floor)
     size = np.minimum(size, np.sqrt(size) * np.sqrt(unit))
-    return np.maximum(eps ** (1 / 3) * size, eps ** (2 / 3) * abs(x))
+    return np.maximum(eps**_POWER * size, eps ** (2 / 3) * abs(x))
 
 
 def jacobian(
