@@ -109,6 +109,18 @@ def test_a_contradiction_gives_the_least_violating_point(rules, least):
     assert result.maxcv == pytest.approx(least, rel=1e-2, abs=0) and result.fun == bowl(result.x)
 
 
+def test_scipy_bounds_and_the_printed_result():
+    options = {"key": KEY, "bounds": optimize.Bounds([0, 2], [0.5, np.inf])}
+    rule = LinearConstraint([1, 0], lb=0.75)
+    result = sbgd.global_minimize(
+        lambda p: p["b"], {"b": 9.0, "a": 0.0}, constraints=rule, **options
+    )
+    assert str(result).startswith("x = {'a': 0.5, 'b': ") and "maxcv = 0.25\nNo point" in str(
+        result
+    )
+    assert result.x["b"] >= 2
+
+
 def test_a_steep_slope_excuses_no_violation():
     """At the end of a root, the linearised constraint is met within rounding of any point."""
     rules = is_0(lambda x: jnp.sqrt(x[0]) + x[1] + 0.01)

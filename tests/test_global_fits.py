@@ -112,6 +112,14 @@ def test_parameters_that_the_data_do_not_determine(wrap):
     assert str(result).count("not determined") == 3 and np.isfinite(result.covariance).sum() == 1
 
 
+def test_a_parameter_without_effect_and_a_sum_in_place_of_residuals_are_pointed_out():
+    faint = fit(lambda p: p[0] * T + 1e-20 * jnp.sin(p[1]) * T**2 - 2 * T - NOISE, (1.0, 1))
+    assert faint.determined.tolist() == [True, False] and "of 40 residuals" in str(faint)
+    assert "should return each residual" in str(
+        fit(lambda p: jnp.sum(misses(p) ** 2), max_evals=99)
+    )
+
+
 def test_too_few_data_give_no_errors_unless_sigma_is_known():
     def exact(p):
         return p[:2] - 1

@@ -92,7 +92,9 @@ def test_a_pickle_loads_whole_prints_and_is_the_same_pytree(release, name):
     assert_kept(expected["leaves"][name], list(samples.leaves(thing)))
     assert isinstance(thing, dict) or name in repr(thing)
     if hasattr(thing, "status") and name != "Swarm":
-        assert thing.message == sbgd.Status(int(thing.status)).message
+        # A search adds its evidence to the status.
+        words = thing.message.split()[0].rstrip(":")
+        assert sbgd.Status(int(thing.status)).message.startswith(words)
 
 
 FRESH = """

@@ -140,6 +140,7 @@ def scipy_method(
     n_agents: int | None = 32,
     spread: Any = None,
     disp: bool = False,
+    max_seconds: float | None = None,
     **settings: Any,
 ) -> "OptimizeResult":
     """`minimize` as a `method` for `scipy.optimize.minimize`, in float64.
@@ -149,7 +150,8 @@ def scipy_method(
     `n_agents`, `spread`, `disp` and the settings of `SBGD`. Hessians are ignored.
 
     With `constraints` it is `global_minimize`, and the result has `maxcv`. That stops by itself, or
-    after `maxiter * n_agents` points; it ignores `tol`, and refuses the settings of `SBGD`.
+    after `maxiter * n_agents` points or the option `max_seconds`. It ignores `tol`, and refuses the
+    settings of `SBGD`.
 
     >>> from scipy.optimize import minimize
     >>> well = lambda x: jnp.sum((x**2 - 1) ** 2 + x / 4)
@@ -165,6 +167,8 @@ def scipy_method(
         raise ValueError(
             f"The option {next(iter(chosen))!r} is for the swarm, which takes no constraints."
         )
+    if max_seconds is not None and not constraints:
+        raise ValueError("max_seconds needs constraints. Without any, use sbgd.global_minimize.")
     most = checks.limits(1000 if maxiter is None else maxiter, None, None, None).max_steps
     agents = size(32 if n_agents is None else n_agents, "n_agents")
     x0 = np.atleast_1d(np.asarray(x0, float))
@@ -175,7 +179,7 @@ def scipy_method(
             each = agents * (1 + VALUES_EACH * x0.size * (getattr(fun, "jac", True) is None))
             budget = None if maxiter is None else max(most, 1) * each
             given = given._replace(
-                constraints=constraints, max_evals=budget, spends=False, progress=False
+                constraints=constraints, max_evals=budget, max_seconds=max_seconds, spends=False
             )
             answer = _by_search(fun, x0, given, callback)
         else:

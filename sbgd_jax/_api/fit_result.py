@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from sbgd_jax._api.results import GlobalResult
-from sbgd_jax._checks import is_concrete
 from sbgd_jax._swarm.status import Status
 
 _MOST_ROWS, _MOST_NAMED = 50, 5
@@ -77,11 +76,9 @@ class FitResult(GlobalResult):
             )
         return words.tolist()
 
-    def __str__(self) -> str:
-        if not is_concrete(self) or not hasattr(self.fun, "shape") or self.fun.shape:
-            return repr(self)
-        fit, rows = jax.device_get(self), [("parameter", "value", "std. error", "")]
-        columns = (_entries(part, "x") for part in (fit.x, fit.stderr, fit.at_bound))
+    def _report(self) -> list[str]:
+        rows = [("parameter", "value", "std. error", "")]
+        columns = (_entries(part, "x") for part in (self.x, self.stderr, self.at_bound))
         for (name, value), (_, error), (_, held) in zip(*columns, strict=True):
             note = "at a bound" if held else "not determined by the data" if np.isinf(error) else ""
             shown = f"{error:.3g}" if np.isfinite(error) else "-"
@@ -93,11 +90,12 @@ class FitResult(GlobalResult):
         ]
         if len(rows) > len(lines):
             lines.append(f"... and {len(rows) - len(lines)} more")
-        lines.append(f"\nSum of squares {fit.fun:.6g}, with {fit.dof} degrees of freedom.")
-        if fit.n_minima > 1:
-            rivals = ", ".join(f"{value:.6g}" for value in fit.minima_fun[1 : fit.n_minima])
-            lines.append(f"Other fits, in minima: {rivals}.")
-        return "\n".join([*lines, fit.message])
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
+        shapes = [leaf.shape for leaf in jax.tree.leaves(self.residuals)]
+        counts = " + ".join(" x ".join(map(str, shape)) or "1" for shape in shapes)
+        freedom = f"with {self.dof} degrees of freedom"
+        lines.append(f"\nSum of squares {self.fun:.6g}, of {counts} residuals, {freedom}.")
+        if shapes == [()] and len(rows) > 2:
+            lines.append(
+                "Did the function return a sum of squares? It should return each residual."
+            )
+        return lines + self._others("Other fits, in minima")

@@ -1,11 +1,13 @@
 """What the entry points return."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from sbgd_jax._checks import is_concrete
 from sbgd_jax._derivatives.implicit import attach
 from sbgd_jax._descent.line import Point
 from sbgd_jax._engine.problem import History
@@ -22,9 +24,9 @@ _AUX_BUDGET = 1 << 22
 _GLOBAL_MESSAGES = {
     Status.CONVERGED: "Converged to a minimum.",
     Status.BAD_STEP: (
-        "The best point lies at the edge of where the objective is finite, so a lower one may lie "
-        "along that edge or, if it is an overflow, beyond. Give the edge as bounds. Or the "
-        "constraints are too rough there to tell."
+        "The best point could not be confirmed as a minimum. If the objective is not finite just "
+        "beyond it, a lower one may lie along that edge: give the edge as bounds. Else the "
+        "objective or a constraint is too rough there, as noise or many kinks make it."
     ),
     Status.NOT_FINITE: (
         "The objective, or a constraint, is NaN or infinite at every point tried. Check the data."
@@ -40,6 +42,10 @@ def _global_message(code: int, hits: int) -> str:
     if hits == 1:
         return f"{message} It was met only once, so a longer search may find a lower one."
     return f"{message} {hits} separate descents ended there, and none lower."
+
+
+class _Shown(str):
+    __repr__ = str.__str__
 
 
 class HasStatus:
@@ -115,6 +121,28 @@ class GlobalResult(Result):
         return np.vectorize(_global_message, otypes=[object])(
             np.asarray(self.status), hits
         ).tolist()
+
+    def _report(self) -> list[str]:
+        """The lines that `print` shows above the message."""
+        x = jax.tree.map(lambda leaf: _Shown(np.array2string(leaf, separator=", ")), self.x)
+        lines = [f"x = {x}", f"fun = {self.fun:.12g}"]
+        lines += [f"maxcv = {self.maxcv:.3g}"] if self.maxcv else []
+        return lines + self._others("Other minima")
+
+    def _others(self, title: str) -> list[str]:
+        values = itertools.groupby(f"{value:.6g}" for value in self.minima_fun[1 : self.n_minima])
+        counts = [(value, len(list(same))) for value, same in values]
+        words = ", ".join(value + f" ({count} times)" * (count > 1) for value, count in counts)
+        return [f"{title}: {words}."] if words else []
+
+    def __str__(self) -> str:
+        if not is_concrete(self) or getattr(self.fun, "shape", None) != ():
+            return repr(self)
+        result = jax.device_get(self)
+        return "\n".join([*result._report(), result.message])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
 
 
 @jax.tree_util.register_dataclass

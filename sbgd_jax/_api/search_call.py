@@ -84,7 +84,7 @@ def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
         layout.dim,
         max_minima,
         budget=budget,
-        seconds=max_seconds,
+        seconds=max_seconds if options.spends else None,
         on_cpu=jax.default_backend() == "cpu",
         eager=eager,
         has_target=limits.target is not None,

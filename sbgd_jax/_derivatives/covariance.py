@@ -7,7 +7,7 @@ from sbgd_jax._descent.backend import Array, Backend
 from sbgd_jax._search.model import Answer
 
 _LEVEL = 30  # A direction whose slope is within this many roundings of 0 is level.
-_LEVEL_BY_DIFFERENCES = 1e-8
+_LEVEL_BY_DIFFERENCES = 1e-7
 
 
 class Uncertainty(NamedTuple):
@@ -64,6 +64,8 @@ def uncertainty(
     sigma = xp.where(absolute, 1, xp.sqrt(at.value / xp.maximum(dof, 1))).astype(x.dtype)
     determined &= absolute | (dof > 0)
     stderr = xp.sqrt((root * root).sum(0)) * unit * sigma
+    # An error that dwarfs the parameter and its spread is what underflow leaves of a slope of 0.
+    determined &= stderr * eps**0.5 <= abs(x) + space.unit[:, 0]
     root = root * (unit * sigma)
     known = determined & ~at_bound
     marks = xp.where(at_bound, unknown, xp.inf).astype(x.dtype)

@@ -16,7 +16,7 @@ from sbgd_jax._inputs.site import NO_HINTS, SITE, Hints, Site, holding
 
 def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, name: str) -> Any:
     """The output, and aux or None."""
-    wrap = f"To keep the code as it is, pass sbgd.from_numpy({name})."
+    wrap = f"To keep the code as it is, at a far lower speed, pass sbgd.from_numpy({name})."
     try:
         output = fun(x, *args)
     except jax.errors.TracerBoolConversionError as error:
@@ -30,9 +30,9 @@ def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool,
         jax.errors.TracerIntegerConversionError,
     ) as error:
         raise TypeError(
-            f"{name} hands a traced value to NumPy, math, float() or int(). Write it with "
-            "jax.numpy (jnp.sin for np.sin or math.sin), and close over args that set shapes. "
-            f"Turn pandas objects into arrays. {wrap}"
+            f"{name} hands a traced value to pandas, NumPy, math, float() or int(). Turn pandas "
+            "objects into arrays with .to_numpy(), write it with jax.numpy (jnp.sin for np.sin or "
+            f"math.sin), and close over args that set shapes. {wrap}"
         ) from error
     except IndexError as error:
         error.add_note(
@@ -42,7 +42,10 @@ def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool,
         raise
     except (TypeError, ValueError, AttributeError) as error:
         if not isinstance(fun, NumpyFunction):
-            error.add_note(f"JAX was tracing {name}. Is it NumPy code? {wrap}")
+            shapes = jax.tree.map(jnp.shape, x)
+            error.add_note(
+                f"JAX was tracing {name}, at an x of shapes {shapes}. Is it NumPy code? {wrap}"
+            )
         raise
     aux = None
     if has_aux:

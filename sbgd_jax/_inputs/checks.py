@@ -13,10 +13,10 @@ from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.stop import Limits
 
 _BOUNDS_FORM = (
-    "bounds must be a tuple (lower, upper), each a scalar or a pytree like x, such as "
-    "(jnp.array([0, -1]), jnp.array([5, 1])). Write each side as an array: nested tuples look "
-    "like SciPy's pairs. If you do have pairs [(lo, hi), ...], convert them "
-    "with tuple(np.array(pairs, float).T)."
+    "bounds must be a scipy.optimize.Bounds or a tuple (lower, upper), each a scalar or a pytree "
+    "like x: (jnp.array([0, -1]), jnp.array([5, 1])), or ({'a': 0, 'b': -1}, {'a': 5, 'b': 1}). "
+    "Write each side as an array: nested tuples look like SciPy's pairs. If you do have pairs "
+    "[(lo, hi), ...], put inf for None and convert them with tuple(np.array(pairs, float).T)."
 )
 
 
@@ -114,7 +114,12 @@ def bounds(value: Any, layout: Layout) -> tuple[Any, Any] | None:
     """(lower, upper), each a whole point. None for a side leaves it open."""
     if value is None:
         return None
-    if not isinstance(value, tuple | list) or len(value) != 2 or _looks_like_pairs(value, layout):
+    if hasattr(value, "lb") and not hasattr(value, "A") and not hasattr(value, "fun"):
+        sides = [np.ravel(side).astype(float) for side in (value.lb, value.ub)]
+        if {len(side) for side in sides} - {1, layout.dim}:
+            raise ValueError(f"bounds has {len(sides[0])} entries, and x has {layout.dim}.")
+        value = tuple(layout.unflatten(np.broadcast_to(side, layout.dim)) for side in sides)
+    elif not isinstance(value, tuple | list) or len(value) != 2 or _looks_like_pairs(value, layout):
         raise ValueError(_BOUNDS_FORM)
     with jax.ensure_compile_time_eval():
         lower, upper = (
@@ -125,7 +130,7 @@ def bounds(value: Any, layout: Layout) -> tuple[Any, Any] | None:
         )
     require(
         lambda low, high: (low <= high) & (low < np.inf) & (high > -np.inf),
-        "bounds leave no room: lower={} must not be above upper={}.",
+        "bounds leave no room: lower={} must not be above upper={}. An open end is inf.",
         lower,
         upper,
     )
