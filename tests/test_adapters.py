@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize
 
 import sbgd_jax as sbgd
-from tests.common import KEY, bowl, tilted_wells
+from tests.common import KEY, bowl, slow_if, tilted_wells
 
 
 def test_the_swarm_drops_into_an_lbfgs_loop():
@@ -76,13 +76,18 @@ def test_scipy_bounds_in_both_forms():
     np.testing.assert_array_equal(solve(bounds=optimize.Bounds(-1, 2)).x, [2, 2])
 
 
-def test_scipy_numpy_objectives(jax_defaults):
+@pytest.mark.parametrize("how", ["jac", "both", slow_if(True, "differences")])
+def test_scipy_numpy_objectives(how, jax_defaults):
     def both(x, centre):
         return numpy_bowl(x, centre), numpy_slope(x, centre)
 
-    for fun, jac in [(numpy_bowl, numpy_slope), (both, True), (numpy_bowl, None)]:
-        result = solve(fun, jac=jac, tol=1e-12)
-        assert result.success and np.max(np.abs(result.x - 3)) < 1e-10
+    ways = {
+        "jac": (numpy_bowl, numpy_slope),
+        "both": (both, True),
+        "differences": (numpy_bowl, None),
+    }
+    result = solve(ways[how][0], jac=ways[how][1], tol=1e-12)
+    assert result.success and np.max(np.abs(result.x - 3)) < 1e-10
 
 
 def test_scipy_passes_on_the_objectives_own_error():

@@ -96,7 +96,7 @@ def test_a_first_call_compiles_the_objective_and_nothing_else():
         result = sbgd.global_minimize(
             lambda x: bowl(x["a"], x["b"]) + x["b"], x0, key=KEY, bounds=bounds
         )
-    assert names == ["jit(_values)", "jit(_values_and_gradients)"]
+    assert names == ["jit(_sampled)", "jit(_expanded)"]
     assert result.success and result.x["b"] == 0.01
 
 

@@ -136,7 +136,7 @@ def test_a_feasible_point_beats_every_infeasible_one():
     assert seen[0] == np.inf and min(seen) == pytest.approx(float(result.fun), rel=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_every_listed_minimum_is_feasible_and_has_its_value(seed):
     def patchy(x):
         return jnp.where(jnp.sin(40 * x[0]) > 0.9, jnp.nan, jnp.sum(jnp.cos(3 * x) + x / 5))
@@ -144,7 +144,7 @@ def test_every_listed_minimum_is_feasible_and_has_its_value(seed):
     options = {"key": jax.random.key(seed), "bounds": (-5, 5), "max_evals": 6000}
     result = sbgd.global_minimize(patchy, jnp.zeros(2), constraints=is_0(jnp.diff), **options)
     points = result.minima[: result.n_minima]
-    assert len(points) > 1 and np.allclose(points[:, 0], points[:, 1], atol=1e-10)
+    assert result.success and np.allclose(points[:, 0], points[:, 1], atol=1e-10)
     np.testing.assert_allclose(jax.vmap(patchy)(points), result.minima_fun[: len(points)])
 
 

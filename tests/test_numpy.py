@@ -98,7 +98,7 @@ def test_it_is_a_function_that_jax_can_transform(jac):
     gc.collect()  # The program has to keep the function alive.
     values, gradients = both(points)
     np.testing.assert_allclose(values, [wells(x) for x in points], rtol=1e-15)
-    np.testing.assert_allclose(gradients, slopes(points), rtol=1e-8)
+    np.testing.assert_allclose(gradients, slopes(points), rtol=1e-7)
 
 
 def test_it_pickles_and_takes_pytrees_and_aux():

@@ -98,6 +98,7 @@ class HostEvaluation:
     ) -> None:
         self._sample, self._differentiate, self._cost = sample, differentiate, cost
         self._programs: dict[Any, Callable[..., Any]] = {}
+        self._shapes: dict[Any, Answer] = {}
         self.height_dtype, self._passes = height_dtype, passes
         self.n_raised, self._has_returned = 0, False
         self.error: Exception | None = None
@@ -141,7 +142,13 @@ class HostEvaluation:
             # Python code may be slow or count its calls, so no point goes through it twice.
             if not self._cost.on_host and (answer := self._attempt(run, everything)):
                 return answer
-            answer = jax.tree.map(np.array, run(0 * everything))
+            if (function, n) not in self._shapes:
+                self._shapes[function, n] = jax.eval_shape(
+                    function, data(), Static(self._cost), points, everything
+                )
+            answer = jax.tree.map(
+                lambda kind: np.zeros(kind.shape, kind.dtype), self._shapes[function, n]
+            )
             answer.value[:] = np.inf
             for index in range(n):
                 one = self._attempt(run, np.array([index, index + 1], np.int32))
