@@ -125,7 +125,7 @@ def _power_of_two(most: int) -> int:
 def _patience(work: float, dim: int, differences: int, squares: bool) -> int:
     """More for cheap objectives and in more dimensions, where gains are rarer."""
     evaluations = 9e4 * min(max(dim, 5), 20) * math.sqrt(2000 / (work + 2000))
-    evaluations = min(evaluations, 5e9 / (work + 1)) / (
-        3 if squares else 1
-    )  # Its descents are short.
-    return int(max(evaluations, 8000 * (1 + differences // 2)))
+    evaluations = min(evaluations, 5e9 / (work + 1))
+    least = 8000 * (1 + differences // 2)
+    # A fit's descents are short, but a harmonic of the right answer is easily taken for it.
+    return int(max(evaluations / 3, 16_000, least) if squares else max(evaluations, least))
