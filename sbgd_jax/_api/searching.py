@@ -46,7 +46,7 @@ def search_traced(
     form, x, at, height = report.plan.form, jnp.asarray(found.x), None, found.heights[0]
     if form.has_model:
         at = (functions.expand if form.squares else functions.sample)(x)
-        height = height_of(jnp, at.value)
+        height = height_of(jnp, functions.sample(x).value)
     if form.constraints:
         # From a point that is no minimum yet, nothing tells which constraints will hold it.
         success, rules = is_among(status, SUCCESSES), (posed.constraints, posed.normals)
@@ -66,12 +66,14 @@ def search_traced(
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         rest = counts_and_minima(found, height, traced.layout, report)
         rest |= at_the_end(InProgram(), posed, report, task, x, at, status)
-    return wrapped(report, **best, **without_derivative(rest, best["fun"]))
+    return wrapped(
+        report, **best, **without_derivative(loops.varied(rest, objective.axes), best["fun"])
+    )
 
 
 @compiled
-def _aux(function: Any, x: jax.Array) -> Any:
-    return function(x)[1]
+def _outputs(function: Any, x: jax.Array) -> Any:
+    return function(x)
 
 
 class Watch(NamedTuple):
@@ -126,12 +128,16 @@ def search_eagerly(
             found = conclude(np, task.space, task.goal, host.search)
             status = decide(found.findings._replace(**{ending: True} if ending else {}))
             at = checked(objective.at(found.x, plan.form.squares)) if plan.form.has_model else None
-            fun = found.heights[0] if at is None else height_of(np, at.value)
+            value, aux = (
+                checked(_outputs(traced.function, found.x)) if traced.has_aux else (0, None)
+            )
+            fun = found.heights[0]
+            if at is not None:  # A fit's derivatives may have taken its sines from polynomials.
+                fun = height_of(np, np.asarray(value) if plan.form.squares else at.value)
             fields = {"x": layout.unflatten(found.x), "fun": fun, "status": status}
             fields |= counts_and_minima(found, fun, layout, report)
             fields |= at_the_end(OnHost(), posed, report, task, found.x, at, status)
         fields = jax.device_put({**fields, "success": is_among(status, SUCCESSES)})
-        aux = checked(_aux(traced.function, found.x)) if traced.has_aux else None
         return wrapped(report, aux, **fields)
 
     total = (
