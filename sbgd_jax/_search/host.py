@@ -120,6 +120,7 @@ class HostSearch:
         # A share of the time, or more if the turns are slow.
         pace = (now - self._first[0]) / max(turn - self._first[1], 1)
         needed = pace * (_POLISH_TURNS + 4 * min(len(self.search.best.x), 100))
+        needed *= 3 if self._plan.form.has_model else 1  # Their values are rougher to test.
         if (
             left <= min(max(_POLISH_SHARE * whole, needed), whole / 2, self._next_polish)
             and not ledger.closing
