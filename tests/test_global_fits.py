@@ -80,6 +80,17 @@ def test_pytrees_complex_numbers_and_aux_in_float32(jax_defaults):
     assert list(map(float, rows[2][1:])) == pytest.approx([x[0], covariance[0, 0] ** 0.5], rel=5e-3)
 
 
+def test_a_huge_first_value_makes_no_worse_fit_a_tie():
+    y, starts = 2 * np.sin(7 * T) + NOISE, np.array([[2, 7.1, 0], [0.2, 8.5, 0]])
+
+    def residuals(p):
+        return jnp.append(p[0] * jnp.sin(p[1] * T) - y, 1e18 * p[2])
+
+    options = {"spread": np.array([1, 3, 0.1]), "starts": starts + np.array([0, 0, 1])}
+    result = fit(residuals, (0.2, 8.5, 1), **options)
+    assert result.success and np.allclose(result.x, [2, 7, 0], atol=0.05)
+
+
 def test_float32_parameters_with_float64_data():
     with jax.numpy_dtype_promotion("standard"):
         result = fit(x0=np.ones(3, "float32"), constraints=LinearConstraint([0, 1, 0], ub=1))

@@ -76,9 +76,8 @@ def choose(
         most = 32 if dim <= 32 else 16 if dim <= _DENSE_UP_TO else 8 if dim <= 1000 else 4
         turn = _TURN * (3 if form.constraints else 2 if form.squares else 1)  # Theirs take longer.
         lanes = min(max(_power_of_two(int(turn / (step + 1))), 4), most)
-        if (
-            form.squares and not eager
-        ):  # Compiled, a lane costs its share, also while others polish.
+        # Compiled, a lane costs its share, also while others polish.
+        if form.squares and not eager:
             lanes = min(lanes, 8)
         if hurries:
             lanes = 2
@@ -87,10 +86,8 @@ def choose(
         if form.has_model:
             footprint = dim * max(cost.width, dim, form.constraints)
         lanes = min(max(_power_of_two((1 << 22) // footprint), 8), 512)
-    if budget is not None:
-        lanes = min(
-            lanes, _power_of_two(budget // (256 * (1 + cost.differences)))
-        )  # Each lane has to finish its descents.
+    if budget is not None:  # Each lane has to finish its descents.
+        lanes = min(lanes, _power_of_two(budget // (256 * (1 + cost.differences))))
     long = (seconds or 0) >= SECONDS_TO_COMPILE
     if budget is not None:
         long = budget / lanes > _TURNS_TO_COMPILE / 2
@@ -102,6 +99,7 @@ def choose(
         samples = max(samples, min(_power_of_two(int(2 * _TURN / (work + 10 * dim))), 128))
     opens = eager and has_target and cost.length > _LONG_PROGRAM and dim <= 16
     opens &= not form.has_model  # Its result needs derivatives anyway.
+    patience = _patience(step, dim, cost.differences, form.squares)
     return Plan(
         lanes=lanes,
         samples=samples,
@@ -109,8 +107,7 @@ def choose(
         form=form,
         dense=dim <= _DENSE_UP_TO,
         max_minima=max_minima,
-        patience=_patience(step, dim, cost.differences, form.squares)
-        * max(lanes // 32, 1),  # A gain takes turns, however wide.
+        patience=patience * max(lanes // 32, 1),  # A gain takes turns, however wide.
         differences=cost.differences,
         opening=_OPENING if opens else 0,
         hurries=hurries,

@@ -154,11 +154,21 @@ def new_search(ops: Backend, plan: Plan, space: Space, goal: Goal, height_dtype:
     )
 
 
+def _precision(xp: Any, search: Search) -> tuple[float, Array]:
+    best = search.best.height
+    eps = max(float(xp.finfo(kind.dtype).eps) for kind in (best, search.best.x))
+    return eps, xp.where(best < xp.inf, best, 0)
+
+
+def tie_of(xp: Any, search: Search) -> Array:
+    """Heights that differ from the best by less than this may do so by rounding alone."""
+    eps, best = _precision(xp, search)
+    return eps**0.8 * abs(best) + search.ledger.grain
+
+
 def slack_of(xp: Any, search: Search) -> Array:
     """Heights that differ by less than this are equal, as far as a descent can tell."""
-    best, reference = search.best.height, search.ledger.reference
-    eps = max(float(xp.finfo(kind.dtype).eps) for kind in (best, search.best.x))
-    best = xp.where(best < xp.inf, best, 0)
+    (eps, best), reference = _precision(xp, search), search.ledger.reference
     scale = xp.where(reference < xp.inf, reference, best) - best
     return eps**0.8 * abs(best) + eps**1.5 * scale + search.ledger.grain
 

@@ -23,6 +23,7 @@ from sbgd_jax._search.state import (
     Task,
     is_infeasible,
     slack_of,
+    tie_of,
 )
 
 
@@ -104,7 +105,7 @@ def _prefer_ends(xp: Any, task: Task, search: Search, who: Array) -> Search:
     is free, the one nearer to x0 is meant.
     """
     lanes, best, space = search.lanes, search.best, task.space
-    ceiling = best.height + slack_of(xp, search)
+    ceiling = best.height + tie_of(xp, search)
     ceiling = xp.where(
         best.height <= task.goal.target, xp.minimum(ceiling, task.goal.target), ceiling
     )
@@ -134,7 +135,7 @@ def count_in(
     index, ledger, best = heights.argmin(), search.ledger, search.best
     # See `_prefer_ends`.
     lower = heights[index] < (
-        best.height - slack_of(xp, search) if plan.form.has_model else best.height
+        best.height - tie_of(xp, search) if plan.form.has_model else best.height
     )
     x = xp.where(lower, column(xp, points, index), best.x)
     counts = {
