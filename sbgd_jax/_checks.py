@@ -14,6 +14,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def as_constant(leaf: Any) -> Any:
+    """In NumPy if its value is known, and else without a derivative."""
+    return np.asarray(leaf) if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
+
+
 def namespace(*trees: Any) -> Any:
     """NumPy if the trees hold nothing of JAX's, since each eager JAX operation is compiled."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np

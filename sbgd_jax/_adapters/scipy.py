@@ -35,15 +35,12 @@ def _box(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb"):
-        lower, upper = np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
-    else:
-        if any(np.ndim(pair) != 1 or len(pair) != 2 for pair in bounds):
-            raise ValueError(f"bounds must be a Bounds or pairs (low, high), got {bounds!r}.")
-        lower = np.array([-np.inf if low is None else low for low, _ in bounds], float)
-        upper = np.array([np.inf if high is None else high for _, high in bounds], float)
-    if {lower.size, upper.size} - {1, dim}:
-        raise ValueError(f"bounds has {lower.size} entries, and x0 has {dim}.")
-    return np.broadcast_to(lower, dim).copy(), np.broadcast_to(upper, dim).copy()
+        return checks.flat_sides(bounds.lb, bounds.ub, dim, "x0")
+    if any(np.ndim(pair) != 1 or len(pair) != 2 for pair in bounds):
+        raise ValueError(f"bounds must be a Bounds or pairs (low, high), got {bounds!r}.")
+    lower = [-np.inf if low is None else low for low, _ in bounds]
+    upper = [np.inf if high is None else high for _, high in bounds]
+    return checks.flat_sides(lower, upper, dim, "x0")
 
 
 def _converted(result: Result) -> "OptimizeResult":

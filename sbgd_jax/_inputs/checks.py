@@ -110,15 +110,25 @@ def _looks_like_pairs(bounds: Any, layout: Layout) -> bool:
     return isinstance(bounds, list) or (has_tuple and not mirrors_x)
 
 
+def flat_sides(lower: Any, upper: Any, dim: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """SciPy's `lb` and `ub` as two vectors for the point of this name."""
+    lower, upper = (np.ravel(side).astype(float) for side in (lower, upper))
+    if {lower.size, upper.size} - {1, dim}:
+        raise ValueError(f"bounds has {lower.size} entries, and {name} has {dim}.")
+    return np.broadcast_to(lower, dim).copy(), np.broadcast_to(upper, dim).copy()
+
+
+def leave_room(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Whether a finite number lies between each pair of limits."""
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
 def bounds(value: Any, layout: Layout) -> tuple[Any, Any] | None:
     """(lower, upper), each a whole point. None for a side leaves it open."""
     if value is None:
         return None
     if hasattr(value, "lb") and not hasattr(value, "A") and not hasattr(value, "fun"):
-        sides = [np.ravel(side).astype(float) for side in (value.lb, value.ub)]
-        if {len(side) for side in sides} - {1, layout.dim}:
-            raise ValueError(f"bounds has {len(sides[0])} entries, and x has {layout.dim}.")
-        value = tuple(layout.unflatten(np.broadcast_to(side, layout.dim)) for side in sides)
+        value = tuple(map(layout.unflatten, flat_sides(value.lb, value.ub, layout.dim, "x")))
     elif not isinstance(value, tuple | list) or len(value) != 2 or _looks_like_pairs(value, layout):
         raise ValueError(_BOUNDS_FORM)
     with jax.ensure_compile_time_eval():
@@ -129,7 +139,7 @@ def bounds(value: Any, layout: Layout) -> tuple[Any, Any] | None:
             )
         )
     require(
-        lambda low, high: (low <= high) & (low < np.inf) & (high > -np.inf),
+        leave_room,
         "bounds leave no room: lower={} must not be above upper={}. An open end is inf.",
         lower,
         upper,

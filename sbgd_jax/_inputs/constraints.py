@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from sbgd_jax import _loops as loops
 from sbgd_jax._checks import is_concrete, require
 from sbgd_jax._inputs.calling import flat_output, lifted, or_from_numpy
+from sbgd_jax._inputs.checks import leave_room
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.site import Hints
 
@@ -100,7 +101,7 @@ def _one(given: Any, layout: Layout, hints: Hints, name: str) -> tuple[Callable[
         and len({side.size for side in jax.tree.leaves(sides)} - {1}) < 2
     ):
         require(
-            lambda low, high: (low <= high) & (low < np.inf) & (high > -np.inf),
+            leave_room,
             f"{name} leaves no room: lb={{}} must not be above ub={{}}.",
             *jax.tree.leaves(sides),
         )

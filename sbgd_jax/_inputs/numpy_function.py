@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import is_concrete, namespace
+from sbgd_jax._checks import as_constant, is_concrete, namespace
 from sbgd_jax._descent.box import clip
 from sbgd_jax._inputs import differences
 from sbgd_jax._inputs.numpy_call import Callback, NumpyCall, as_doubles, to_host, values
@@ -20,9 +20,7 @@ from sbgd_jax._inputs.site import CALLED, SITE, Hints
 
 def _scales(layout: Layout, hints: Hints) -> Any:
     """[4, d]: the bounds, each coordinate's unit, and the first guess."""
-    hints = jax.tree.map(
-        lambda v: np.asarray(v) if is_concrete(v) else jax.lax.stop_gradient(v), hints
-    )
+    hints = jax.tree.map(as_constant, hints)
     xp, ones = namespace(hints), np.ones(layout.dim, layout.dtype)
     open_box = -np.inf * ones, np.inf * ones
     lower, upper = open_box if hints.bounds is None else map(layout.flatten, hints.bounds)

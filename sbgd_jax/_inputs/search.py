@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import is_concrete, namespace
+from sbgd_jax._checks import as_constant, is_concrete, namespace
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.region import Around, start_region
 from sbgd_jax._search.model import Form
@@ -40,10 +40,6 @@ def checked_starts(starts: Any, layout: Layout) -> Any:
     )
 
 
-def _known(leaf: Any) -> Any:
-    return np.asarray(leaf) if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
-
-
 def _may_span_decades(region: Any, box: Any) -> bool:
     if box is None or not is_concrete(box[0]):
         return box is not None
@@ -61,7 +57,7 @@ def flat_task(
     form: Form,
 ) -> Task:
     """Where to search, and up to which limits."""
-    around, bounds, starts, limits = jax.tree.map(_known, (around, bounds, starts, limits))
+    around, bounds, starts, limits = jax.tree.map(as_constant, (around, bounds, starts, limits))
     spreads = jax.tree.leaves(around.spread)
     if spreads and is_concrete(spreads) and not any(map(np.any, spreads)):
         raise ValueError("spread is 0 in every coordinate, which leaves nowhere to search.")
