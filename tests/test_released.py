@@ -92,9 +92,12 @@ def test_a_pickle_loads_whole_prints_and_is_the_same_pytree(release, name):
     assert_kept(expected["leaves"][name], list(samples.leaves(thing)))
     assert isinstance(thing, dict) or name in repr(thing)
     if hasattr(thing, "status") and name != "Swarm":
-        # A search adds its evidence to the status.
-        words = thing.message.split()[0].rstrip(":")
-        assert sbgd.Status(int(thing.status)).message.startswith(words)
+        words = sbgd.Status(int(thing.status)).message
+        if getattr(thing, "n_hits", None) is not None and thing.status == sbgd.Status.CONVERGED:
+            evidence = f"{thing.n_hits} separate descents ended there, and none lower."
+            once = "It was met only once, so a longer search may find a lower one."
+            words = f"Converged to a minimum. {evidence if thing.n_hits > 1 else once}"
+        assert thing.message == words
 
 
 FRESH = """
