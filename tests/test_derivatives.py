@@ -143,10 +143,9 @@ def test_second_derivatives():
     np.testing.assert_allclose(jax.jit(jax.hessian(solve))(2.0), [-1 / 4, -1 / 2], rtol=1e-6)
 
 
-@pytest.mark.parametrize("spoiler", [np.nan, -1.0])
 @pytest.mark.slow
-def test_a_failed_trial_spoils_no_other_in_reverse_mode(spoiler):
-    def outputs(t):
+def test_a_failed_trial_spoils_no_other_in_reverse_mode():
+    def outputs(t, spoiler):
         def fit(weight):
             result = sbgd.run(
                 lambda x: (weight * bowl(x, t) + t, weight * t * x), [0.0], has_aux=True
@@ -155,4 +154,6 @@ def test_a_failed_trial_spoils_no_other_in_reverse_mode(spoiler):
 
         return jax.vmap(fit)(jnp.array([1.0, spoiler]))
 
-    np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(2.0), [[1, 1, 4], [NAN] * 3])
+    jacobian = jax.jit(jax.jacrev(outputs))
+    for spoiler in (np.nan, -1.0):
+        np.testing.assert_allclose(jacobian(2.0, spoiler), [[1, 1, 4], [NAN] * 3])

@@ -223,6 +223,7 @@ def test_a_jacobian_takes_memory_like_its_size(sine):
 
 
 @pytest.mark.slow
+@pytest.mark.each_version
 def test_intervals_cover_the_truth_under_vmap():
     truth = np.array([3, 1.2, 0.5])
     data = decay(T, *truth) + 0.05 * np.random.default_rng(1).normal(size=(500, 40))
