@@ -154,7 +154,6 @@ def test_global_minimize_reports_the_same_faults():
     faults = [
         lambda x: jnp.nan * x[0],
         lambda x: -jnp.exp(x[0]),
-        wrong_sign,
         lambda x: 0 * x[0],
         lambda x: jnp.sum(x - jnp.log(x)),
         lambda x: 1e-12 * tilted_wells(x),
@@ -164,13 +163,23 @@ def test_global_minimize_reports_the_same_faults():
     def fun(x, which):
         return jax.lax.switch(which, faults, x)
 
-    nan, unbounded, wrong, constant, logarithm, tiny, huge = (
+    nan, unbounded, constant, logarithm, tiny, huge = (
         sbgd.global_minimize(fun, jnp.ones(2) / 2, key=KEY, args=(which,), max_evals=20_000)
         for which in range(len(faults))
     )
     assert nan.status == Status.NOT_FINITE and nan.n_minima == 0
     assert unbounded.status == Status.UNBOUNDED
-    assert wrong.status == Status.BAD_GRADIENT or wrong.fun < 1e-9  # Sampling needs no gradient.
     assert constant.success and constant.fun == 0
     assert logarithm.success and np.allclose(logarithm.x, 1, atol=1e-6)
     assert tiny.success and huge.success and np.allclose([tiny.x, huge.x], -1.029896, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_global_minimize_names_a_wrong_gradient_unless_values_alone_find_the_minimum(seed):
+    def search(dim, max_evals):
+        key = jax.random.key(seed)
+        return sbgd.global_minimize(wrong_sign, jnp.ones(dim) / 2, key=key, max_evals=max_evals)
+
+    short, long = search(10, 500), search(2, 20_000)
+    assert short.status == Status.BAD_GRADIENT and not short.success and short.fun > 1e-3
+    assert long.success and long.fun < 1e-9

@@ -22,6 +22,18 @@ def third(x):
 def nowhere(x):
     return jnp.nan * x[0]
 """
+PRESSED = """
+import itertools, os, signal
+import numpy as np
+
+calls = itertools.count()
+
+def wells(x):
+    x = np.asarray(x)
+    if next(calls) == 700:
+        os.kill(os.getpid(), signal.SIGINT)
+    return np.sum((x**2 - 1) ** 2 + x / 4)
+"""
 CHATTY = """
 from __future__ import annotations
 import argparse
@@ -63,6 +75,7 @@ def command(capsys, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_main_job_as_json_in_float32(monkeypatch):
     monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     line = "trials ackley --dim 2 --shift 5 --agents 50 --trials 500 --precision float32 --json"
     done = sbgd_process(*line.split())
     report = json.loads(done.stdout)
@@ -92,16 +105,11 @@ def test_minimize(command):
     assert report["x"] == pytest.approx([-1.029896, 0.967149], abs=1e-5)
 
 
-def test_minimize_prints_the_best_so_far_on_ctrl_c(command, monkeypatch):
-    def press(bar, search):
-        if search.ledger.nfev > 500:
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr("sbgd_jax._api.searching._show", press)
-    monkeypatch.setattr("sbgd_jax._cli.main.is_compiling", lambda: False)
-    code, out, err = command("minimize own.py:wells --dim 2 --max-seconds 9 --json")
-    report = json.loads(out)
-    assert code == 130 and "interrupted" in err
+def test_minimize_prints_the_best_so_far_on_ctrl_c(tmp_path):
+    (tmp_path / "pressed.py").write_text(PRESSED)
+    done = sbgd_process("minimize", f"{tmp_path}/pressed.py:wells", "--dim", 2, "--json")
+    report = json.loads(done.stdout)
+    assert done.returncode == 130 and "interrupted" in done.stderr
     assert report["status"] == "STOPPED" and report["nfev"] > 500 and report["fun"] < 0
 
 

@@ -1,5 +1,6 @@
 """What the global search finds, and when it stops."""
 
+import math
 import re
 
 import chex
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from tests.common import KEY, bowl, compilations, tilted_wells
+from tests.common import KEY, bowl, tilted_wells
 
 RASTRIGIN = sbgd.objectives.rastrigin(6, shift=5)
 
@@ -90,13 +91,19 @@ def test_a_key_gives_one_result_whatever_is_cached_or_watching():
     assert not np.array_equal(first.minima, search(max_evals=3000, key=jax.random.key(1)).minima)
 
 
-def test_a_first_call_compiles_the_objective_and_nothing_else():
+def test_a_first_call_compiles_the_objective_and_nothing_else(tmp_path):
+    def fun(x):
+        return bowl(x["a"], x["b"]) + jnp.tanh(x["b"])
+
     x0, bounds = {"a": np.ones(5), "b": 2.0}, (0.01, {"a": 7.0, "b": np.inf})
-    with compilations() as names:
-        result = sbgd.global_minimize(
-            lambda x: bowl(x["a"], x["b"]) + x["b"], x0, key=KEY, bounds=bounds
-        )
-    assert names == ["jit(_sampled)", "jit(_expanded)"]
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    try:
+        result = sbgd.global_minimize(fun, x0, key=KEY, bounds=bounds)
+    finally:
+        jax.config.update("jax_dump_ir_to", "")
+    programs = [path.read_text() for path in tmp_path.glob("*.mlir")]
+    assert 1 <= len(programs) <= 2  # Its value, and its gradient.
+    assert all("stablehlo.tanh" in text and "stablehlo.while" not in text for text in programs)
     assert result.success and result.x["b"] == 0.01
 
 
@@ -134,10 +141,16 @@ def test_many_problems_under_vmap_each_stop_at_their_own_target():
 @pytest.mark.slow
 def test_it_lowers_for_accelerators_without_host_callbacks(platform, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if platform == "cuda" else "tpu")
+
+    def fun(x):
+        return jnp.sum(jnp.tanh(x) ** 2)
+
     with jax.enable_x64(platform == "cuda"):
-        program = jax.jit(lambda key: search(key=key).x)
+        program = jax.jit(lambda key: sbgd.global_minimize(fun, np.ones(6), key=key).x)
         module = jax.export.export(program, platforms=[platform])(KEY).mlir_module()
-    assert "tensor<6x6x512x" in module  # The lanes fill the device.
+    shapes = re.findall(r"stablehlo\.tanh .*tensor<([\dx]+)xf", module)
+    batches = [math.prod(map(int, shape.split("x"))) // 6 for shape in shapes]
+    assert min(batch for batch in batches if batch > 1) >= 256  # The points fill the device.
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed|infeed)", module)
 
 

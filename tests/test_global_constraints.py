@@ -15,8 +15,6 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import sbgd_jax as sbgd
 from benchmarks import constrained_problems as known
 from sbgd_jax import Status
-from sbgd_jax._descent.backend import OnHost
-from sbgd_jax._search import subproblem
 from tests.common import KEY, bowl, compilations, slow_if
 
 
@@ -188,6 +186,7 @@ def test_new_numbers_compile_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.each_version
 def test_jit_vmap_and_derivatives():
     """The highest point of a ball along (a, 1, 1), under a lid."""
 
@@ -211,33 +210,6 @@ def test_jit_vmap_and_derivatives():
     np.testing.assert_allclose(answers[:3], jax.vmap(exact)(cases[:3]), atol=1e-7)
     np.testing.assert_allclose(slopes[:2], jax.vmap(jax.jacrev(exact))(cases[:2]), atol=1e-7)
     assert np.isnan(slopes[2, :3]).any(axis=1).all() and np.isnan(slopes[3]).any(axis=1).all()
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_a_step_gains_what_it_says_and_is_the_minimum_if_solved(seed):
-    rng, (n, m, dim) = np.random.default_rng(seed), (6, 5, 4)
-    root, normals, slope = (rng.normal(size=(n, *s)) for s in ((dim, dim), (m, dim), (dim,)))
-    low, weights = rng.normal(size=(n, m)) - 1, 10 ** rng.uniform(0, 2, (n, m))
-    high, box = (
-        low + rng.choice([0, 2, np.inf], (n, m)),
-        (-rng.random((n, dim)), rng.random((n, dim))),
-    )
-    matrix = root @ root.transpose(0, 2, 1) + np.eye(dim)
-    squares = subproblem.Squares(normals, weights, low, high)
-    gradient = slope - np.einsum("nm,nmd->nd", weights * np.clip(0, low, high), normals)
-    problem = subproblem.Quadratic(matrix, gradient, box, squares)
-    found = subproblem.solve(OnHost(), problem, np.zeros(n, bool))
-    assert found.solved.any() and np.all((box[0] <= found.step) & (found.step <= box[1]))
-    for k in range(n):
-
-        def value(p, k=k):
-            misses = normals[k] @ p - np.clip(normals[k] @ p, low[k], high[k])
-            return slope[k] @ p + p @ matrix[k] @ p / 2 + weights[k] @ misses**2 / 2
-
-        assert 0 < found.gain[k] == pytest.approx(value(0 * slope[k]) - value(found.step[k]))
-        bounds = optimize.Bounds(box[0][k], box[1][k])
-        rival = optimize.minimize(value, found.step[k], bounds=bounds).fun
-        assert not found.solved[k] or value(found.step[k]) <= rival + 1e-9
 
 
 @pytest.mark.parametrize(

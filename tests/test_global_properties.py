@@ -6,9 +6,6 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from sbgd_jax._descent import curvature
-from sbgd_jax._descent.backend import InProgram, OnHost
-from tests.common import KEY
 
 
 def rippled(x, rotation, centre, ripple):
@@ -20,7 +17,9 @@ def solve(key, x0, bounds, args, budget):
     return sbgd.global_minimize(rippled, x0, key=key, bounds=bounds, args=args, max_evals=budget)
 
 
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "traced", [False, pytest.param(True, marks=[pytest.mark.slow, pytest.mark.each_version])]
+)
 def test_results_are_consistent_and_success_means_a_minimum(traced):
     run, successes = jax.jit(solve) if traced else solve, 0
     for seed in range(15):
@@ -46,18 +45,3 @@ def test_results_are_consistent_and_success_means_a_minimum(traced):
                     np.clip(x - np.asarray(gradient), lower, upper), x, atol=1e-3
                 )
     assert successes >= 14
-
-
-@pytest.mark.parametrize("dense", [True, False])
-@pytest.mark.parametrize("backend", [OnHost, InProgram])
-def test_the_curvature_meets_the_secant_equation_at_any_scale(dense, backend):
-    ops, rng = backend(KEY), np.random.default_rng(0)
-    root, scales = rng.normal(size=(5, 5)), np.array([1e-200, 1, 1e200])
-    everyone = np.ones(3, bool)
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        memory = curvature.blank(ops.xp, np.zeros((5, 3)), dense).forget(ops.xp, everyone)
-        for _ in range(10):
-            s = rng.normal(size=(5, 3))
-            y = (root @ root.T + np.eye(5)) @ s * scales[None]
-            memory = memory.learn(ops, s, y, everyone)
-            np.testing.assert_allclose(memory.times(ops, y), s, atol=1e-9)

@@ -3,6 +3,8 @@
 import os
 import pickle
 import signal
+import time
+from types import SimpleNamespace
 
 import chex
 import equinox as eqx
@@ -13,7 +15,6 @@ import pytest
 
 import sbgd_jax as sbgd
 from sbgd_jax import Status
-from sbgd_jax._search import host
 from tests.common import KEY, bowl, tilted_wells
 
 RASTRIGIN = sbgd.objectives.rastrigin(6, shift=5)
@@ -48,25 +49,18 @@ def test_only_true_stops_it():
     assert search(callback=lambda now: now.nfev, max_evals=2000).nfev > 1800
 
 
-def test_compiled_stretches_of_any_length_give_one_result(monkeypatch):
-    results = []
-    for seconds in (0, 10):
-        monkeypatch.setattr(host, "_STRETCH_SECONDS", seconds)
+def test_a_long_search_gives_one_result_however_fast_the_clock_runs(monkeypatch):
+    results, now = [], time.perf_counter
+    for pace in (1e-6, 1e6):
+        monkeypatch.setattr(time, "perf_counter", lambda pace=pace: pace * now())
         results.append(search(max_evals=100_000))
     chex.assert_trees_all_equal(*results)
     assert results[0].success and results[0].fun < 1e-12 and 95_000 < results[0].nfev <= 100_000
 
 
 def test_the_time_is_spent_and_the_best_point_polished(monkeypatch):
-    class Clock:
-        ticks = 0
-
-        def perf_counter(self):
-            return self.ticks
-
-    clock = Clock()
-    monkeypatch.setattr(host, "time", clock)
-    monkeypatch.setattr("sbgd_jax._api.search_call.time", clock)
+    clock = SimpleNamespace(ticks=0)
+    monkeypatch.setattr(time, "perf_counter", lambda: clock.ticks)
 
     def tick(now):
         clock.ticks = now.nit / 100
