@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 import sbgd_jax as sbgd
-from benchmarks.constrained_problems import PROBLEMS, Problem
+from benchmarks.constrained_problems import PROBLEMS, Problem, jitted, violation
 from benchmarks.timing import each_in_a_fresh_process, machine, print_head, print_row
 
 _PROBLEMS = {make.__name__: make for make in PROBLEMS}
@@ -24,8 +24,8 @@ def _good(problem: Problem) -> float:
     return problem.least + _EXCESS * abs(problem.least)
 
 
-def _is_right(problem: Problem, value: Any, violation: Any) -> bool:
-    return bool(violation < _VIOLATION and abs(value / problem.least - 1) <= _EXCESS)
+def _is_right(problem: Problem, value: Any, maxcv: Any) -> bool:
+    return bool(maxcv < _VIOLATION and abs(value / problem.least - 1) <= _EXCESS)
 
 
 def _ours(problem: Problem, aims: bool) -> _Solver:
@@ -43,28 +43,11 @@ def _ours(problem: Problem, aims: bool) -> _Solver:
     return solve
 
 
-def _compiled(rule: Any) -> Any:
-    """The constraint in SciPy's classes, with its function and Jacobian under `jit`."""
-    if isinstance(rule, optimize.LinearConstraint):
-        return rule
-    if isinstance(rule, dict):
-        rule = optimize.NonlinearConstraint(rule["fun"], 0, 0 if rule["type"] == "eq" else np.inf)
-    fun, jac = jax.jit(rule.fun), jax.jit(jax.jacfwd(rule.fun))
-    return optimize.NonlinearConstraint(
-        lambda x: np.asarray(fun(x)), rule.lb, rule.ub, lambda x: np.asarray(jac(x))
-    )
-
-
-def _violation(rule: Any, x: np.ndarray) -> float:
-    values = rule.A @ x if isinstance(rule, optimize.LinearConstraint) else rule.fun(x)
-    return float(np.max(np.maximum(rule.lb - values, values - rule.ub)))
-
-
 def _slsqp(problem: Problem) -> _Solver:
     """It is told the best value, and restarts until it has that."""
     both, rules = (
         jax.jit(jax.value_and_grad(problem.loss)),
-        list(map(_compiled, problem.constraints)),
+        list(map(jitted, problem.constraints)),
     )
     options = {"ftol": 1e-9 * abs(problem.least), "maxiter": 500}
     box = optimize.Bounds(problem.low, problem.high)
@@ -81,7 +64,7 @@ def _slsqp(problem: Problem) -> _Solver:
                 constraints=rules,
                 options=options,
             )
-            if _is_right(problem, end.fun, max(_violation(rule, end.x) for rule in rules)):
+            if _is_right(problem, end.fun, max(violation(rule, end.x) for rule in rules)):
                 return True
         return False
 

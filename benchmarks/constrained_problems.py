@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -14,6 +15,24 @@ class Problem(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     least: float
+
+
+def jitted(rule):
+    """A constraint as SciPy's solvers take it best: its function and Jacobian under `jit`."""
+    if isinstance(rule, LinearConstraint):
+        return rule
+    if isinstance(rule, dict):
+        rule = NonlinearConstraint(rule["fun"], 0, 0 if rule["type"] == "eq" else np.inf)
+    fun, jac = jax.jit(rule.fun), jax.jit(jax.jacfwd(rule.fun))
+    return NonlinearConstraint(
+        lambda x: np.asarray(fun(x), float), rule.lb, rule.ub, lambda x: np.asarray(jac(x), float)
+    )
+
+
+def violation(rule, x):
+    """How far x is from meeting a `jitted` constraint. It is negative inside an inequality."""
+    values = rule.A @ x if isinstance(rule, LinearConstraint) else rule.fun(x)
+    return float(np.max(np.maximum(rule.lb - values, values - rule.ub)))
 
 
 def circles():

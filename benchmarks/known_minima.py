@@ -1,7 +1,5 @@
-"""Statuses and derivatives on random problems whose minimizer is known."""
+"""Random problems whose minimizer and its derivatives are known, to judge statuses by."""
 
-import argparse
-import collections
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +10,8 @@ import numpy as np
 import scipy.linalg
 
 import sbgd_jax as sbgd
-from benchmarks.timing import machine, print_head, print_row
+
+NEAR = 2e-3  # In units. A point that is farther off than this is no answer.
 
 
 class Known(NamedTuple):
@@ -78,12 +77,13 @@ def loss(x: jax.Array, known: Known, tilt: Any = 0.0) -> jax.Array:
     return known.scale * (height(x, known) + slope + known.offset)
 
 
-def gap(x: np.ndarray, known: Known) -> tuple[float, float]:
-    """The height of x, and how much of it rounding can hide."""
+def distance(x: np.ndarray, known: Known) -> float:
+    """From the minimizer, in units. It is 0 where rounding can hide the height of x."""
     eps, exact = np.finfo(known.x0.dtype).eps, Known(*map(np.float64, known))
-    y = abs(exact.rotation) @ (eps * (abs(exact.minimizer) + abs(x - exact.minimizer)) / exact.unit)
+    way = abs(x - exact.minimizer)
+    y = abs(exact.rotation) @ (eps * (abs(exact.minimizer) + way) / exact.unit)
     rounding = np.sum(exact.squares * y**2 + exact.kinks * y) + eps * abs(exact.offset)
-    return height(np.float64(x), exact), 30 * rounding
+    return 0.0 if height(np.float64(x), exact) <= 30 * rounding else np.max(way / exact.unit)
 
 
 def derivatives(known: Known) -> np.ndarray:
@@ -95,84 +95,25 @@ def derivatives(known: Known) -> np.ndarray:
     return np.stack([ones, -free @ inverse_root @ inverse_root.T @ free.T @ ones], axis=1)
 
 
-SOLVERS: dict[str, Callable[..., sbgd.Result]] = {
-    "minimize": sbgd.minimize,
-    "global_minimize": sbgd.global_minimize,
-    "SBGD()": partial(sbgd.minimize, method=sbgd.SBGD()),
-}
+def has_wrong_derivative(slopes: np.ndarray, x: np.ndarray, known: Known) -> bool:
+    """Whether a finite one is off by over 1%, and by more than x's rounding for a change of 1."""
+    true = derivatives(known)
+    tolerance = (
+        1e-2 * np.max(np.abs(true), axis=0)
+        + np.finfo(x.dtype).eps * np.max(np.abs(x / known.unit))
+        + 1e-4 / np.max(known.squares)
+    )
+    return bool(np.any(np.isfinite(slopes) & (np.abs(slopes - true) > tolerance)))
 
 
-def _solve(solver: str, known: Known, key: jax.Array) -> Any:
+@partial(jax.jit, static_argnums=0)
+def solve(optimizer: Callable[..., sbgd.Result], known: Known, key: jax.Array) -> Any:
+    """The optimizer's `derivatives`, and its result's (x, success, status, nfev)."""
+
     def solution(changes: jax.Array) -> Any:
         moved = known._replace(minimizer=known.minimizer + changes[0] * known.unit)
-        # The paper's method is judged beside its starts, so those are in the problem's units.
-        spread = known.unit if solver == "SBGD()" else known.spread
-        options = {
-            "key": key,
-            "bounds": moved.bounds,
-            "spread": spread,
-            "args": (moved, changes[1]),
-        }
-        result = SOLVERS[solver](loss, known.x0, **options)
-        return result.x / known.unit, (result.x, result.success, result.status)
+        options = {"bounds": moved.bounds, "spread": known.spread, "args": (moved, changes[1])}
+        result = optimizer(loss, known.x0, key=key, **options)
+        return result.x / known.unit, (result.x, result.success, result.status, result.nfev)
 
     return jax.jacfwd(solution, has_aux=True)(jnp.zeros(2, known.x0.dtype))
-
-
-def count(solver: str, dim: int, dtype: str, seeds: range) -> collections.Counter[str]:
-    """How often each outcome comes about."""
-    problems = [draw(seed, dim, dtype) for seed in seeds]
-    solve, counts = jax.jit(partial(_solve, solver)), collections.Counter[str]()
-    for seed, known in zip(seeds, problems, strict=True):
-        slopes, (x, success, status) = jax.device_get(solve(known, jax.random.key(seed)))
-        above, rounding = gap(x, known)
-        off = np.max(np.abs(x - known.minimizer) / known.unit)
-        if solver == "SBGD()":  # It is held to its own stop rule, and may fail away from a minimum.
-            wrong = off > 0.05 and above > rounding
-            right = (
-                off < 1e-3
-                and above < 1e-6 * height(known.x0, known)
-                and status != sbgd.Status.MAX_STEPS
-            )
-        else:
-            wrong, right = off > 2e-3 and above > rounding, True
-        true, finite = derivatives(known), np.isfinite(slopes)
-        # Within 1%, or within the rounding of x for a change of 1.
-        tolerance = (
-            1e-2 * np.max(np.abs(true), axis=0)
-            + np.finfo(dtype).eps * np.max(np.abs(x / known.unit))
-            + 1e-4 / np.max(known.squares)
-        )
-        outcomes = {
-            "problems": True,
-            "successes": success,
-            "false successes": success and wrong,
-            "false failures": right and not success,
-            "finite derivatives": finite.all(),
-            "wrong derivatives": np.any(finite & (np.abs(slopes - true) > tolerance)),
-        }
-        counts.update({name: int(holds) for name, holds in outcomes.items()})
-    return counts
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--problems", type=int, default=500, help="for each dimension and precision"
-    )
-    parser.add_argument("--dims", type=int, nargs="+", default=[2, 7])
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    for solver in options.solvers:
-        counts = collections.Counter[str]()
-        for dim in options.dims:
-            for dtype in ("float64", "float32"):
-                counts.update(count(solver, dim, dtype, range(options.problems)))
-        if solver == options.solvers[0]:
-            print_head(machine(), "solver", *counts)
-        print_row(solver, *counts.values())
-
-
-if __name__ == "__main__":
-    main()

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
 import jax
@@ -64,6 +64,16 @@ def one_per_core(function: Callable[..., _T], jobs: Sequence[tuple[Any, ...]]) -
     """`function(*job)` for each job, in order, on workers that have one core each."""
     with _pool([[core] for core in _cores()]) as pool:
         yield from pool.map(function, *zip(*jobs, strict=True))
+
+
+def as_they_finish(function: Callable[..., _T], jobs: Sequence[tuple[Any, ...]]) -> Iterable[_T]:
+    """Like `one_per_core`, but a slow job holds back no other's result."""
+    with _pool([[core] for core in _cores()]) as pool:
+        try:
+            for future in as_completed([pool.submit(function, *job) for job in jobs]):
+                yield future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def each_in_a_fresh_process(module: str, jobs: Sequence[Sequence[Any]]) -> Iterable[str]:

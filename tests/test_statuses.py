@@ -1,5 +1,7 @@
 """Success means a minimum, in every entry point and whatever the units."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -187,16 +189,68 @@ def test_a_stepper_that_diverges_leaves_minimize_at_its_best_start():
     assert result.fun == bowl(result.x) <= 0.25 and not result.success
 
 
-@pytest.mark.parametrize(
-    ("solver", "dtype"),
+PAPERS = partial(sbgd.minimize, method=sbgd.SBGD())
+OPTIMIZERS = {"minimize": sbgd.minimize, "global_minimize": sbgd.global_minimize, "SBGD()": PAPERS}
+each_optimizer = pytest.mark.parametrize(
+    ("name", "dtype"),
     [
-        slow_if((solver, dtype) != ("minimize", "float32"), solver, dtype)
-        for solver in known_minima.SOLVERS
+        slow_if((name, dtype) != ("minimize", "float32"), name, dtype)
+        for name in OPTIMIZERS
         for dtype in ("float32", "float64")
     ],
 )
-def test_random_problems_with_known_minimizers(solver, dtype):
+
+
+def in_its_own_units(known):
+    ones = np.ones_like(known.unit)
+    points = {"minimizer": known.minimizer / known.unit, "x0": known.x0 / known.unit}
+    return known._replace(**points, unit=ones, spread=ones, scale=np.ones_like(known.scale))
+
+
+def solve_known(optimizer, known, seed):
+    """Whatever else holds, no success is false and no derivative is wrong."""
     with jax.numpy_dtype_promotion("standard"):
-        counts = known_minima.count(solver, 3, dtype, range(60))
-    assert counts["false successes"] == counts["wrong derivatives"] == 0
-    assert counts["false failures"] <= 1 and counts["finite derivatives"] >= 5
+        slopes, (x, success, status, _) = jax.device_get(
+            known_minima.solve(optimizer, known, jax.random.key(seed))
+        )
+    near = 0.05 if optimizer is PAPERS else known_minima.NEAR
+    assert not success or known_minima.distance(x, known) <= near, seed
+    assert not known_minima.has_wrong_derivative(slopes, x, known), seed
+    return slopes, x, success, status
+
+
+def has_arrived(x, status, known):
+    """The paper's method is held to its own stop rule, and may fail away from a minimum."""
+    off = np.max(np.abs(x - known.minimizer) / known.unit)
+    height = known_minima.height(np.float64(x), known_minima.Known(*map(np.float64, known)))
+    is_low = height < 1e-6 * known_minima.height(known.x0, known)
+    return off < 1e-3 and is_low and status != Status.MAX_STEPS
+
+
+def false_failures(optimizer, dtype):
+    for seed in range(60):
+        known = known_minima.draw(seed, 3, dtype)
+        if optimizer is PAPERS:  # It is judged beside its starts, so those have the right units.
+            known = known._replace(spread=known.unit)
+        _, x, success, status = solve_known(optimizer, known, seed)
+        if not success and (optimizer is not PAPERS or has_arrived(x, status, known)):
+            yield seed
+
+
+def missing_derivatives(optimizer, dtype):
+    """Among smooth problems that are well within the condition numbers of docs/trust.md."""
+    for seed in range(40):
+        known = known_minima.draw(seed, 3, dtype)
+        power = 0.1 if optimizer is PAPERS else 0.25 if dtype == "float32" else 1
+        known = known._replace(kinks=0 * known.kinks, squares=known.squares**power)
+        if optimizer is PAPERS:  # Its steps have a fixed scale.
+            known = in_its_own_units(known)
+        if not np.isfinite(solve_known(optimizer, known, seed)[0]).all():
+            yield seed
+
+
+@each_optimizer
+def test_random_problems_with_known_minimizers(name, dtype):
+    assert len(list(false_failures(OPTIMIZERS[name], dtype))) <= 1
+    # In float32, an offset or a far minimizer can leave too few digits to show a curvature.
+    assert len(list(missing_derivatives(OPTIMIZERS[name], dtype))) <= 4 * (dtype == "float32")

@@ -1,0 +1,1 @@
+"""The search on hundreds of problems, scored by counts of evaluations. See docs/scoreboard.md."""

@@ -1,0 +1,144 @@
+"""From runs to figures: what counts as solved, and whether two sets of runs differ."""
+
+import collections
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.scoreboard.groups import Case, Group
+from benchmarks.scoreboard.problem import TOLERANCES
+from benchmarks.scoreboard.runs import CUT_OFF, Run
+
+_Z = 1.96  # Standard errors on each side of a 95% interval.
+
+
+class Score(NamedTuple):
+    """A run, with the targets that it has truly reached."""
+
+    run: Run
+    case: Case
+    reached: list[int]
+
+    def share(self, within: float = math.inf) -> float:
+        """Of the targets, after this many evaluations. Most problems have one."""
+        return sum(count <= within for count in self.reached) / (self.run.targets or 1)
+
+    @property
+    def is_solved(self) -> bool:
+        return self.share() == 1
+
+
+def scored(runs: Iterable[Run], groups: dict[str, Group]) -> list[Score]:
+    """The runs of listed problems. An unknown minimum is taken as the lowest of all in float64."""
+    cases = {(name, case.name): case for name, group in groups.items() for case in group.cases}
+    listed = [(run, cases[run.group, run.problem]) for run in runs if run[:2] in cases]
+    best = collections.defaultdict(lambda: math.inf)
+    for run, case in listed:
+        if run.targets is None and case.dtype == "float64":
+            best[case.family] = min(best[case.family], run.error)
+
+    def reached(run: Run, case: Case) -> list[int]:
+        least = best[case.family]
+        counts = run.targets or run.error <= least + TOLERANCES[case.dtype].at(least)
+        return run.reached if counts else []
+
+    return [Score(run, case, reached(run, case)) for run, case in listed]
+
+
+class Measure(NamedTuple):
+    """A number for each run, which is NaN where it has no meaning.
+
+    Attributes:
+        better: 1 if more is better, and -1 if less is.
+        kind: A "share" is averaged, a "count" is summed, and a "cost" is the logarithm of a count
+            of evaluations, so its mean gives the geometric mean.
+    """
+
+    of: Callable[[Score], float]
+    better: int
+    kind: str
+
+
+def _if_judged(holds: Callable[[Score], bool]) -> Callable[[Score], float]:
+    return lambda score: math.nan if score.run.success is None else holds(score)
+
+
+def _has_sensitivity(word: str) -> Callable[[Score], float]:
+    return lambda score: score.run.sensitivity == word if score.run.sensitivity else math.nan
+
+
+def _to_answer(score: Score) -> float:
+    return math.log(score.reached[-1]) if score.is_solved else math.nan
+
+
+def _to_stop(score: Score) -> float:
+    """A run that was cut off counts with the evaluations that it had."""
+    stops = score.run.success is not None or score.run.status == CUT_OFF
+    return math.log(score.run.evaluations) if stops and score.run.evaluations else math.nan
+
+
+MEASURES = {
+    "solved": Measure(Score.share, 1, "share"),
+    "within budget": Measure(lambda score: score.share(score.case.budget), 1, "share"),
+    "false successes": Measure(_if_judged(lambda score: score.run.refuted), -1, "count"),
+    "false failures": Measure(
+        _if_judged(lambda score: score.is_solved and not score.run.success), -1, "count"
+    ),
+    "cut off": Measure(lambda score: score.run.status == CUT_OFF, -1, "count"),
+    "right slopes": Measure(_has_sensitivity("right"), 1, "count"),
+    "wrong slopes": Measure(_has_sensitivity("wrong"), -1, "count"),
+    "to answer": Measure(_to_answer, -1, "cost"),
+    "to stop": Measure(_to_stop, -1, "cost"),
+}
+
+
+def total(measure: Measure, scores: Iterable[Score]) -> float:
+    """The figure for a table, or NaN."""
+    values = [value for value in map(measure.of, scores) if not math.isnan(value)]
+    if not values:
+        return math.nan
+    if measure.kind == "count":
+        return sum(values)
+    return math.exp(np.mean(values)) if measure.kind == "cost" else float(np.mean(values))
+
+
+class Change(NamedTuple):
+    """New minus old: of a sum for a count, and else of a mean.
+
+    Attributes:
+        luck: Half the width of the 95% interval.
+        worse: For each problem that got worse, its old and its new mean.
+    """
+
+    size: float
+    luck: float
+    worse: dict[str, tuple[float, float]]
+
+
+def change(measure: Measure, new: Sequence[Score], old: Sequence[Score]) -> Change | None:
+    """Compare the runs that have the same problem and seed. None if there are none.
+
+    Were nothing changed but the random numbers, all runs of a problem, old and new, would be draws
+    from one distribution. With s^2 their sample variance, the sum of that problem's n differences
+    would then have the variance 2 n s^2. The problems are independent, so their variances add.
+    """
+    values = collections.defaultdict(lambda: ({}, {}))
+    for side, scores in enumerate((old, new)):
+        for score in scores:
+            if not math.isnan(value := measure.of(score)):
+                values[score.run.problem][side][score.run.seed] = float(value)
+    size, variance, pairs, worse = 0.0, 0.0, 0, {}
+    for problem, sides in sorted(values.items()):
+        if seeds := sorted(sides[0].keys() & sides[1].keys()):
+            before, after = (np.mean([side[seed] for seed in seeds]) for side in sides)
+            size += len(seeds) * (after - before)
+            variance += 2 * len(seeds) * np.var([*sides[0].values(), *sides[1].values()], ddof=1)
+            pairs += len(seeds)
+            if measure.better * (after - before) < 0:
+                worse[problem] = before, after
+    if not pairs:
+        return None
+    divisor = 1 if measure.kind == "count" else pairs
+    return Change(size / divisor, _Z * math.sqrt(variance) / divisor, worse)
