@@ -31,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("parts", nargs="*", help="groups, by the start of their names, or problems (default: all)")
-    add("--quick", action="store_true", help="a sample of the tuning half, with one seed")
+    add("--quick", action="store_true", help="a sample of the tuning half")
     add("--half", choices=HALVES, help="only this half of each group")
     add("--seeds", type=int, help=f"runs of each problem (default: {_SEEDS}; 1 for peers)")
     add("--nist", type=Path, metavar="FOLDER", help="NIST's .dat files, for the group nist")
@@ -100,7 +100,7 @@ def _named(name: str, some_runs: list[Run]) -> list[Run]:
 
 def _score(options: argparse.Namespace) -> None:
     chosen, baseline = _chosen(options), options.against.stem
-    seeds = options.seeds or (1 if options.quick or options.peers else _SEEDS)
+    seeds = options.seeds or (1 if options.peers else _SEEDS)
     (old_header, old), new, others = runs.read(options.against), [], runs.read(_PEERS)[1]
     if not options.stored and old_header["versions"]["jax"] != jax.__version__:
         version = old_header["versions"]["jax"]
@@ -119,7 +119,7 @@ def _score(options: argparse.Namespace) -> None:
         if part := [score for score in shown if score.case.half == half]:
             report.print_table(f"The {half} half", part, options.problems)
         if own := [score for score in part if score.run.solver == _THIS_CODE]:
-            before = [score for score in scores if score.run.solver == baseline]
+            before = [score for score in part if score.run.solver == baseline]
             report.print_changes(f"The {half} half: this code against {baseline}", own, before)
     report.print_faults([s for s in shown if s.run.solver == (_THIS_CODE if new else baseline)])
     if options.profiles:

@@ -53,18 +53,21 @@ class Group(NamedTuple):
 
     Attributes:
         quick: How many of the tuning half are in the quick tier.
+        quick_among: What the names of those end in. One shape and precision is one compilation.
         call: The name of the way in which sbgd_jax is called, in calls.py.
         cutoff: The evaluations at which a plain call that has not stopped is ended.
     """
 
     cases: list[Case]
     quick: int
+    quick_among: str = ""
     call: str = "plain"
     cutoff: int = 50_000
 
     def quick_cases(self) -> list[Case]:
         """A sample that is drawn by hash, so nobody chooses it."""
         tuning = [case for case in self.cases if case.half == "tuning"]
+        tuning = [case for case in tuning if case.name.endswith(self.quick_among)]
         tuning.sort(key=lambda case: _hash(case.name)[::-1])
         return tuning[: self.quick]
 
@@ -250,13 +253,15 @@ def catalogue(nist_folder: Path | None = None) -> dict[str, Group]:
         "nist": Group(_nist(nist_folder), quick=4),
         "linear-fits": Group(_linear_fits(), quick=12),
         "bbob-10": Group(_bbob(10), quick=12, cutoff=100_000),
-        "bbob-20": Group(_bbob(20), quick=3, cutoff=200_000),
+        "bbob-20": Group(_bbob(20), quick=12, cutoff=200_000),
         "black-box-100d": Group(_black_boxes(100), quick=24, call="budgeted"),
-        "black-box-1000d": Group(_black_boxes(1000), quick=24, call="budgeted"),
-        "everyday": Group(_everyday(), quick=1, cutoff=300_000),
-        "everyday-constrained": Group(_constrained(), quick=2),
+        "black-box-1000d": Group(_black_boxes(1000), quick=8, call="budgeted"),
+        "everyday": Group(_everyday(), quick=0, cutoff=300_000),
+        "everyday-constrained": Group(_constrained(), quick=1),
         "landscapes": Group(_landscapes(), quick=0, cutoff=1_000_000),
-        "known-minima": Group(_known_minima(), quick=60),
+        "known-minima": Group(_known_minima(), quick=40),
         "derivatives": Group(differentiated, quick=0, call="differentiated"),
-        "derivatives-swarm": Group(differentiated, quick=0, call="differentiated swarm"),
+        "derivatives-swarm": Group(
+            differentiated, quick=30, quick_among="d7", call="differentiated swarm"
+        ),
     }

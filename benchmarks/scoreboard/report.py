@@ -90,7 +90,7 @@ def print_faults(scores: Sequence[Score]) -> None:
     """Name the runs that gave a wrong answer as right, or none at all."""
     faults: dict[str, Callable[[Score], bool]] = {
         "False successes": lambda score: score.run.refuted,
-        "Wrong slopes": lambda score: score.run.sensitivity == "wrong",
+        "Wrong sensitivities": lambda score: score.run.sensitivity == "wrong",
     }
     for title, has_fault in faults.items():
         if names := {f"{s.run.problem} ({s.run.group})": None for s in scores if has_fault(s)}:
@@ -110,7 +110,9 @@ def draw_profiles(path: Path, title: str, scores: Sequence[Score]) -> None:
     solvers = list(_by(lambda score: score.run.solver, scores))
     lines = {}
     for place, (group, part) in enumerate(groups.items(), 1):
-        axes = figure.add_subplot(rows, columns, place, xscale="log", ylim=(0, 1.02), title=group)
+        axes = figure.add_subplot(
+            rows, columns, place, xscale="log", ylim=(-0.03, 1.03), title=group
+        )
         for solver, own in _by(lambda score: score.run.solver, part).items():
             # A curve ends where the solver's longest run did.
             counts = np.geomspace(1, max(2, *(score.run.evaluations for score in own)), 200)

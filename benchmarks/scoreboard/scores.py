@@ -87,8 +87,8 @@ MEASURES = {
         _if_judged(lambda score: score.is_solved and not score.run.success), -1, "count"
     ),
     "cut off": Measure(lambda score: score.run.status == CUT_OFF, -1, "count"),
-    "right slopes": Measure(_has_sensitivity("right"), 1, "count"),
-    "wrong slopes": Measure(_has_sensitivity("wrong"), -1, "count"),
+    "right sensitivities": Measure(_has_sensitivity("right"), 1, "count"),
+    "wrong sensitivities": Measure(_has_sensitivity("wrong"), -1, "count"),
     "to answer": Measure(_to_answer, -1, "cost"),
     "to stop": Measure(_to_stop, -1, "cost"),
 }
@@ -120,25 +120,25 @@ class Change(NamedTuple):
 def change(measure: Measure, new: Sequence[Score], old: Sequence[Score]) -> Change | None:
     """Compare the runs that have the same problem and seed. None if there are none.
 
-    Were nothing changed but the random numbers, all runs of a problem, old and new, would be draws
-    from one distribution. With s^2 their sample variance, the sum of that problem's n differences
-    would then have the variance 2 n s^2. The problems are independent, so their variances add.
+    The problems are fixed and the seeds are the sample, so this is a paired test with a stratum for
+    each problem. If its n differences have the sample variance s^2, their sum has the variance
+    n s^2, and the problems' variances add. A lone difference d could all be luck, and adds d^2.
     """
-    values = collections.defaultdict(lambda: ({}, {}))
-    for side, scores in enumerate((old, new)):
-        for score in scores:
-            if not math.isnan(value := measure.of(score)):
-                values[score.run.problem][side][score.run.seed] = float(value)
-    size, variance, pairs, worse = 0.0, 0.0, 0, {}
-    for problem, sides in sorted(values.items()):
-        if seeds := sorted(sides[0].keys() & sides[1].keys()):
-            before, after = (np.mean([side[seed] for seed in seeds]) for side in sides)
-            size += len(seeds) * (after - before)
-            variance += 2 * len(seeds) * np.var([*sides[0].values(), *sides[1].values()], ddof=1)
-            pairs += len(seeds)
-            if measure.better * (after - before) < 0:
-                worse[problem] = before, after
+    before = {(score.run.problem, score.run.seed): measure.of(score) for score in old}
+    pairs = collections.defaultdict(list)
+    for score in new:
+        pair = before.get((score.run.problem, score.run.seed), math.nan), measure.of(score)
+        if not any(map(math.isnan, pair)):
+            pairs[score.run.problem].append(pair)
+    size, variance, worse = 0.0, 0.0, {}
+    for problem, own in pairs.items():
+        olds, news = np.array(own, float).T
+        differences = news - olds
+        size += differences.sum()
+        variance += len(own) * differences.var(ddof=1) if len(own) > 1 else differences[0] ** 2
+        if measure.better * differences.sum() < 0:
+            worse[problem] = olds.mean(), news.mean()
     if not pairs:
         return None
-    divisor = 1 if measure.kind == "count" else pairs
+    divisor = 1 if measure.kind == "count" else sum(map(len, pairs.values()))
     return Change(size / divisor, _Z * math.sqrt(variance) / divisor, worse)
