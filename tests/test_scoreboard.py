@@ -143,6 +143,11 @@ def test_the_problems_that_got_worse_are_named():
     assert change(MEASURES["false failures"], new, old).worse == {"b": (0, 1)}
 
 
+def test_a_false_success_is_a_loss_also_where_the_old_run_was_cut_off():
+    old, new = run("a", success=None), run("a")._replace(refuted=True)
+    assert change(MEASURES["false successes"], scores_of([new]), scores_of([old])).size == 1
+
+
 def test_a_file_resumes_after_a_cut_and_refuses_other_code(tmp_path):
     path, header = tmp_path / "runs.jsonl", runs.header(peers=False)
     first, second = run("a", error=np.inf), run("b")

@@ -17,13 +17,11 @@ from jax.flatten_util import ravel_pytree
 from benchmarks.scoreboard.problem import Problem
 
 _LIST = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
-LEFT_OUT: dict[str, str] = {
-    name: reason for reason, names in _LIST["left_out"].items() for name in names.split()
-}
+_LEFT_OUT = {name for names in _LIST["left_out"].values() for name in names.split()}
 
 
 def names(kind: str) -> list[str]:
-    return [name for name in _LIST["problems"][kind].split() if name not in LEFT_OUT]
+    return [name for name in _LIST["problems"][kind].split() if name not in _LEFT_OUT]
 
 
 @cache

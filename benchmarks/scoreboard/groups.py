@@ -206,6 +206,7 @@ def _constrained() -> list[Case]:
 def _landscape(name: str) -> Problem:
     fun, dim, spread, least = landscapes.LANDSCAPES[name]
     targets = [least + TOLERANCES["float64"].at(least)]
+    # The lambda is for `jit`, which cannot hash an Objective with an array of shifts.
     return Problem(lambda x: fun(x), np.zeros(dim), spread=spread, targets=targets)
 
 

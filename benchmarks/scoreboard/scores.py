@@ -127,12 +127,17 @@ def change(measure: Measure, new: Sequence[Score], old: Sequence[Score]) -> Chan
     before = {(score.run.problem, score.run.seed): measure.of(score) for score in old}
     pairs = collections.defaultdict(list)
     for score in new:
-        pair = before.get((score.run.problem, score.run.seed), math.nan), measure.of(score)
-        if not any(map(math.isnan, pair)):
+        if (key := (score.run.problem, score.run.seed)) not in before:
+            continue
+        pair = np.array([before[key], measure.of(score)], float)
+        # A run that claimed nothing has no fault, so a false success in its place is a loss.
+        if measure.kind == "count" and not np.isnan(pair).all():
+            pair = np.nan_to_num(pair)
+        if not np.isnan(pair).any():
             pairs[score.run.problem].append(pair)
     size, variance, worse = 0.0, 0.0, {}
     for problem, own in pairs.items():
-        olds, news = np.array(own, float).T
+        olds, news = np.transpose(own)
         differences = news - olds
         size += differences.sum()
         variance += len(own) * differences.var(ddof=1) if len(own) > 1 else differences[0] ** 2
