@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import signal
 
@@ -64,10 +65,10 @@ def pytest_itemcollected(item):
         item.add_marker(pytest.mark.each_version)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs():
-    yield
-    jax.clear_caches()
+def pytest_collection_finish():
+    # Tracing makes millions of objects, and each full collection would walk all of JAX's again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture
