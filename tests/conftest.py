@@ -22,9 +22,9 @@ NUMERICAL_IF_SLOW = ("test_global*.py",)
 # These check the project's own logic, through JAX features that other quick tests use too.
 SAME_IN_EVERY_VERSION = (
     "test_bounds.py",
-    "test_global_parts.py",
     "test_global_properties.py",
     "test_invariants.py",
+    "test_local.py",
     "test_scoreboard.py",
     "test_statuses.py",
     "test_studies.py",

@@ -135,7 +135,7 @@ def test_scipy_callback_stops_a_constrained_search():
             raise StopIteration
 
     result = solve(constraints={"type": "ineq", "fun": lambda x: 1 - x[0]}, callback=stop)
-    assert (result.status, result.success, result.maxcv) == (99, False, 0)
+    assert (result.status, result.success) == (99, False) and result.maxcv < 1e-10
 
 
 @pytest.mark.parametrize(

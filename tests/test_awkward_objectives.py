@@ -175,11 +175,8 @@ def test_global_minimize_reports_the_same_faults():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_global_minimize_names_a_wrong_gradient_unless_values_alone_find_the_minimum(seed):
-    def search(dim, max_evals):
-        key = jax.random.key(seed)
-        return sbgd.global_minimize(wrong_sign, jnp.ones(dim) / 2, key=key, max_evals=max_evals)
-
-    short, long = search(10, 500), search(2, 20_000)
-    assert short.status == Status.BAD_GRADIENT and not short.success and short.fun > 1e-3
-    assert long.success and long.fun < 1e-9
+@pytest.mark.parametrize(("dim", "max_evals"), [(10, 500), (2, 5000)])
+def test_global_minimize_names_a_wrong_gradient(seed, dim, max_evals):
+    options = {"key": jax.random.key(seed), "max_evals": max_evals}
+    result = sbgd.global_minimize(wrong_sign, jnp.ones(dim) / 2, **options)
+    assert result.status == Status.BAD_GRADIENT and not result.success

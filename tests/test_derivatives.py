@@ -94,7 +94,7 @@ HARD = {
     "at zero": (lambda x, t: bowl(x, t - 2), [1, 1, 0]),
     "unused": (lambda x, t: (x[0] - t) ** 2 + t, [1, NAN, 1]),
     "valley": (lambda x, t: (x[0] * x[1] - t) ** 2 + 3 * t, [NAN, NAN, 3]),
-    "quartic": (lambda x, t: (x[0] - 1) ** 4 - (t - 2) * x[0] + x[1] ** 2, [NAN, NAN, -1]),
+    "quartic": (lambda x, t: (x[0] - 1) ** 4 - (t - 2) * x[0] + x[1] ** 2, [NAN, 0, -1]),
     "kink": (lambda x, t: abs(x[0] - t) + bowl(x, 0.0) / 10, [NAN] * 3),
     "weak kink": (lambda x, t: 1e-5 * abs(x[0] - 2) + bowl(x, t), [NAN] * 3),
     "cone": (lambda x, t: jnp.linalg.norm(x - t) + x[0] / 2, [NAN] * 3),

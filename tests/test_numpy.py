@@ -131,7 +131,7 @@ def test_every_entry_point_keeps_it_within_bounds(name):
     fun, seen = watched(wells)
     result = CALLS[name](sbgd.from_numpy(fun), bounds=(-1, 2))
     assert np.allclose(result.x, -1, atol=1e-2) and np.min(seen) >= -1 and np.max(seen) <= 2
-    assert name == "step" or np.all(result.nfev >= 5 * result.njev)
+    assert name == "step" or np.all(result.nfev >= 3 * result.njev)
 
 
 @each_call

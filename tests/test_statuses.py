@@ -74,7 +74,7 @@ def test_the_defaults_find_the_minimum_or_say_that_there_is_none(entry_point, na
 @pytest.mark.parametrize("method", [sbgd.SBGD(), slow_if(True, sbgd.Multistart(optax.adam(0.1)))])
 def test_the_papers_stop_rule_alone_is_no_success(method, name):
     result, least = solve(sbgd.minimize, name, method=method)
-    assert not result.success or result.fun <= least + 0.05
+    assert not result.success or (least is not None and result.fun <= least + 0.05)
     assert result.success or name not in ("circle", "plateau") or not method.descends
 
 

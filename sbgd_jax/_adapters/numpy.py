@@ -17,7 +17,7 @@ def from_numpy(
     Args:
         fun: `fun(x, *args)`: an objective, residuals or a constraint.
         jac: `jac(x, *args)`, its gradient or its Jacobian [k, d]; or True if `fun` returns the pair
-            of value and that. By default, central differences: 2 d more values for each gradient,
+            of value and that. By default, differences: d or 2 d more values for each gradient,
             which stay within the entry point's `bounds` and count in `nfev`.
 
     >>> import math

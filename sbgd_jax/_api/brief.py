@@ -11,19 +11,20 @@ import numpy as np
 from sbgd_jax._api.program import Call, problem_of, result_of, shaped
 from sbgd_jax._api.results import Result
 from sbgd_jax._api.watching import Interrupted
-from sbgd_jax._descent import polish
-from sbgd_jax._descent.state import Polish
 from sbgd_jax._engine import batch as batches
 from sbgd_jax._engine.batch import Batch
 from sbgd_jax._engine.compiling import compile_aside
 from sbgd_jax._engine.problem import shared
 from sbgd_jax._engine.trials import run_alone
 from sbgd_jax._inputs.tracing import Traced, flat_objective
-from sbgd_jax._swarm.ending import Answer, answer_of, lone_question
+from sbgd_jax._local import verify
+from sbgd_jax._local.arrays import like
+from sbgd_jax._local.solver import GOING
+from sbgd_jax._swarm.ending import Answer, Question, answer_of, lone_question
 
 # In additions, for a value at each agent. Unoptimized, a usual run of that takes about 30 ms.
 _MOST_WORK, _MOST_STEPS = 60_000, 1000
-_MOST_TURNS = 1000  # In NumPy. A longer polish is worth its compilation.
+_MOST_TURNS = 1000  # In NumPy. A longer test is worth its compilation.
 
 
 def is_brief(call: Call) -> bool:
@@ -45,8 +46,11 @@ def _evaluate(traced: Traced, x: jax.Array) -> Any:
     return flat_objective(traced, None).value_and_gradient(x)
 
 
-def _resume(traced: Traced, *rest: Any) -> Polish:
-    return polish.resume(flat_objective(traced, None).value_and_gradient, *rest)
+def _resume(traced: Traced, box: Any, question: Question, test: verify.Test) -> verify.Test:
+    evaluate = flat_objective(traced, None).value_and_gradient
+    return verify.run(
+        evaluate, question.standard, box, like(test, question.begin()), question.goes_on
+    )
 
 
 def _result(call: Call, batch: Batch, answer: Answer) -> Result:
@@ -63,16 +67,19 @@ def run_briefly(call: Call) -> Result:
         x = np.zeros(layout.dim, layout.dtype)
         evaluate = compile_aside(_evaluate, call.traced, x, effort=0).bind(call.traced)
         batch, test = swarm.bind(call)()
-        box, (bar, end, turns), tol = jax.tree.map(np.asarray, test)
-        first = np.minimum(turns, _MOST_TURNS)
-        last = polish.run_on_host(
-            lambda x: map(np.asarray, evaluate(x)), box, bar, end, tuple(first)
+        box, question, tol = jax.tree.map(np.asarray, test)
+        last = verify.run(
+            lambda x: jax.device_get(evaluate(x)),
+            question.standard,
+            box,
+            question.begin(),
+            lambda test: question.goes_on(test) & (test.turns < _MOST_TURNS),
         )
-        if polish.goes_on(np, last, turns):
-            rest = call.traced, box, bar, last, tuple(map(np.int32, turns))
+        if last.ending == GOING and question.goes_on(last):
+            rest = call.traced, box, question, jax.tree.map(np.asarray, last)
             last = jax.device_get(compile_aside(_resume, *rest, effort=1).bind(*rest)())
         with np.errstate(all="ignore"):
-            answer = answer_of(np, last, tol)
+            answer = jax.tree.map(np.asarray, answer_of(question, last, tol))
         return compile_aside(_result, call, batch, answer, effort=0).bind(call)(batch, answer)
     except KeyboardInterrupt:
         raise Interrupted(None) from None

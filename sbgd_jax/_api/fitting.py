@@ -33,7 +33,7 @@ def least_squares(
 ) -> FitResult:
     """Search for the least sum of squares, and give its parameters with standard errors.
 
-    This is `global_minimize`, whose options it has, with damped Gauss-Newton steps. `target` is a
+    This is `global_minimize`, whose options it has, with Levenberg-Marquardt steps. `target` is a
     sum of squares. Print the result for a table.
 
     Args:

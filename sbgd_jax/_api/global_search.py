@@ -31,6 +31,9 @@ def global_minimize(
 ) -> GlobalResult:
     """Search for the global minimum. Nothing needs tuning.
 
+    The method is basin hopping with restarts, by BFGS or under constraints by SQP, beside an
+    evolution strategy. docs/method.md has the equations and the sources.
+
     Without `max_evals` or `max_seconds`, it ends when more search is unlikely to pay. With either,
     it goes on to that limit. `max_seconds`, `callback` and `progress` are for eager calls, in which
     Ctrl-C raises `Interrupted` with the best so far.
@@ -47,7 +50,7 @@ def global_minimize(
         max_evals: The most points to evaluate, polishing included.
         target: Stop searching, and polish, once the best value is at or below this.
         max_minima: How many distinct minima to return at most.
-        exchange: False turns off the exchange of mass, to measure what it contributes.
+        exchange: False lets every descent run to its end, however far it lags behind the best.
         max_seconds: The time to take, counted from the call.
         callback: Gets a `Progress` as the search goes, and stops it by returning True or by
             raising `StopIteration`.

@@ -11,13 +11,12 @@ from sbgd_jax._api.fit_result import FitResult
 from sbgd_jax._api.results import GlobalResult
 from sbgd_jax._checks import namespace
 from sbgd_jax._derivatives.covariance import uncertainty
-from sbgd_jax._descent.backend import Backend
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.posing import Posed
-from sbgd_jax._search.model import Answer
+from sbgd_jax._local.solver import Evaluation
+from sbgd_jax._search.findings import Found
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.state import Task
-from sbgd_jax._search.stopping import Found
 from sbgd_jax._swarm.status import FAILURES, is_among
 
 
@@ -35,30 +34,29 @@ class Report(NamedTuple):
 
 
 def counts_and_minima(found: Found, fun: Any, layout: Layout, report: Report) -> dict[str, Any]:
-    xp, most = namespace(found), report.plan.max_minima
-    heights = found.heights[:most]
-    if report.plan.form.has_model:  # Its heights are good to their rounding, and `fun` is exact.
-        first = np.arange(len(heights)) == 0
-        heights = xp.where(
-            heights < math.inf, xp.where(first, fun, xp.maximum(heights, fun)), heights
-        )
-    counts = {**found.counts, "n_minima": (heights < math.inf).sum()}
+    xp, values = namespace(found), found.values
+    # The search's values are good to their rounding, and `fun` is exact.
+    exact = xp.where(np.arange(len(values)) == 0, fun, xp.maximum(values, fun))
+    values = xp.where(values < math.inf, exact, values)
+    counts = {**found.counts, "n_minima": (values < math.inf).sum()}
     counts = {name: count.astype(np.int32) for name, count in counts.items()}
-    minima = xp.where(heights[:, None] < math.inf, found.minima[:most], report.unused)
-    return {"minima": layout.unflatten(minima), "minima_fun": heights, **counts}
+    minima = xp.where(values[:, None] < math.inf, found.minima, report.unused)
+    return {"minima": layout.unflatten(minima), "minima_fun": values, **counts}
 
 
 def at_the_end(
-    ops: Backend, posed: Posed, report: Report, task: Task, x: Any, at: Answer | None, status: Any
+    posed: Posed, report: Report, task: Task, x: Any, at: Evaluation | None, status: Any
 ) -> dict[str, Any]:
     """`maxcv`, and a fit's errors, from the functions `at` x."""
-    xp, layout = ops.xp, posed.traced.layout
-    rows = None if at is None else at.rows
-    fields = {"maxcv": xp.zeros((), x.dtype) if rows is None else rows.violations(xp).max()}
-    if at is None or not report.plan.form.squares:
+    xp, layout = namespace(x), posed.traced.layout
+    rows = None if at is None else at.constraints
+    fields = {"maxcv": xp.zeros((), x.dtype) if rows is None else rows.violations.max()}
+    if at is None or not report.plan.shape.residuals:
         return fields
     absolute, rough = xp.asarray(report.absolute_sigma), report.plan.differences > 0
-    errors = uncertainty(ops, task.space, x, at, absolute, rough, report.unused)
+    errors = uncertainty(
+        task.space, x, at, report.plan.shape.residuals, absolute, rough, report.unused
+    )
     failed = is_among(status, FAILURES)
     flags = dataclasses.replace(layout, dtypes=(np.dtype(bool),) * len(layout.dtypes))
     return fields | {
@@ -71,7 +69,7 @@ def at_the_end(
 
 
 def wrapped(report: Report, aux: Any, **fields: Any) -> GlobalResult:
-    if report.plan.form.squares:
+    if report.plan.shape.residuals:
         return FitResult(**fields, residuals=aux[0], aux=aux[1])
     return GlobalResult(**fields, aux=aux)
 

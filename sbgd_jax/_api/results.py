@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from sbgd_jax._checks import is_concrete
+from sbgd_jax._derivatives.conditions import End
 from sbgd_jax._derivatives.implicit import attach
-from sbgd_jax._descent.line import Point
 from sbgd_jax._engine.problem import History
 from sbgd_jax._inputs.tracing import Traced
 from sbgd_jax._swarm.objective import FlatObjective
@@ -26,7 +26,7 @@ _GLOBAL_MESSAGES = {
     Status.BAD_STEP: (
         "The best point could not be confirmed as a minimum. If the objective is not finite just "
         "beyond it, a lower one may lie along that edge: give the edge as bounds. Else the "
-        "objective or a constraint is too rough there, as noise or many kinks make it."
+        "objective or a constraint is too rough there, as jumps or many kinks make it."
     ),
     Status.NOT_FINITE: (
         "The objective, or a constraint, is NaN or infinite at every point tried. Check the data."
@@ -183,7 +183,7 @@ def solution(
     def one(row: Any) -> Any:
         return attach(objective, traced.function, *row)
 
-    rows, at_once = (Point(x, fun), ~is_among(status, FAILURES)), len(x)
+    rows, at_once = (End(x, fun), ~is_among(status, FAILURES)), len(x)
     if traced.has_aux:
         at_once = min(max(_AUX_BUDGET // objective.cost.width, 1), len(x))
     x, fun, aux = (

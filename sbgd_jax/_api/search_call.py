@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from sbgd_jax._api.reporting import Report, unused_row
 from sbgd_jax._api.searching import Watch, search_eagerly, search_traced
@@ -16,9 +15,10 @@ from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.posing import pose
 from sbgd_jax._inputs.region import Around, spread_of_a_fit
-from sbgd_jax._inputs.search import checked_starts, flat_task
+from sbgd_jax._inputs.search import check_size, checked_starts, flat_task
 from sbgd_jax._inputs.site import Hints, numpy_errors
 from sbgd_jax._search import plan as planning
+from sbgd_jax._search.state import NO_LIMIT
 
 _SHORT_SEARCH = 20_000  # Evaluations. A limit that need not be reached promises no more.
 
@@ -57,7 +57,7 @@ def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
     limits = checks.limits(0, options.max_evals, None, options.target)
     max_minima, callback = size(options.max_minima, "max_minima"), checks.callback(options.callback)
     inputs = around, bounds, starts, limits, key
-    posed, form, complete = pose(
+    posed, shape, complete = pose(
         fun,
         options.args,
         options.has_aux,
@@ -69,6 +69,7 @@ def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
     )
     eager, cost = is_eager(posed, inputs), posed.cost
     max_seconds = checks.host_options(eager, options.max_seconds, callback, options.progress)
+    check_size(shape, max_seconds)
 
     if limits.max_evals is not None:
         price = f"a gradient by differences takes {1 + cost.differences} values"
@@ -79,10 +80,11 @@ def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
     if budget is not None and not options.spends:
         budget = min(budget, _SHORT_SEARCH)
     plan = planning.choose(
+        shape,
         cost,
-        form,
-        layout.dim,
         max_minima,
+        by_differences=posed.traced.cost.differences > 0,
+        bounded=bounds is not None,
         budget=budget,
         seconds=max_seconds if options.spends else None,
         on_cpu=jax.default_backend() == "cpu",
@@ -90,15 +92,14 @@ def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
         has_target=limits.target is not None,
     )
     if not limited:
-        limits = limits._replace(max_evals=plan.most_evals)
-    task = flat_task(layout, around, bounds, starts, limits, posed.traced.height_dtype, form)
-    spends = np.bool_(limited and options.spends)
-    task = task._replace(
-        goal=task.goal._replace(spends=spends, exchange=np.bool_(options.exchange))
-    )
+        limits = limits._replace(max_evals=min(plan.most_evals, NO_LIMIT))
+    flags = limited and options.spends, options.exchange
+    task = flat_task(layout, around, bounds, starts, limits, shape.value_dtype, *flags)
     report = Report(plan, unused_row(), bool(options.absolute_sigma))
     if not eager:
         return search_traced(complete(), bounds, task, key, Static(report))
-    watch = Watch(None if max_seconds is None else began + max_seconds, callback, options.progress)
+    # The step that the deadline interrupts, and then a fit's errors, have to end in time too.
+    deadline = None if max_seconds is None else began + max_seconds - 2 * shape.dense_seconds
+    watch = Watch(deadline, callback, options.progress)
     with jax.default_device(home_of((posed, x0))):
         return search_eagerly(posed, complete, report, task, key, watch)

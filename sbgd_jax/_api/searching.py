@@ -15,20 +15,20 @@ from sbgd_jax import _loops as loops
 from sbgd_jax._api.reporting import Report, at_the_end, counts_and_minima, height_of, wrapped
 from sbgd_jax._api.results import GlobalResult, Progress, solution
 from sbgd_jax._api.watching import Interrupted, progress_bar
+from sbgd_jax._derivatives.conditions import End
 from sbgd_jax._derivatives.constrained import attach_constrained
 from sbgd_jax._derivatives.implicit import without_derivative
-from sbgd_jax._descent.backend import InProgram, OnHost
-from sbgd_jax._descent.line import Point
 from sbgd_jax._engine.compiling import Static, compiled, is_interruption
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.posing import Posed, functions_of
 from sbgd_jax._inputs.site import checked
 from sbgd_jax._inputs.tracing import flat_objective
+from sbgd_jax._local.arrays import numpy_rules
 from sbgd_jax._search.compiled import solve
-from sbgd_jax._search.evaluation import HostEvaluation
+from sbgd_jax._search.evaluation import HostEvaluator
+from sbgd_jax._search.findings import conclude
 from sbgd_jax._search.host import HostSearch
-from sbgd_jax._search.state import NO_LIMIT, Search, Task, is_infeasible
-from sbgd_jax._search.stopping import conclude
+from sbgd_jax._search.state import NO_LIMIT, Search, Task
 from sbgd_jax._swarm.status import SUCCESSES, decide, is_among
 
 
@@ -43,15 +43,15 @@ def search_traced(
         jax.lax.stop_gradient(functions_of(posed)),
     )
     found, status = loops.varied(solve(functions, report.plan, task, key), objective.axes)
-    form, x, at, height = report.plan.form, jnp.asarray(found.x), None, found.heights[0]
-    if form.has_model:
-        at = (functions.expand if form.squares else functions.sample)(x)
-        height = height_of(jnp, functions.sample(x).value)
-    if form.constraints:
+    shape, x, at, height = report.plan.shape, jnp.asarray(found.x), None, found.values[0]
+    if shape.is_dense:
+        at = (functions.derivatives if shape.residuals else functions.values)(x)
+        height = height_of(jnp, functions.values(x).value)
+    if shape.constraints:
         # From a point that is no minimum yet, nothing tells which constraints will hold it.
         success, rules = is_among(status, SUCCESSES), (posed.constraints, posed.normals)
         end, fun, aux = attach_constrained(
-            objective, traced.function, *rules, Point(x, height), success, task.space.unit[:, 0]
+            objective, traced.function, *rules, End(x, height), success, task.space.unit
         )
         best = {
             "x": traced.layout.unflatten(end),
@@ -63,9 +63,9 @@ def search_traced(
     else:
         ends = (jnp.asarray(leaf)[None] for leaf in (x, height, status))
         best = jax.tree.map(lambda leaf: leaf[0], solution(traced, objective, *ends))
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with numpy_rules():
         rest = counts_and_minima(found, height, traced.layout, report)
-        rest |= at_the_end(InProgram(), posed, report, task, x, at, status)
+        rest |= at_the_end(posed, report, task, x, at, status)
     return wrapped(
         report, **best, **without_derivative(loops.varied(rest, objective.axes), best["fun"])
     )
@@ -85,9 +85,9 @@ class Watch(NamedTuple):
 
 
 def _asks_to_stop(callback: Callable[[Progress], Any], layout: Layout, search: Search) -> bool:
-    (x, height), ledger = search.best, search.ledger
-    fun = math.inf if is_infeasible(np, search, height) else float(height)
-    now = Progress(0, int(ledger.turns), int(ledger.nfev), layout.unflatten(x[:, 0]), fun)
+    x, value, violation = search.best
+    fun = math.inf if violation else float(value)
+    now = Progress(0, int(search.turns), int(search.nfev), layout.unflatten(x), fun)
     try:
         answer = callback(now)
     except StopIteration:
@@ -98,10 +98,10 @@ def _asks_to_stop(callback: Callable[[Progress], Any], layout: Layout, search: S
 def _show(bar: Any, search: Search) -> None:
     checked(None)
     if not bar.disable:
-        height = search.best.height
-        words = "none feasible" if is_infeasible(np, search, height) else f"best {height:.8g}"
+        _, value, violation = search.best
+        words = "none feasible" if 0 < violation < math.inf else f"best {value:.8g}"
         bar.set_description_str(words, refresh=False)
-        bar.update(int(search.ledger.nfev) - bar.n)
+        bar.update(int(search.nfev) - bar.n)
 
 
 def search_eagerly(
@@ -113,30 +113,30 @@ def search_eagerly(
     watch: Watch,
 ) -> GlobalResult:
     """Turns driven from the host. `complete` gives the trace that derivatives need."""
-    traced, plan = posed.traced, report.plan
-    objective = HostEvaluation(
+    traced, plan, shape = posed.traced, report.plan, report.plan.shape
+    objective = HostEvaluator(
         posed.sample,
         lambda: Partial(functions_of, complete()),
         posed.cost,
-        traced.height_dtype,
-        traced.layout.dim if plan.form.has_model else 1,
+        lambda sloped: shape.blank(np, (), sloped, plan.by_differences and not sloped),
+        shape.dim if shape.is_dense else 1,
     )
     host, layout = HostSearch(objective, plan, task, key), traced.layout
 
     def result(ending: str | None) -> GlobalResult:
         with np.errstate(all="ignore"):
-            found = conclude(np, task.space, task.goal, host.search)
+            found = conclude(plan, task, host.search)
             status = decide(found.findings._replace(**{ending: True} if ending else {}))
-            at = checked(objective.at(found.x, plan.form.squares)) if plan.form.has_model else None
+            at = checked(objective.at(found.x, shape.residuals > 0)) if shape.is_dense else None
             value, aux = (
                 checked(_outputs(traced.function, found.x)) if traced.has_aux else (0, None)
             )
-            fun = found.heights[0]
+            fun = found.values[0]
             if at is not None:  # A fit's derivatives may have taken its sines from polynomials.
-                fun = height_of(np, np.asarray(value) if plan.form.squares else at.value)
+                fun = height_of(np, np.asarray(value) if shape.residuals else at.value)
             fields = {"x": layout.unflatten(found.x), "fun": fun, "status": status}
             fields |= counts_and_minima(found, fun, layout, report)
-            fields |= at_the_end(OnHost(), posed, report, task, found.x, at, status)
+            fields |= at_the_end(posed, report, task, found.x, at, status)
         fields = jax.device_put({**fields, "success": is_among(status, SUCCESSES)})
         return wrapped(report, aux, **fields)
 

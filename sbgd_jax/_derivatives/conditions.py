@@ -6,16 +6,21 @@ import jax
 import jax.numpy as jnp
 
 from sbgd_jax._derivatives import hessian as hessians
-from sbgd_jax._descent import polish
-from sbgd_jax._descent.line import Point
-from sbgd_jax._descent.metric import irregular
-from sbgd_jax._descent.state import MINIMUM, Bar
+from sbgd_jax._local import solver, verify
+from sbgd_jax._local.arrays import irregular
 from sbgd_jax._swarm.objective import FlatObjective
 
 _MOST_TURNS = 5000
 _WORST_ROUNDING = (
     1e-2  # Of a coordinate, and so of its derivative. The estimate is on the safe side.
 )
+
+
+class End(NamedTuple):
+    """Where an optimizer has ended."""
+
+    x: jax.Array
+    value: jax.Array
 
 
 class Minimum(NamedTuple):
@@ -26,13 +31,17 @@ class Minimum(NamedTuple):
     regular: jax.Array  # [d], the coordinates that have one too.
 
 
-def examine(objective: FlatObjective, end: Point, trusted: jax.Array) -> Minimum:
+def examine(objective: FlatObjective, end: End, trusted: jax.Array) -> Minimum:
     """Refine a solution, and compare the gradients on a short line through it."""
     box, info = objective.box, jnp.finfo(end.x.dtype)
     eps, most = float(info.eps), jnp.where(trusted, _MOST_TURNS, 0)
-    bar = Bar(jnp.where(end.x != 0, jnp.abs(end.x), 1), end.x)
-    last = polish.run(objective.value_and_gradient, box, bar, end, (most, most))
-    x, height = last.best
+    unit = jnp.where(end.x != 0, jnp.abs(end.x), 1)
+    standard = verify.Standard(unit, end.x, near=eps * unit)
+    first = verify.begin_unconstrained(standard, *end)
+    last = verify.run(
+        objective.value_and_gradient, standard, box, first, lambda test: test.turns < most
+    )
+    x, height, _ = last.most_exact(last.noise)
     gradient = objective.raw_gradient(x)
     pinned = jnp.zeros(len(x), bool) if box is None else box[0] >= box[1]
     free = ~(objective.blocked(x, gradient) & (gradient != 0)) & ~pinned
@@ -71,5 +80,10 @@ def examine(objective: FlatObjective, end: Point, trusted: jax.Array) -> Minimum
     near = jnp.abs(hessian.solve(product, slope)) <= jnp.maximum(eps**0.5 * size, 8 * rounding)
     near &= rounding <= _WORST_ROUNDING * jnp.maximum(own, size / 10)
     near = jnp.all(near | ~free | ~hessian.determined)
-    smooth = trusted & (last.end <= MINIMUM) & even & (level | (last.end == MINIMUM) & ~linear)
+    smooth = (
+        trusted
+        & (last.ending <= solver.CONVERGED)
+        & even
+        & (level | (last.ending == solver.CONVERGED) & ~linear)
+    )
     return Minimum(x, free, hessian, smooth, smooth & linear & clear & near & hessian.determined)

@@ -13,10 +13,10 @@ from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._derivatives.active import decomposed, is_active
+from sbgd_jax._derivatives.conditions import End
 from sbgd_jax._derivatives.implicit import attach, derivative_where
-from sbgd_jax._descent.backend import InProgram
-from sbgd_jax._descent.line import Point
-from sbgd_jax._search.penalty import Rows
+from sbgd_jax._local.arrays import matmul
+from sbgd_jax._local.solver import Constraints
 from sbgd_jax._swarm.objective import FlatObjective
 
 _ORDER = 3  # Each step gains one. The Hessian of a solution needs third derivatives.
@@ -35,24 +35,23 @@ class _Surface(NamedTuple):
 
 
 def _surface(objective: FlatObjective, normals: Any, x: jax.Array, unit: jax.Array) -> _Surface:
-    ops, eps = InProgram(), float(jnp.finfo(x.dtype).eps)
+    eps = float(jnp.finfo(x.dtype).eps)
     matrix, (values, (lower, upper)) = normals(x)
-    active = is_active(ops, Rows(values, lower, upper), matrix, x, unit)
+    active = is_active(Constraints(values, lower, upper), matrix, x, unit, objective.box)
     box = objective.box or (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
     held, unit = (
         (x <= box[0]) | (x >= box[1]),
         jnp.where(x != 0, jnp.minimum(unit, abs(x)), unit).clip(1e-2 * unit),
     )
     matrix = jnp.where(active[:, None], matrix * unit, 0)
-    left, sizes, right, rows = decomposed(ops, matrix, active, held)
+    left, sizes, right, rows = decomposed(matrix, active, held)
     inverse = (
-        ops.matmul(right.T * jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1), 0), left.T)
-        / rows
+        matmul(right.T * jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1), 0), left.T) / rows
     )
 
     gradient = objective.raw_gradient(x) * unit
-    multipliers = -ops.matmul(jnp.where(held, 0, gradient), inverse)
-    slope, force = gradient + ops.matmul(multipliers, matrix), abs(gradient).max()
+    multipliers = -matmul(jnp.where(held, 0, gradient), inverse)
+    slope, force = gradient + matmul(multipliers, matrix), abs(gradient).max()
     pushes, small = multipliers * rows, eps**0.4 * force
     below = jnp.where(lower >= upper, pushes < 0, values - lower < upper - values)
     low = jnp.where(box[0] >= box[1], slope > 0, x <= box[0])
@@ -116,7 +115,7 @@ def attach_constrained(
     function: Any,
     constraints: Any,
     normals: Any,
-    end: Point,
+    end: End,
     trusted: jax.Array,
     unit: jax.Array,
 ) -> Any:

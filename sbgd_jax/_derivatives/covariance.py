@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 from sbgd_jax._derivatives.active import is_active, tangent_projector
-from sbgd_jax._descent.backend import Array, Backend
-from sbgd_jax._search.model import Answer
+from sbgd_jax._local.arrays import Array, matmul, namespace
+from sbgd_jax._local.solver import Evaluation
+from sbgd_jax._search.space import Space
 
 _LEVEL = 30  # A direction whose slope is within this many roundings of 0 is level.
 _LEVEL_BY_DIFFERENCES = 1e-7
@@ -19,45 +20,44 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(
-    ops: Backend, space: Any, x: Array, at: Answer, absolute: Any, rough: bool, unknown: float
+    space: Space, x: Array, at: Evaluation, count: int, absolute: Any, rough: bool, unknown: float
 ) -> Uncertainty:
     """As `curve_fit` has it, at x [d]. `rough`: the Jacobian is by finite differences.
 
     Equalities take directions away. Bounds and inequalities do not, since other data might leave
     them: so the errors of the other parameters are never too small.
     """
-    xp, (count, dim), eps = ops.xp, at.jacobian.shape, float(ops.xp.finfo(x.dtype).eps)
+    xp, dim = namespace(x), len(x)
+    eps = float(xp.finfo(x.dtype).eps)
     on_bound = pinned = xp.zeros(dim, bool)
-    if space.lower is not None:
-        lower, upper = space.lower[:, 0], space.upper[:, 0]
+    if space.box is not None:
+        lower, upper = space.box
         on_bound, pinned = (x <= lower) | (x >= upper), lower >= upper
     # A parameter without a finite slope leaves the others unknown too, unless a bound holds it.
-    finite = xp.isfinite(at.jacobian).all(0)
+    finite = xp.isfinite(at.gradient)
     pinned = pinned | (on_bound & ~finite)
-    jacobian = xp.where(finite & ~pinned, at.jacobian, 0)
+    jacobian = xp.where(finite & ~pinned, at.factor[:, :-1], 0)
     size = abs(jacobian).max(0)
-    unit = xp.where(size > 0, 1 / xp.where(size > 0, size, 1), space.unit[:, 0])
+    unit = xp.where(size > 0, 1 / xp.where(size > 0, size, 1), space.unit)
     jacobian, free = jacobian * unit, xp.diag(~pinned).astype(x.dtype)
 
     at_bound = on_bound
-    if at.rows is not None:
+    if at.constraints is not None:
         active, equal = (
-            is_active(ops, at.rows, at.normals, x, space.unit[:, 0]),
-            at.rows.lower >= at.rows.upper,
+            is_active(at.constraints, at.jacobian, x, space.unit, space.box),
+            at.constraints.lower >= at.constraints.upper,
         )
-        free = tangent_projector(ops, at.normals * unit, equal, pinned)
+        free = tangent_projector(at.jacobian * unit, equal, pinned)
         at_bound = (
-            xp.diagonal(tangent_projector(ops, at.normals * unit, active, on_bound)) < _LEVEL * eps
+            xp.diagonal(tangent_projector(at.jacobian * unit, active, on_bound)) < _LEVEL * eps
         )
-        jacobian = ops.matmul(jacobian, free)
+        jacobian = matmul(jacobian, free)
 
-    # The triangle first: the decomposition then holds nothing of the size of the data.
-    padded = jacobian if count >= dim else xp.concatenate([jacobian, xp.zeros((dim, dim), x.dtype)])
-    _, slopes, axes = xp.linalg.svd(xp.linalg.qr(padded, mode="r"))
+    _, slopes, axes = xp.linalg.svd(jacobian)
     least = max(_LEVEL * eps, _LEVEL_BY_DIFFERENCES * rough)
     steep = slopes > least * slopes[0]
     root = axes * xp.where(steep, 1 / xp.where(steep, slopes, 1), 0)[:, None]
-    level = ops.matmul(xp.where(steep[:, None], 0, axes), free)
+    level = matmul(xp.where(steep[:, None], 0, axes), free)
     determined = (abs(level).max(0) < least**0.5 / _LEVEL) & (finite | pinned).all()
 
     dof = count - steep.sum()
@@ -65,12 +65,12 @@ def uncertainty(
     determined &= absolute | (dof > 0)
     stderr = xp.sqrt((root * root).sum(0)) * unit * sigma
     # An error that dwarfs the parameter and its spread is what underflow leaves of a slope of 0.
-    determined &= stderr * eps**0.5 <= abs(x) + space.unit[:, 0]
+    determined &= stderr * eps**0.5 <= abs(x) + space.unit
     root = root * (unit * sigma)
     known = determined & ~at_bound
     marks = xp.where(at_bound, unknown, xp.inf).astype(x.dtype)
     others = xp.where(xp.eye(dim, dtype=bool), marks, unknown)
-    covariance = xp.where(known & known[:, None], ops.matmul(root.T, root), others)
+    covariance = xp.where(known & known[:, None], matmul(root.T, root), others)
     return Uncertainty(
         covariance, xp.where(known, stderr, marks), at_bound, determined, dof.astype("int32")
     )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from sbgd_jax import _loops as loops
-from sbgd_jax._descent.metric import irregular
+from sbgd_jax._local.arrays import irregular
 from sbgd_jax._swarm.objective import FlatObjective
 
 _DENSE_UP_TO = 256

@@ -8,9 +8,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from sbgd_jax import _loops as loops
-from sbgd_jax._derivatives.conditions import Minimum, examine
+from sbgd_jax._derivatives.conditions import End, Minimum, examine
 from sbgd_jax._derivatives.hessian import product_at
-from sbgd_jax._descent.line import Point
 from sbgd_jax._swarm.objective import FlatObjective
 
 
@@ -78,7 +77,7 @@ def _is_float(leaf: Any) -> bool:
 
 
 @jax.custom_jvp
-def attach(objective: FlatObjective, function: Any, end: Point, trusted: jax.Array) -> Any:
+def attach(objective: FlatObjective, function: Any, end: End, trusted: jax.Array) -> Any:
     """(x, fun, aux) at an end, with the derivatives of the minimum there by the objective's data.
 
     `function` gives the value and aux. Where `trusted` is false, the derivatives are NaN.

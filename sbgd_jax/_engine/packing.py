@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 
 from sbgd_jax import _loops as loops
-from sbgd_jax._descent.box import clip
 from sbgd_jax._engine import kernels
 from sbgd_jax._engine.ladder import Found, line_of, try_ladder
 from sbgd_jax._engine.problem import of_trials, per_trial, put, shared, take
 from sbgd_jax._engine.queue import Queue, append, empty, pack
 from sbgd_jax._engine.schedule import Sizes, evenly
 from sbgd_jax._engine.tile import each, heights
+from sbgd_jax._local.box import clip
 from sbgd_jax._swarm.direction import aim, blank_plan
 from sbgd_jax._swarm.line_search import Descent, Stepped
 from sbgd_jax._swarm.objective import FlatObjective
@@ -93,7 +93,7 @@ class PackedAgents:
         carry = jnp.int32(1), found, queue
         found = loops.while_loop(lambda carry: carry[2].size > 0, descend_ladder, carry)[1]
         positions = swarm.positions - found.step[..., None] * plan.uphill
-        positions = clip(jnp, per_trial(box, self.trials, self.n_trials), positions)
+        positions = clip(per_trial(box, self.trials, self.n_trials), positions)
         return Stepped(positions, found.height, found.tries, plan.extra, plan.memory)
 
     def _apply(

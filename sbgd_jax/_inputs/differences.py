@@ -1,6 +1,7 @@
 """Finite differences of second order that stay within bounds."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,23 @@ def _steps(x: np.ndarray, unit: np.ndarray, guess: np.ndarray, eps: float) -> np
     return np.maximum(eps**_POWER * size, eps ** (2 / 3) * abs(x))
 
 
+def _offsets(step: float, below: float, above: float) -> tuple[float, float]:
+    """One to each side, or near a bound, both to the side that has more room."""
+    if below <= -step and step <= above:
+        return -step, step
+    near = np.clip((above if above > -below else below) / 2, -step, step)
+    return near, 2 * near
+
+
+def _slope(
+    function: Callable[..., np.ndarray], x: np.ndarray, value: np.ndarray, index: Any, end: float
+) -> tuple[float, np.ndarray]:
+    """The step of one coordinate to `end`, as it is rounded, and the slope over it."""
+    beside, step = x.copy(), end - x[index]
+    beside[index] = end
+    return step, (function(beside) - value) / step
+
+
 def jacobian(
     function: Callable[[np.ndarray], np.ndarray],
     x: np.ndarray,
@@ -34,16 +52,14 @@ def jacobian(
     steps, columns = _steps(x, unit, guess, eps), np.zeros((len(x), len(value)))
     for index in np.flatnonzero(lower < upper):
         step, at, low, high = steps[index], x[index], lower[index], upper[index]
-        ends = np.array([at - step, at + step])
-        if ends[0] < low or ends[1] > high:  # Both go on the side that has more room.
-            room = high - at if high - at > at - low else low - at
-            ends = np.clip(at + np.clip(room / 2, -step, step) * np.array([1, 2]), low, high)
-        slopes = []
-        for end in ends:
-            beside = x.copy()
-            beside[index] = end
-            slopes.append((function(beside) - value) / (end - at))
-        (a, b), (first, second) = ends - at, slopes
+        a, b = _offsets(step, low - at, high - at)
+        a, first = _slope(function, x, value, index, np.clip(at + a, low, high))
+        # A guess can be far below its coordinate's scale, so that the step changes no residual.
+        if len(value) > 1 and not first.any() and step < (usual := eps**_POWER * _FLOOR):
+            b = _offsets(usual, low - at, high - at)[1]
+            columns[index] = _slope(function, x, value, index, np.clip(at + b, low, high))[1]
+            continue
+        b, second = _slope(function, x, value, index, np.clip(at + b, low, high))
         both = first + (second - first) * (a / (a - b))
         # At the edge of the function's domain, one side has to do.
         one = np.where(np.isfinite(first), first, second)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._checks import as_constant, is_concrete, namespace
-from sbgd_jax._descent.box import clip
 from sbgd_jax._inputs import differences
 from sbgd_jax._inputs.numpy_call import Callback, NumpyCall, as_doubles, to_host, values
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.site import CALLED, SITE, Hints
+from sbgd_jax._local.box import clip
 
 
 def _scales(layout: Layout, hints: Hints) -> Any:
@@ -50,7 +50,7 @@ class NumpyFunction:
         known = hints.x0 is not None and is_concrete(hints.x0)
         x: Any = layout.flatten(jax.device_get(hints.x0)) if known else np.ones(layout.dim)
         if hints.bounds is not None and is_concrete(hints.bounds):
-            x = clip(np, tuple(map(layout.flatten, jax.device_get(hints.bounds))), x)
+            x = clip(tuple(map(layout.flatten, jax.device_get(hints.bounds))), x)
         real = known and is_concrete((args, keywords))
         args, keywords = jax.tree.map(_stand_in, (args, keywords))
         try:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
@@ -18,9 +19,11 @@ from sbgd_jax._inputs.jacobians import with_jacobian
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.tracing import Traced, flat_objective, trace_in_stages
+from sbgd_jax._local.arrays import numpy_rules
+from sbgd_jax._local.solver import Constraints, Evaluation
+from sbgd_jax._search.derivatives import of_a_fit
 from sbgd_jax._search.evaluation import Functions
-from sbgd_jax._search.model import Answer, Form
-from sbgd_jax._search.penalty import Rows
+from sbgd_jax._search.plan import Shape
 from sbgd_jax._swarm.objective import Cost
 
 _WAVES = frozenset({"sin", "cos"})
@@ -31,6 +34,7 @@ class Posed(NamedTuple):
 
     traced: Traced
     constraints: Any = None  # It gives (values, (lower, upper)).
+    residuals: Any = None  # Only for a fit that takes differences of them.
     # The last two give a Jacobian with the outputs, and are None until the trace is completed.
     normals: Any = None
     jacobian: Any = None
@@ -49,37 +53,32 @@ class Posed(NamedTuple):
 
     @property
     def sample(self) -> Partial:
-        return Partial(_sample, self.traced.value, self.constraints)
+        return Partial(_sample, self.traced.value, self.residuals, self.constraints)
 
 
-def _rows(output: Any) -> Rows:
-    return Rows(output[0], *output[1])
+def _constraints(output: Any) -> Constraints:
+    return Constraints(output[0], *output[1])
 
 
-def rows_at(constraints: Any, x: jax.Array) -> Rows | None:
-    return None if constraints is None else _rows(constraints(x))
+def _sample(value: Any, residuals: Any, constraints: Any, x: jax.Array) -> Evaluation:
+    limits = None if constraints is None else _constraints(constraints(x))
+    if residuals is None:
+        return Evaluation(value(x), limits)
+    return Evaluation(jnp.sum((flat := residuals(x)) ** 2), limits, flat)
 
 
-def _sample(value: Any, constraints: Any, x: jax.Array) -> Answer:
-    return Answer(value(x), rows_at(constraints, x))
-
-
-def _expand(both: Any, jacobian: Any, normals: Any, x: jax.Array) -> Answer:
+def _expand(both: Any, jacobian: Any, normals: Any, x: jax.Array) -> Evaluation:
     if jacobian is None:
         value, gradient = both(x)
-        answer = Answer(value, gradient=gradient)
+        at = Evaluation(value, gradient=gradient)
     else:
         matrix, (residuals, _) = jacobian(x)
-        matrix = matrix.astype(x.dtype)
-        gradient, curvature = (
-            2 * jnp.matmul(left, matrix, precision="highest")
-            for left in (residuals.astype(x.dtype), matrix.T)
-        )
-        answer = Answer(jnp.sum(residuals**2), None, gradient, None, matrix, curvature)
+        with numpy_rules():
+            at = of_a_fit(residuals, matrix.astype(x.dtype))
     if normals is None:
-        return answer
+        return at
     matrix, output = normals(x)
-    return answer._replace(rows=_rows(output), normals=matrix)
+    return at._replace(constraints=_constraints(output), jacobian=matrix)
 
 
 def functions_of(posed: Posed) -> Functions:
@@ -90,9 +89,7 @@ def functions_of(posed: Posed) -> Functions:
     # A fit's time goes into its model at the data, and a CPU does not vectorise XLA's own sines.
     if posed.jacobian is not None and posed.cost.elementary & _WAVES:
         expand = Partial(functools.partial(by_polynomials, _WAVES), expand)
-    return Functions(
-        posed.sample, expand, traced.height_dtype, posed.cost, loops.axes_of(traced.point)
-    )
+    return Functions(posed.sample, expand, posed.cost, loops.axes_of(traced.point))
 
 
 def pose(
@@ -104,8 +101,8 @@ def pose(
     layout: Layout,
     hints: Hints,
     inputs: Any,
-) -> tuple[Posed, Form, Callable[[], Posed]]:
-    """A trace that is good for values, its kind, and the way to complete it for derivatives.
+) -> tuple[Posed, Shape, Callable[[], Posed]]:
+    """A trace that is good for values, its shape, and the way to complete it for derivatives.
 
     With `squares`, `fun` gives residuals. `inputs` are as in `trace`.
     """
@@ -131,6 +128,10 @@ def pose(
     if squares and not sizes[0]:
         raise ValueError("residuals returns no numbers.")
     posed = posed if posed.n_constraints else Posed(traced)
+    if squares and traced.cost.differences:
+        posed = posed._replace(
+            residuals=split(lambda *all: residuals(*all)[0], arrays, traced.point)
+        )
 
     @functools.cache
     def complete() -> Posed:
@@ -147,4 +148,5 @@ def pose(
             normals=with_jacobian(rows, data, traced.point, posed.n_constraints, "constraints")
         )
 
-    return posed, Form(squares, posed.n_constraints), complete
+    counts = layout.dim, sizes[0] if squares else 0, posed.n_constraints
+    return posed, Shape(*counts, np.dtype(layout.dtype), np.dtype(traced.height_dtype)), complete

@@ -9,11 +9,13 @@ import numpy as np
 from sbgd_jax._checks import as_constant, is_concrete, namespace
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.region import Around, start_region
-from sbgd_jax._search.model import Form
-from sbgd_jax._search.penalty import ceiling
+from sbgd_jax._search.plan import Shape
 from sbgd_jax._search.space import new_space, spans_decades
 from sbgd_jax._search.state import NO_LIMIT, Goal, Task
 from sbgd_jax._swarm.stop import Limits
+
+_MOST_UNKNOWNS, _MOST_ENTRIES = 10_000, 10**9
+_FEWEST_STEPS = 4  # Two of a descent, the one that a deadline interrupts, and a fit's errors.
 
 
 def checked_starts(starts: Any, layout: Layout) -> Any:
@@ -40,6 +42,30 @@ def checked_starts(starts: Any, layout: Layout) -> Any:
     )
 
 
+def check_size(shape: Shape, max_seconds: float | None) -> None:
+    """Refuse a fit or a constrained problem that dense algebra cannot hold, or not in time."""
+    rows = shape.residuals + shape.constraints
+    if not rows:
+        return
+    problem = f"{shape.dim:,} unknowns with {rows:,} residuals or constraints"
+    way_out = (
+        "Use global_minimize on the sum of squares, with any constraints as a penalty: it takes "
+        "any number of unknowns. If the model is linear, use numpy.linalg.lstsq."
+    )
+    if shape.dim > _MOST_UNKNOWNS or rows * shape.dim > _MOST_ENTRIES:
+        size = max(rows, shape.dim) * shape.dim * shape.dtype.itemsize / 1e9
+        raise ValueError(
+            f"{problem} need dense matrices of {size:,.1f} GB each. The limits are "
+            f"{_MOST_UNKNOWNS:,} unknowns and {_MOST_ENTRIES:,} entries of the Jacobian. {way_out}"
+        )
+    step = shape.dense_seconds
+    if max_seconds is not None and step > max(max_seconds / _FEWEST_STEPS, 1):
+        raise ValueError(
+            f"{problem} take about {step:,.0f} s for each step, so max_seconds={max_seconds:g} "
+            f"cannot be kept. Allow {_FEWEST_STEPS * step:,.0f} s or more. Or: {way_out}"
+        )
+
+
 def _may_span_decades(region: Any, box: Any) -> bool:
     if box is None or not is_concrete(box[0]):
         return box is not None
@@ -53,8 +79,9 @@ def flat_task(
     bounds: Any,
     starts: Any,
     limits: Limits,
-    height_dtype: Any,
-    form: Form,
+    value_dtype: Any,
+    spends: bool,
+    exchange: bool,
 ) -> Task:
     """Where to search, and up to which limits."""
     around, bounds, starts, limits = jax.tree.map(as_constant, (around, bounds, starts, limits))
@@ -64,7 +91,7 @@ def flat_task(
     xp = namespace(around, bounds, starts)
     box: Any = None if bounds is None else tuple(map(layout.flatten, bounds))
     region = start_region(layout, around, box)
-    space = new_space(xp, region, box, _may_span_decades(region, box))
+    space = new_space(*region, box, _may_span_decades(region, box))
 
     points, n_points = region[0][None], np.int32(1)
     if starts is not None:
@@ -76,9 +103,5 @@ def flat_task(
     max_evals = NO_LIMIT if limits.max_evals is None else limits.max_evals
     target = -np.inf if limits.target is None else limits.target
     xp = namespace(limits)
-    if form.constraints:  # No infeasible point meets a target.
-        target = xp.minimum(xp.asarray(target, height_dtype), ceiling(np, height_dtype))
-    return Task(
-        space,
-        Goal(points.T, n_points, xp.asarray(max_evals, np.int32), xp.asarray(target, height_dtype)),
-    )
+    most, target = xp.asarray(max_evals, np.int32), xp.asarray(target, value_dtype)
+    return Task(space, Goal(points, n_points, most, target, np.bool_(spends), np.bool_(exchange)))

@@ -1,5 +1,5 @@
-"""The search behind `global_minimize`.
+"""The global search: which points to descend from, and when to stop. docs/method.md explains it.
 
-Batches of points are [d, n], so that a CPU vectorises across them. All but `evaluation`,
-`compiled` and `host` is written once for both NumPy and JAX: see `_descent.backend`.
+It knows a local solver only by the interface of `_local.solver`. Points are [..., d]. All but
+`compiled` and `host` runs on NumPy's arrays as on JAX's.
 """

@@ -1,86 +1,64 @@
 """The search as a compiled loop."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from sbgd_jax import _loops as loops
-from sbgd_jax._descent.backend import InProgram, like
 from sbgd_jax._engine import explicit
-from sbgd_jax._search import sampling, turns
-from sbgd_jax._search.evaluation import Functions, evaluate
+from sbgd_jax._local.arrays import numpy_rules, repeat_while
+from sbgd_jax._search import loop
+from sbgd_jax._search.draws import TracedDraws
+from sbgd_jax._search.evaluation import Functions
+from sbgd_jax._search.findings import Found, conclude
+from sbgd_jax._search.loop import DONE
 from sbgd_jax._search.plan import Plan
-from sbgd_jax._search.renewal import renew
-from sbgd_jax._search.state import DESCEND, DONE, EVOLVE, NO_LIMIT, RENEW, Search, Task, new_search
-from sbgd_jax._search.stopping import Found, conclude
-from sbgd_jax._swarm.objective import Cost
+from sbgd_jax._search.state import NO_LIMIT, Context, Search, Task
 from sbgd_jax._swarm.status import decide
 
 
 def run_until(
-    objective: Functions, plan: Plan, task: Task, key: jax.Array, search: Search, last: Any
+    functions: Functions, plan: Plan, task: Task, key: jax.Array, search: Search, last: Any
 ) -> Search:
     """Take turns until the search is done, or has had `last` of them."""
+    turns = loop.turns_of(plan)
 
-    def ops_of(search: Search, kind: int) -> InProgram:
-        return InProgram(key, 2 * search.ledger.turns + kind)
+    def goes_on(phase: int, search: Search) -> jax.Array:
+        return (search.schedule.phase == phase) & (search.turns < last)
 
-    def sample(search: Search) -> Search:
-        ops = ops_of(search, 0)
-        samples = sampling.ask_samples(ops, plan, task, search)
-        answer = _fenced(objective.sample, objective.cost, samples.points)
-        return sampling.tell_samples(ops, plan, task, search, samples, answer)
-
-    def descend(search: Search) -> Search:
-        # Spare lanes repeat x0.
-        used = jnp.arange(plan.lanes) < turns.affordable(jnp, plan, task.goal)
-        points = jnp.where(used, search.lanes.trial, task.space.x0)
-        answer = _fenced(objective.expand, objective.cost, points)
-        answer = answer._replace(value=jnp.where(used, answer.value, jnp.inf))
-        return turns.tell_trials(InProgram(key), plan, task, search, answer)
-
-    def repeat(
-        turn: Callable[[Search], Search], due: Callable[[Any], Any], search: Search
-    ) -> Search:
-        def goes_on(search: Search) -> jax.Array:
-            return due(search.ledger.phase) & (search.ledger.turns < last)
-
-        return loops.while_loop(goes_on, lambda old: like(turn(old), old), search)
+    def turn(phase: int, search: Search) -> Search:
+        draws = TracedDraws(key, search.turns, phase)
+        return turns[phase](Context(plan, *task, functions, draws), search)
 
     # Loops and not branches: a branch copies the state, and under vmap all branches run.
     def cycle(search: Search) -> Search:
-        search = repeat(sample, lambda phase: phase <= EVOLVE, search)
-        search = repeat(
-            lambda old: renew(ops_of(old, 1), plan, task, old), lambda phase: phase == RENEW, search
+        for phase in turns:
+            search = repeat_while(partial(goes_on, phase), partial(turn, phase), search)
+        return search
+
+    with numpy_rules():
+        return repeat_while(
+            lambda now: (now.schedule.phase != DONE) & (now.turns < last), cycle, search
         )
-        return repeat(descend, lambda phase: phase == DESCEND, search)
-
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return repeat(cycle, lambda phase: phase != DONE, search)
 
 
-def solve(objective: Functions, plan: Plan, task: Task, key: jax.Array) -> tuple[Found, jax.Array]:
+def solve(functions: Functions, plan: Plan, task: Task, key: jax.Array) -> tuple[Found, jax.Array]:
     """A whole search, and its status."""
 
     def whole(problem: tuple[Functions, Task, jax.Array]) -> tuple[Found, jax.Array]:
-        objective, task, key = problem
-        with (
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            loops.varying(objective.axes),
-        ):
-            search = new_search(InProgram(key, 2**32 - 1), plan, *task, objective.height_dtype)
-            search = run_until(objective, plan, task, key, like(search, search), NO_LIMIT)
-            found = conclude(jnp, *task, search)
+        functions, task, key = problem
+        with numpy_rules(), loops.varying(functions.axes):
+            search = loop.begin(Context(plan, *task, functions, TracedDraws(key, 0, DONE)))
+            found = conclude(plan, task, run_until(functions, plan, task, key, search, NO_LIMIT))
             return found, decide(found.findings)
 
     # Side by side, every problem would wait for the hardest. A CPU takes them one at a time.
     if jax.default_backend() == "cpu":
-        return _one_at_a_time(whole)((objective, task, key))
-    return whole((objective, task, key))
+        return _one_at_a_time(whole)((functions, task, key))
+    return whole((functions, task, key))
 
 
 def _one_at_a_time(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -103,10 +81,3 @@ def _one_at_a_time(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return results, jax.tree.map(lambda _: True, results)
 
     return looped
-
-
-def _fenced(function: Callable[..., Any], cost: Cost, points: jax.Array) -> Any:
-    """Without barriers, XLA repeats the objective in each operation that reads its results."""
-    return jax.lax.optimization_barrier(
-        evaluate(function, cost, jax.lax.optimization_barrier(points))
-    )

@@ -1,4 +1,4 @@
-"""The objective on a batch of points [d, n]: the only place where the search calls it."""
+"""The problem's functions on a batch of points: the only place where the search calls them."""
 
 import contextlib
 import dataclasses
@@ -6,15 +6,16 @@ import functools
 import logging
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax import _loops as loops
-from sbgd_jax._engine.compiling import Static, compile_aside, is_interruption
-from sbgd_jax._search.model import Answer
+from sbgd_jax._engine.compiling import compile_aside, is_interruption
+from sbgd_jax._local.arrays import Array, once
+from sbgd_jax._local.solver import Evaluation
 from sbgd_jax._swarm.objective import Cost
 
 # Above this cost of a value, in additions, a CPU gains nothing from a batch, and loses its cache.
@@ -26,48 +27,61 @@ _NEGLIGIBLE = 150_000
 _ALWAYS = 200
 
 
+class Evaluator(Protocol):
+    """Points are [n, d]. The rows that are not `wanted` may hold anything, before and after."""
+
+    def sample(self, points: Array, wanted: Array) -> Evaluation:
+        """Without derivatives."""
+
+    def expand(self, points: Array, wanted: Array) -> Evaluation:
+        """With them."""
+
+
+def _is_one_by_one(cost: Cost) -> bool:
+    """Under vmap, a loop runs as long as its slowest point needs, and a callback may not run."""
+    on_cpu = jax.default_backend() == "cpu"
+    return cost.may_raise or (on_cpu and (cost.loops or cost.work > _ONE_BY_ONE))
+
+
+def _side_by_side(function: Callable[..., Any], points: jax.Array) -> Any:
+    """With the batch axis last, along which a CPU vectorises."""
+    return jax.tree.map(lambda all: jnp.moveaxis(all, -1, 0), jax.vmap(function, 1, -1)(points.T))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Functions:
-    """What a search evaluates. Both give an `Answer` for one point, the second with derivatives."""
+    """The `Evaluator` of a compiled loop, from the two functions of one point."""
 
-    sample: Callable[[jax.Array], Answer]
-    expand: Callable[[jax.Array], Answer]
-    height_dtype: Any = dataclasses.field(metadata={"static": True})
+    values: Callable[[jax.Array], Evaluation]
+    derivatives: Callable[[jax.Array], Evaluation]
     cost: Cost = dataclasses.field(metadata={"static": True})
     axes: frozenset[Any] = dataclasses.field(metadata={"static": True})
 
+    def sample(self, points: jax.Array, wanted: jax.Array) -> Evaluation:
+        return self._evaluate(self.values, points, wanted)
 
-def evaluate(function: Callable[..., Any], cost: Cost, points: jax.Array) -> Any:
-    """A function of one point at each of them. The results have the points last."""
-    # Under vmap, a loop runs as long as its slowest point needs, and a callback may not run at all.
-    if cost.may_raise or (
-        jax.default_backend() == "cpu" and (cost.loops or cost.work > _ONE_BY_ONE)
-    ):
-        return jax.tree.map(lambda all: jnp.moveaxis(all, 0, -1), jax.lax.map(function, points.T))
-    return jax.vmap(function, 1, -1)(points)
+    def expand(self, points: jax.Array, wanted: jax.Array) -> Evaluation:
+        return self._evaluate(self.derivatives, points, wanted)
 
+    def _evaluate(self, function: Any, points: jax.Array, wanted: jax.Array) -> Evaluation:
+        if not (self.cost.on_host or _is_one_by_one(self.cost)):
+            return once(_side_by_side(function, once(points)))
 
-def _evaluate_span(function: Callable[..., Any], cost: Cost, points: jax.Array, span: Any) -> Any:
-    """Only the points from `span[0]` up to `span[1]`, if a span is given."""
-    if span is None:
-        return evaluate(function, cost, points)
+        def nothing(x: jax.Array) -> Evaluation:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, x))
 
-    def store(index: jax.Array, results: Any) -> Any:
-        one = function(points[:, index])
-        return jax.tree.map(lambda all, new: all.at[..., index].set(new), results, one)
-
-    shapes, n = jax.eval_shape(function, points[:, 0]), points.shape[1]
-    blank = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, n), leaf.dtype), shapes)
-    return loops.fori_loop(span[0], span[1], store, blank)
+        return jax.lax.map(
+            lambda row: loops.cond(row[1], function, nothing, row[0]), (points, wanted)
+        )
 
 
-def _sampled(sample: Any, cost: Static[Cost], points: jax.Array, span: Any) -> Any:
-    return _evaluate_span(sample, cost.value, points, span)
+def _sampled(values: Any, points: jax.Array) -> Evaluation:
+    return values(points) if points.ndim == 1 else _side_by_side(values, points)
 
 
-def _expanded(whole: Any, cost: Static[Cost], points: jax.Array, span: Any) -> Any:
-    return _evaluate_span(whole().expand, cost.value, points, span)
+def _expanded(whole: Any, points: jax.Array) -> Evaluation:
+    return _sampled(whole().derivatives, points)
 
 
 @contextlib.contextmanager
@@ -81,25 +95,20 @@ def _without_logs() -> Iterator[None]:
         logger.removeFilter(mute)
 
 
-class HostEvaluation:
-    """Evaluates NumPy points. Each of the two programs is compiled when it is first needed.
+class HostEvaluator:
+    """The `Evaluator` for NumPy's points. Each program is compiled when it is first needed.
 
     `differentiate()` gives a pytree that compiled code can call for the `Functions`, whose
-    derivatives take about so many `passes`.
+    derivatives take about so many `passes`. `blank` is one point's `Evaluation`, of zeros.
     """
 
     def __init__(
-        self,
-        sample: Any,
-        differentiate: Callable[[], Any],
-        cost: Cost,
-        height_dtype: Any,
-        passes: int,
+        self, values: Any, differentiate: Callable[[], Any], cost: Cost, blank: Any, passes: int
     ) -> None:
-        self._sample, self._differentiate, self._cost = sample, differentiate, cost
+        self._values, self._differentiate = values, differentiate
+        self._cost, self._blank, self._passes = cost, blank, passes
         self._programs: dict[Any, Callable[..., Any]] = {}
-        self._shapes: dict[Any, Answer] = {}
-        self.height_dtype, self._passes = height_dtype, passes
+        self._one_by_one = _is_one_by_one(cost)
         self.n_raised, self._has_returned = 0, False
         self.error: Exception | None = None
 
@@ -108,68 +117,58 @@ class HostEvaluation:
         """The result of `differentiate`, on the device."""
         return jax.device_put(self._differentiate())
 
-    def sample(self, points: np.ndarray) -> Answer:
-        return self._run(_sampled, lambda: jax.device_put(self._sample), points)
+    def sample(self, points: np.ndarray, wanted: np.ndarray) -> Evaluation:
+        return self._evaluate(_sampled, points, wanted)
 
-    def expand(self, points: np.ndarray) -> Answer:
-        return self._run(_expanded, lambda: self.whole, points)
+    def expand(self, points: np.ndarray, wanted: np.ndarray) -> Evaluation:
+        return self._evaluate(_expanded, points, wanted)
 
-    def at(self, x: np.ndarray, expanded: bool) -> Answer:
-        """The answer for one point, from a program that is there already if points are cheap."""
+    def at(self, x: np.ndarray, expanded: bool) -> Evaluation:
+        """One point's evaluation, by a program that is there already if there is one."""
         function = _expanded if expanded else _sampled
-        sizes = [n for known, n in self._programs if known is function and not self._cost.on_host]
-        answer = (self.expand if expanded else self.sample)(
-            np.tile(x[:, None], min(sizes, default=1))
-        )
-        return jax.tree.map(lambda leaf: leaf[..., 0], answer)
+        count = min((s[0] for f, s in self._programs if f is function and len(s) > 1), default=1)
+        batch = self._evaluate(function, np.tile(x, (count, 1)), np.arange(count) == 0)
+        return jax.tree.map(lambda leaf: leaf[0], batch)
 
-    def _run(self, function: Any, data: Callable[[], Any], points: np.ndarray) -> Answer:
-        n = points.shape[1]
-        everything = np.array([0, n], np.int32) if self._cost.may_raise else None
-        if (function, n) not in self._programs:
-            inputs = data(), Static(self._cost)
-            work = self._cost.work * n * (self._passes if function is _expanded else 1)
-            effort = int(self._cost.may_raise or work > _NEGLIGIBLE)
-            compilation = compile_aside(function, *inputs, points, everything, effort=effort)
-            self._programs[function, n] = compilation.bind(*inputs)
+    def _evaluate(self, function: Any, points: np.ndarray, wanted: np.ndarray) -> Evaluation:
+        # Python code may be slow or count its calls, so it gets only the points that are wanted.
+        if not (self._one_by_one or (self._cost.on_host and not wanted.all())):
+            return self._run(function, points)
+        blank = self._blank(function is _expanded)
+        batch = jax.tree.map(lambda leaf: np.zeros((len(points), *leaf.shape), leaf.dtype), blank)
+        batch.value[:] = np.inf
+        for index in np.flatnonzero(wanted):
+            one = self._attempt(function, points[index])
+            for all, part in zip(jax.tree.leaves(batch), jax.tree.leaves(one), strict=False):
+                all[index] = part
+        return batch
 
-        def run(span: Any) -> Answer:
-            return jax.tree.map(np.asarray, self._programs[function, n](points, span))
+    def _run(self, function: Any, points: np.ndarray) -> Evaluation:
+        if (function, points.shape) not in self._programs:
+            expands = function is _expanded
+            data = self.whole if expands else jax.device_put(self._values)
+            work = self._cost.work * len(np.atleast_2d(points)) * (self._passes if expands else 1)
+            effort = int(self._one_by_one or work > _NEGLIGIBLE)
+            compilation = compile_aside(function, data, points, effort=effort)
+            self._programs[function, points.shape] = compilation.bind(data)
+        return jax.tree.map(np.asarray, self._programs[function, points.shape](points))
 
-        if everything is None:
-            return run(None)
-        with _without_logs():
-            # Python code may be slow or count its calls, so no point goes through it twice.
-            if not self._cost.on_host and (answer := self._attempt(run, everything)):
-                return answer
-            if (function, n) not in self._shapes:
-                self._shapes[function, n] = jax.eval_shape(
-                    function, data(), Static(self._cost), points, everything
-                )
-            answer = jax.tree.map(
-                lambda kind: np.zeros(kind.shape, kind.dtype), self._shapes[function, n]
-            )
-            answer.value[:] = np.inf
-            for index in range(n):
-                one = self._attempt(run, np.array([index, index + 1], np.int32))
-                for all, part in zip(jax.tree.leaves(answer), jax.tree.leaves(one), strict=False):
-                    all[..., index] = part[..., index]
-                self.n_raised += not one
-                if self.n_raised >= _ALWAYS:
-                    self.raise_if_always()
-        return answer
-
-    def _attempt(self, run: Callable[..., Answer], span: np.ndarray) -> Answer | None:
-        """The results, or none if the objective raises."""
+    def _attempt(self, function: Any, x: np.ndarray) -> Evaluation | None:
+        """One point's evaluation, or none if a check in the objective raises."""
+        if not self._cost.may_raise:
+            return self._run(function, x)
         try:
-            answer = run(span)
+            with _without_logs():
+                evaluation = self._run(function, x)
         except (RuntimeError, ValueError) as error:
             if is_interruption(error):
                 raise
-            self.error = self.error or error
+            self.error, self.n_raised = self.error or error, self.n_raised + 1
+            if self.n_raised >= _ALWAYS:
+                self.raise_if_always()
             return None
         self._has_returned = True
-        return answer
+        return evaluation
 
     @property
     def cause(self) -> str:

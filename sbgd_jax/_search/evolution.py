@@ -1,159 +1,162 @@
-"""Following the mean of the best samples, which sees the funnel under a rugged surface.
+"""An evolution strategy, which follows the funnel under a rugged or stepped surface.
 
-This is section 8.3 of the paper made into a loop. The cloud's shape and size adapt as in the
-matrix adaptation evolution strategy (Beyer and Sendhoff, 2017), which needs no decomposition. A
-generation is several turns of samples, so that the population can grow while shapes stay fixed.
+It is the matrix adaptation evolution strategy, a form of CMA-ES that needs no decomposition. A
+generation samples x = m + sigma M z for standard normal z, and ranks them. With <.> a mean that is
+weighted by rank, and mu the effective count of parents,
+
+    m <- m + sigma M <z>
+    s <- (1 - c_s) s + sqrt(mu c_s (2 - c_s)) <z>
+    M <- M (I + c_1 / 2 (s s' - I) + c_mu / 2 <z z' - I>)
+    sigma <- sigma exp(c_s / 2 (|s|^2 / d - 1)).
+
+In the update of M the worse half has negative weights. In many dimensions M is diagonal. Each
+restart has a larger population. A generation is then several batches, each ranked on its own, so
+that no array changes its shape.
+
+References: H.-G. Beyer and B. Sendhoff, "Simplify your covariance matrix adaptation evolution
+strategy", IEEE Trans. Evolutionary Computation 21 (2017). The rates and weights are from N. Hansen,
+"The CMA evolution strategy: a tutorial" (2016), and the restarts from A. Auger and N. Hansen, "A
+restart CMA evolution strategy with increasing population size" (2005).
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sbgd_jax._descent.backend import Array, Backend, column
-from sbgd_jax._search.space import Space, chooses_log, move, offset, scatter
+from sbgd_jax._local.arrays import Array, dot, matmul, namespace, once, vecmat, when
+from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
+from sbgd_jax._local.solver import Point
+from sbgd_jax._local.tolerances import DIGITS, precision
+from sbgd_jax._search.draws import Draws
+from sbgd_jax._search.ranking import best_of, better_of, none_like
+from sbgd_jax._search.space import Space
 
-_MOST_TURNS = 32  # In a generation.
-# A cloud under this width that halves this often round the best point, to no gain, is over.
-_NARROW, _IDLE_HALVINGS = 0.03, 3
+FIRST_SIGMA = 0.4  # In units. Hansen's is a fifth of the region's width.
+MOST_DOUBLINGS = 6  # Of the population.
+STAGNATION = 20  # Generations without a lower median, and one more for each coordinate.
+# A run is over if its values spread by less than this share of their gap to the best point.
+HOPELESS = 1e-2
 
 
-class Cloud(NamedTuple):
-    """The samples are steps of `size * shape @ z` from the mean, for standard normal z."""
+class Generation(NamedTuple):
+    """Sums over its batches."""
+
+    batches: Array
+    shift: Array  # <z>
+    moments: Array  # <z z' - I>, or its diagonal.
+    median: Array
+
+
+class Strategy(NamedTuple):
+    """One run. Steps are in the space's units."""
 
     mean: Array
-    size: Array
-    shape: Array  # [d, d], or in many dimensions its diagonal [d, 1].
-    path: Array  # Recent moves of the mean; a long path means that the size is too small.
-    log: Array
-    wide: Array  # It began across the region, and not round the best point.
-    turns: Array  # In a generation.
-    turn: Array
-    shift: Array  # Sums over this generation: of the chosen z,
-    moments: Array  # of their outer products,
-    level: Array  # and of the median heights.
-    record: Array  # The lowest level of a generation.
-    stalled: Array
-    best: Array
-    height: Array
-    width: Array  # When it last halved,
-    halvings: Array  # and how often it has done so round the best point without a gain.
-    rival: Array  # The best height of the search, a turn ago.
-    runs: Array  # Those that are over.
+    sigma: Array
+    matrix: Array  # M [d, d], or its diagonal [d].
+    path: Array
+    generation: Generation
+    best: Point
+    record: Array  # The lowest median of a generation,
+    stagnant: Array  # and the generations since.
+    restarts: Array
+    has_led: Array  # Whether this run has had the best point of the search.
+
+    @property
+    def log(self) -> Array:
+        """The runs take turns on the log scale, and begin there."""
+        return self.restarts % 2 == 0
+
+    @property
+    def batches(self) -> Array:
+        """In a generation."""
+        return 2 ** namespace(self.mean).minimum(self.restarts, MOST_DOUBLINGS)
+
+
+def least_population(dim: int) -> int:
+    """Hansen's default."""
+    return 4 + int(3 * np.log(dim))
 
 
 @functools.cache
-def _weights(samples: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """The weights by rank for the mean and for the shape, and the effective count of parents."""
-    raw = np.log(samples / 2 + 0.5) - np.log(np.arange(1, samples + 1))
+def _weights(count: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """By rank, those for m and those for M; and mu."""
+    raw = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
     good /= good.sum()
-    return good, good - 0.5 * bad / bad.sum(), float(1 / np.sum(good**2))
+    return good, good - bad / bad.sum(), float(1 / np.sum(good**2))
 
 
-def begin(ops: Backend, space: Space, dense: bool, runs: Array, best: Array, worst: Array) -> Cloud:
-    """Two clouds in three are wide, with a growing population. The third lies round `best`."""
-    xp, dim, dtype = ops.xp, len(best), best.dtype
-    draws = ops.uniform(dim + 2, 1).astype(dtype)
-    wide, log = runs % 3 != 2, chooses_log(draws[-1, 0] * (runs > 0))
-    mean = xp.where(wide, scatter(xp, space, 0.25 + draws[:dim] / 2, log), best)
-    shape = xp.eye(dim, dtype=dtype) * space.free if dense else space.free
-    turns = xp.where(wide, xp.minimum(4 ** xp.minimum(runs - runs // 3, 3), _MOST_TURNS), 1)
-    size = 0.5 * xp.where(wide, 1, 0.01 ** draws[-2, 0])
-    zero, still = runs * 0, xp.zeros_like(mean)
-    sums = still, xp.zeros_like(shape), xp.zeros_like(worst)
-    return Cloud(
-        mean,
-        size,
-        shape,
-        still,
-        log,
-        wide,
-        turns,
-        zero,
-        *sums,
-        worst,
-        zero,
-        mean,
-        worst,
-        size,
-        zero,
-        worst,
-        runs,
+def begin(draws: Draws, space: Space, restarts: Array, like: Point) -> Strategy:
+    """A run from the middle half of the region."""
+    xp, dim, nowhere = namespace(space.x0), len(space.x0), none_like(like)
+    mean = space.scattered(draws.uniform(dim) - 0.5, restarts % 2 == 0)
+    matrix = xp.diag(space.free) if dim <= DENSE_UP_TO else space.free
+    zero, still = 0 * restarts, xp.zeros_like(mean)
+    generation = Generation(zero, still, xp.zeros_like(matrix), xp.zeros_like(like.value))
+    sigma = xp.full((), FIRST_SIGMA, mean.dtype)
+    return Strategy(
+        mean, sigma, matrix, still, generation, nowhere, nowhere.value, zero, restarts, zero > 0
     )
 
 
-def steps(ops: Backend, cloud: Cloud, z: Array) -> Array:
-    """From the mean to the samples."""
-    shape = cloud.size * cloud.shape
-    return ops.matmul(shape, z) if shape.shape[1] > 1 else shape * z
+def _steps(strategy: Strategy, z: Array) -> Array:
+    matrix = strategy.sigma * strategy.matrix
+    return matmul(z, matrix.T) if matrix.ndim == 2 else z * matrix
 
 
-def record(
-    ops: Backend, cloud: Cloud, z: Array, points: Array, heights: Array
-) -> tuple[Cloud, Array]:
-    """Add a turn to the generation. Also gives the gap from its lowest height to its median."""
-    xp, n = ops.xp, len(heights)
-    ranks = ops.ranks(heights)
-    for_mean, for_shape = (xp.asarray(table, z.dtype)[ranks] for table in _weights(n)[:2])
-    weighted = z * for_shape
-    dense = cloud.shape.shape[1] > 1
-    moments = ops.matmul(weighted, z.T) if dense else (weighted * z).sum(1)[:, None]
-    index, median = ranks.argmin(), xp.where(ranks == n // 2, heights, 0).sum()
-    lower = heights[index] < cloud.height
-    cloud = cloud._replace(
-        turn=cloud.turn + 1,
-        shift=cloud.shift + (z * for_mean).sum(1)[:, None],
-        moments=cloud.moments + moments,
-        level=cloud.level + median / cloud.turns,
-        best=xp.where(lower, column(xp, points, index), cloud.best),
-        height=xp.where(lower, heights[index], cloud.height),
-    )
-    return cloud, median - xp.where(median < xp.inf, heights[index], 0)
+def ask(draws: Draws, space: Space, strategy: Strategy, count: int) -> tuple[Array, Array]:
+    """A batch of points, and their z."""
+    z = draws.normal(count, len(space.x0)).astype(space.x0.dtype)
+    return space.jumped(strategy.mean, _steps(strategy, z), strategy.log), z
 
 
-def adapt(ops: Backend, space: Space, samples: int, cloud: Cloud) -> Cloud:
-    """Move, reshape and resize the cloud at the end of a generation."""
-    xp, dim, turns = ops.xp, len(cloud.mean), cloud.turns.astype(cloud.mean.dtype)
-    dense, parents = cloud.shape.shape[1] > 1, _weights(samples)[2] * turns
-    path_rate = (parents + 2) / (dim + parents + 5)
-    freedom = (dim + 2) ** 2 if dense else 3 * (dim + 2)
-    shape_rate = xp.minimum(1, 2 * parents / (freedom + parents))
-    shift, moments = cloud.shift / turns, cloud.moments / turns
-    path = (1 - path_rate) * cloud.path + xp.sqrt(parents * path_rate * (2 - path_rate)) * shift
-    stretched = ops.matmul(cloud.shape, moments) if dense else cloud.shape * moments
-    growth = xp.exp(path_rate / 2 * xp.minimum((path * path).sum() / dim - 1, 1))
-    return cloud._replace(
-        mean=move(xp, space, cloud.mean, steps(ops, cloud, shift), cloud.log),
-        size=cloud.size * growth,
-        shape=cloud.shape + shape_rate / 2 * (stretched - 0.5 * cloud.shape),
+def tell(
+    space: Space, old: Strategy, z: Array, points: Point, best: Point, margin: Array
+) -> tuple[Strategy, Array]:
+    """The strategy after a batch, and whether its run is over. `best` is the search's."""
+    xp, (count, dim), values = namespace(z), z.shape, points.value
+    order = xp.argsort(values, stable=True)
+    z, median = once((z[order], values[order[count // 2]]))
+    for_mean, for_matrix = (table.astype(z.dtype) for table in _weights(count)[:2])
+    if old.matrix.ndim == 2:
+        moments = matmul(z.T * for_matrix, z) - for_matrix.sum() * xp.eye(dim, dtype=z.dtype)
+    else:
+        moments = vecmat(for_matrix, z * z - 1)
+    sums = zip(old.generation, (1, vecmat(for_mean, z), moments, median), strict=True)
+    generation = Generation(*(total + part for total, part in sums))
+    new = old._replace(generation=generation, best=better_of(best_of(points), old.best))
+    new = new._replace(has_led=old.has_led | (new.best.value <= best.value))
+    whole = generation.batches >= old.batches
+    new = when(whole, functools.partial(_adapted, space, count), new)
+
+    width, eps = new.sigma * abs(new.matrix).max(), precision(z)
+    level = median - values.min() <= xp.maximum(margin, HOPELESS * (new.best.value - best.value))
+    sound = (width > eps**DIGITS) & (width < 1 / eps)
+    return new, whole & (level | ~sound | (new.stagnant > STAGNATION + dim))
+
+
+def _adapted(space: Space, count: int, old: Strategy) -> Strategy:
+    xp, dim, matrix = namespace(old.mean), len(old.mean), old.matrix
+    batches = old.generation.batches.astype(old.mean.dtype)
+    shift, moments, median = (total / batches for total in old.generation[1:])
+    mu = _weights(count)[2] * batches
+    # A diagonal has fewer entries to learn (Ros and Hansen, 2008).
+    entries = (dim + 2) ** 2 if matrix.ndim == 2 else 3 * (dim + 2)
+    c_s, c_1 = (mu + 2) / (dim + mu + 5), 2 / (entries + mu)
+    c_mu = xp.minimum(1 - c_1, c_1 * (mu - 1.75 + 1 / mu))
+
+    path = once((1 - c_s) * old.path + xp.sqrt(mu * c_s * (2 - c_s)) * shift)
+    if matrix.ndim == 2:
+        stretch = matmul(matrix, c_1 * path[:, None] * path + c_mu * moments)
+    else:
+        stretch = matrix * (c_1 * path * path + c_mu * moments)
+    return old._replace(
+        mean=space.moved(old.mean, _steps(old, shift), old.log),
+        sigma=old.sigma * xp.exp(c_s / 2 * xp.minimum(dot(path, path) / dim - 1, 1)),
+        matrix=(1 - c_1 / 2) * matrix + stretch / 2,
         path=path,
-        turn=cloud.turn * 0,
-        shift=xp.zeros_like(shift),
-        moments=xp.zeros_like(moments),
-        level=xp.zeros_like(cloud.level),
-        record=xp.minimum(cloud.level, cloud.record),
-        stalled=xp.where(cloud.level < cloud.record, 0, cloud.stalled + 1),
+        generation=Generation(*map(xp.zeros_like, old.generation)),
+        record=xp.minimum(median, old.record),
+        stagnant=xp.where(median < old.record, 0, old.stagnant + 1),
     )
-
-
-def review(
-    xp: Any, space: Space, cloud: Cloud, spread: Array, best: Any, slack: Array
-) -> tuple[Cloud, Array, Array]:
-    """The cloud, whether it is over, and whether it has narrowed enough to be worth a descent.
-
-    It is over once it is a point, has stalled, varies too little to get down to the `best` point,
-    or is only closing in on that point, which a descent has reached long before.
-    """
-    width, eps = cloud.size * abs(cloud.shape).max(), float(xp.finfo(cloud.mean.dtype).eps)
-    gap = xp.where(cloud.height < xp.inf, cloud.height - best.height, 0)
-    flat = spread <= xp.maximum(slack, 1e-2 * gap)
-    stalled = cloud.stalled > 20 + min(len(cloud.mean), 50)
-    near = abs(offset(xp, space, cloud.mean, best.x, cloud.log)).max() < 5 * width
-    narrower, gains = width < cloud.width / 2, best.height < cloud.rival - slack
-    halvings = xp.where(gains | ~near | (width > _NARROW), 0, cloud.halvings + narrower)
-    over = flat | stalled | (halvings >= _IDLE_HALVINGS) | ~(width > eps**0.75) | ~(width < 1 / eps)
-    cloud = cloud._replace(
-        width=xp.where(narrower, width, cloud.width), halvings=halvings, rival=best.height
-    )
-    return cloud, over, narrower

@@ -12,14 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbgd_jax._descent.backend import OnHost
 from sbgd_jax._engine.compiling import Static, compile_aside
-from sbgd_jax._search import sampling, turns
+from sbgd_jax._search import loop
 from sbgd_jax._search.compiled import run_until
-from sbgd_jax._search.evaluation import HostEvaluation
+from sbgd_jax._search.draws import HostDraws
+from sbgd_jax._search.evaluation import HostEvaluator
 from sbgd_jax._search.plan import SECONDS_TO_COMPILE, Plan
-from sbgd_jax._search.renewal import renew
-from sbgd_jax._search.state import DESCEND, DONE, NO_LIMIT, RENEW, Search, Task, new_search
+from sbgd_jax._search.state import NO_LIMIT, Context, Search, Task
 
 _STRETCH_SECONDS = 0.1
 _POLISH_SHARE, _POLISH_TURNS = 0.1, 80  # Before a deadline.
@@ -35,14 +34,16 @@ def _stretch(
 class HostSearch:
     """`search` is always a whole state, so an interruption loses one turn or stretch at most."""
 
-    def __init__(self, objective: HostEvaluation, plan: Plan, task: Task, key: jax.Array) -> None:
-        self._objective, self._plan, self._key, self._ops = objective, plan, key, OnHost(key)
+    def __init__(self, evaluator: HostEvaluator, plan: Plan, task: Task, key: jax.Array) -> None:
+        self._evaluator, self._plan, self._task, self._key = evaluator, plan, task, key
+        self._context = Context(plan, *task, evaluator, HostDraws(key))
+        self._turns = loop.turns_of(plan)
         self._stretch: Any = None
         self._stretch_turns = 4
         self._first: tuple[float, int] | None = None  # The time and turn at the first look.
         self._next_polish = math.inf  # The seconds that must be left before another.
-        self._task = task
-        self.search = new_search(self._ops, plan, task.space, task.goal, objective.height_dtype)
+        with np.errstate(all="ignore"):
+            self.search = loop.begin(self._context)
         # NumPy widens some numbers as it goes, and a compiled loop needs them as they began.
         self._dtypes = jax.tree.map(
             lambda leaf: jax.dtypes.canonicalize_dtype(leaf.dtype), self.search
@@ -59,13 +60,13 @@ class HostSearch:
         `report` is called at fixed turns and can stop the search; `show` is called often.
         """
         compile_at, next_report = self._plan.compile_at, 1 if report else NO_LIMIT
-        if deadline is not None and compile_at < math.inf and not self._plan.opening:
+        if deadline is not None and compile_at < math.inf:
             self._stretch = compile_aside(_stretch, *self._stretch_inputs(0), start=False)
-        while self.search.ledger.phase != DONE:
-            turn = int(self.search.ledger.turns)
+        while self.search.schedule.phase != loop.DONE:
+            turn = int(self.search.turns)
             if self._stretch is None and turn >= compile_at:
                 left = math.inf if deadline is None else deadline - time.perf_counter()
-                worth_it = left > SECONDS_TO_COMPILE / 2
+                worth_it = left > SECONDS_TO_COMPILE
                 self._stretch = compile_aside(_stretch, *self._stretch_inputs(0), start=worth_it)
                 compile_at = math.inf
             with np.errstate(all="ignore"):
@@ -74,9 +75,11 @@ class HostSearch:
                 elif self._stretch is not None and deadline is None:
                     self._stretch.wait()
                 else:
-                    self._take_turn()
+                    self.search = self._turns[int(self.search.schedule.phase)](
+                        self._context, self.search
+                    )
             show(self.search)
-            turn = int(self.search.ledger.turns)
+            turn = int(self.search.turns)
             if report and turn >= next_report:
                 next_report = turn + min(1 + turn // 16, _MOST_TURNS_UNSEEN)
                 if report(self.search):
@@ -85,46 +88,32 @@ class HostSearch:
                 return "max_seconds"
         return None
 
-    def _take_turn(self) -> None:
-        ops, plan, task, search = self._ops, self._plan, self._task, self.search
-        if search.ledger.phase == RENEW:
-            self.search = renew(ops, plan, task, search)
-        elif search.ledger.phase == DESCEND:
-            answer = self._objective.expand(search.lanes.trial)
-            self.search = turns.tell_trials(ops, plan, task, search, answer)
-        else:
-            samples = sampling.ask_samples(ops, plan, task, search)
-            answer = self._objective.sample(samples.points)
-            self.search = sampling.tell_samples(ops, plan, task, search, samples, answer)
-
     def _stretch_inputs(self, last: int) -> tuple[Any, ...]:
         search = jax.tree.map(np.asarray, self.search, self._dtypes)
-        constants = self._objective.whole, Static(self._plan), self._task, self._key
+        constants = self._evaluator.whole, Static(self._plan), self._task, self._key
         return *constants, search, np.int32(last)
 
     def _run_stretch(self, last: int, deadline: float | None) -> None:
         """Its length follows the clock, and changes no number."""
-        began, first = time.perf_counter(), int(self.search.ledger.turns)
+        began, first = time.perf_counter(), int(self.search.turns)
         inputs = self._stretch_inputs(min(first + self._stretch_turns, last))
         self.search = jax.device_get(self._stretch.bind()(*inputs))
-        now, taken = time.perf_counter(), int(self.search.ledger.turns) - first
+        now, taken = time.perf_counter(), int(self.search.turns) - first
         seconds = min(_STRETCH_SECONDS, math.inf if deadline is None else (deadline - now) / 8)
-        self._stretch_turns = max(int(min(seconds / (now - began), 8) * taken), 4)
+        self._stretch_turns = max(int(min(seconds / max(now - began, 1e-9), 8) * taken), 4)
 
     def _is_late(self, deadline: float) -> bool:
         """Whether the time is up. Before that, it has the search polish its best point in time."""
-        now, ledger = time.perf_counter(), self.search.ledger
-        turn = int(ledger.turns)
+        now, turn, schedule = time.perf_counter(), int(self.search.turns), self.search.schedule
         self._first = self._first or (now, turn)
         whole, left = deadline - self._first[0], deadline - now
         # A share of the time, or more if the turns are slow.
         pace = (now - self._first[0]) / max(turn - self._first[1], 1)
         needed = pace * (_POLISH_TURNS + 4 * min(len(self.search.best.x), 100))
-        needed *= 3 if self._plan.form.has_model else 1  # Their values are rougher to test.
         if (
             left <= min(max(_POLISH_SHARE * whole, needed), whole / 2, self._next_polish)
-            and not ledger.closing
+            and not schedule.hurried
         ):
             self._next_polish = left / 2
-            self.search = self.search._replace(ledger=ledger._replace(closing=np.True_))
+            self.search = self.search._replace(schedule=schedule._replace(hurried=np.True_))
         return now >= deadline

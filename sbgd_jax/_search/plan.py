@@ -1,128 +1,200 @@
-"""The sizes of a search. They follow from shapes and the objective's cost, never from a clock."""
+"""The static choices of a search. They follow from shapes and costs, and never from a clock."""
 
 import dataclasses
 import math
+from typing import Any, NamedTuple
 
-from sbgd_jax._search.model import Form
+from sbgd_jax._local import verify
+from sbgd_jax._local.bfgs import BFGS
+from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
+from sbgd_jax._local.levenberg_marquardt import LevenbergMarquardt
+from sbgd_jax._local.solver import Constraints, Evaluation, Solver
+from sbgd_jax._local.sqp import SQP
+from sbgd_jax._search import evolution
 from sbgd_jax._swarm.objective import Cost
 
-# A value with its gradient takes about as long as this many values.
-_GRADIENT_COST = 3
-# Up to this dimension a d * d matrix for each lane is affordable.
-_DENSE_UP_TO = 64
-# A gradient through this many operations takes seconds to compile: time for this many values.
-_LONG_PROGRAM, _OPENING = 400, 12_000
-# A turn in NumPy takes as long as this many additions, and compiling the loop as this many turns.
-_TURN, _TURNS_TO_COMPILE = 700_000, 12_000
+# Costs are in additions, as in `Cost`. A turn in NumPy takes as long as this many.
+_TURN = 700_000
+_UPDATE = 5  # For each entry of a quasi-Newton matrix.
+_COLUMN = 0.1  # Of a Jacobian, as a share of the cost of a value.
+_TURNS_TO_COMPILE = 12_000  # In NumPy, they take as long as compiling the loop.
+SECONDS_TO_COMPILE = 10
+_ALGEBRA_A_SECOND = 3e9  # On one core.
 _PRELUDE = 32  # Turns before that in any case, so that an interruption finds an answer.
-SECONDS_TO_COMPILE = 20  # A shorter search would be over before its loop is compiled.
+
+MOST_LANES, MOST_SAMPLES = 16, 64  # On a CPU.
+_ACCELERATOR_LANES, _ACCELERATOR_NUMBERS = 512, 2**22
+_TURNS_OF_A_LANE = 256  # A budget has to give each lane this many.
+FIRST_STEP = 0.1  # Of a descent by BFGS, in units.
+# The patience for each coordinate and a few more, if an evaluation costs next to nothing. It halves
+# when the cost is three times CHEAP, and goes on falling with the root of the cost.
+PATIENCE, CHEAP = 5e4, 2000
+_MORE_COORDINATES, _MOST_COORDINATES = 3, 20
+MODEL_PATIENCE = 0.3  # A factor for fits and under constraints, where descents take fewer steps.
+LONGEST_SEARCH = 8  # Times the patience, for a search that stops by itself.
+
+
+class Shape(NamedTuple):
+    """The sizes and dtypes of a problem."""
+
+    dim: int
+    residuals: int  # 0 unless it is a fit.
+    constraints: int
+    dtype: Any
+    value_dtype: Any
+
+    def blank(
+        self, xp: Any, batch: tuple[int, ...], derivatives: bool, residuals: bool
+    ) -> Evaluation:
+        """An evaluation that is all zeros."""
+
+        def zeros(*shape: int, wanted: bool = True) -> Any:
+            return xp.zeros((*batch, *shape), self.dtype) if wanted else None
+
+        value, dim, rows = xp.zeros(batch, self.value_dtype), self.dim, self.constraints
+        return Evaluation(
+            value,
+            Constraints(*[zeros(rows)] * len(Constraints._fields)) if rows else None,
+            xp.zeros((*batch, self.residuals), value.dtype)
+            if residuals and self.residuals
+            else None,
+            gradient=zeros(dim, wanted=derivatives),
+            factor=zeros(dim, dim + 1, wanted=derivatives and self.residuals > 0),
+            jacobian=zeros(rows, dim, wanted=derivatives and rows > 0),
+        )
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether each step solves a dense system: in a fit, and under constraints."""
+        return bool(self.residuals or self.constraints)
+
+    @property
+    def algebra(self) -> float:
+        """The cost of a local solver's step, for one descent."""
+        if self.is_dense:
+            return self.dim**2 * (self.dim + self.constraints + self.residuals / 2)
+        return _UPDATE * self.dim * min(self.dim, DENSE_UP_TO / 2)
+
+    @property
+    def dense_seconds(self) -> float:
+        """About how long a CPU takes for the dense algebra of one step."""
+        return self.is_dense * self.algebra / _ALGEBRA_A_SECOND
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The static choices of a search."""
-
+    shape: Shape
+    explorer: Solver  # It descends from the starts.
+    refiner: Solver | None  # It takes an end to the last digit, before the test of a minimum.
+    tester: Solver  # That of the test.
     lanes: int  # Descents that advance together.
-    samples: int  # Points in a turn that needs no gradient.
-    renew_every: int  # Steps between two renewals of the lanes that have ended.
-    dense: bool
-    form: Form
+    samples: int  # Points in a turn that needs no derivatives; a multiple of the lanes.
+    evolves: bool
+    by_differences: bool  # Whether the objective has no gradient of its own.
+    differences: int  # The further values in an evaluation with derivatives.
     max_minima: int
-    patience: int  # The most evaluations without a gain, for a search that stops by itself.
-    differences: int  # The further values that a gradient takes.
-    opening: int  # Samples before the first gradient.
-    hurries: bool  # Whether descents have the first turns to themselves.
+    patience: int
     # The turn at which an eager search compiles its loop.
     compile_at: float = dataclasses.field(compare=False)
 
-    @property
-    def turn_evals(self) -> int:
-        """The values in a turn of descent."""
-        return self.lanes * (1 + self.differences)
+    def price(self, precise: bool) -> int:
+        """The most evaluations that a trial of a descent takes."""
+        if not self.by_differences:
+            return 1 + self.differences
+        return 2 + self.differences if precise else 1 + self.shape.dim
 
     @property
-    def turn_cost(self) -> int:
-        """Its time, in values. A fit's descents achieve so much more that they pay less."""
-        return max((1 if self.form.squares else _GRADIENT_COST) * self.lanes, self.turn_evals)
+    def round_length(self) -> int:
+        return verify.round_length(self.shape.dim)
+
+    @property
+    def usual_test(self) -> int:
+        """The evaluations that the test of a smooth minimum takes."""
+        return verify.usual_length(self.shape.dim) * self.price(precise=True)
 
     @property
     def most_evals(self) -> int:
-        """The limit of a search that stops by itself."""
-        return 8 * self.patience
+        """The limit of a search that stops by itself. It leaves room for a few tests."""
+        return LONGEST_SEARCH * max(self.patience, self.usual_test)
+
+    def blank(self, xp: Any) -> Evaluation:
+        """For `Solver.init`."""
+        return self.shape.blank(xp, (self.lanes,), derivatives=True, residuals=False)
+
+
+def _solvers(shape: Shape, bounded: bool) -> tuple[Solver, Solver | None, Solver]:
+    """The explorer, the refiner and the tester."""
+    if shape.constraints:
+        return SQP(1.0, bounded), None, SQP(verify.FIRST_STEP, bounded, thorough=True)
+    if shape.residuals:
+        return LevenbergMarquardt(), LevenbergMarquardt(thorough=True), verify.RESTART
+    return BFGS(FIRST_STEP), None, verify.RESTART
+
+
+def _power_of_two(most: float) -> int:
+    return 1 << max(int(most).bit_length() - 1, 0)
 
 
 def choose(
+    shape: Shape,
     cost: Cost,
-    form: Form,
-    dim: int,
     max_minima: int,
     *,
+    by_differences: bool,
+    bounded: bool,
     budget: int | None,
     seconds: float | None,
     on_cpu: bool,
     eager: bool,
     has_target: bool,
 ) -> Plan:
-    """The plan for an objective. `budget` is `max_evals`, if that is known now."""
+    """`budget` is `max_evals`, if that is known now."""
     work = max(cost.work, _TURN) if cost.on_host else cost.work
-    # A lane with a model also has Jacobians to take and systems to solve.
-    step = work
-    if form.has_model and not cost.on_host:
-        step = work * (1 + dim / 10) + dim * dim * (dim / 10 + form.constraints / 2)
-    # A small traced problem with a target is often one of many, and needs a descent or two.
-    hurries = on_cpu and has_target and not eager and dim <= 16
-    if on_cpu or cost.on_host:
-        # Lanes are nearly free until the objective takes as long as the rest of a turn.
-        most = 32 if dim <= 32 else 16 if dim <= _DENSE_UP_TO else 8 if dim <= 1000 else 4
-        turn = _TURN * (3 if form.constraints else 2 if form.squares else 1)  # Theirs take longer.
-        lanes = min(max(_power_of_two(int(turn / (step + 1))), 4), most)
-        # Compiled, a lane costs its share, also while others polish.
-        if form.squares and not eager:
-            lanes = min(lanes, 8)
-        if hurries:
-            lanes = 2
-    else:
-        footprint = max(cost.width, dim * min(dim, _DENSE_UP_TO))
-        if form.has_model:
-            footprint = dim * max(cost.width, dim, form.constraints)
-        lanes = min(max(_power_of_two((1 << 22) // footprint), 8), 512)
-    if budget is not None:  # Each lane has to finish its descents.
-        lanes = min(lanes, _power_of_two(budget // (256 * (1 + cost.differences))))
-    long = (seconds or 0) >= SECONDS_TO_COMPILE
+    expanded = work * (1 + _COLUMN * shape.dim * (shape.is_dense and not cost.on_host))
+    step = expanded + shape.algebra
+    if cost.on_host:  # Each call counts, and one descent learns from the last.
+        lanes = samples = 1
+    elif not on_cpu:
+        width = max(cost.width, shape.constraints) * (shape.dim if shape.is_dense else 1)
+        width = max(width, shape.dim * min(shape.dim, DENSE_UP_TO))
+        lanes = min(_power_of_two(_ACCELERATOR_NUMBERS / width), _ACCELERATOR_LANES)
+        samples = lanes * MOST_SAMPLES // MOST_LANES
+    elif has_target and not eager:  # It is often one of many, and needs a descent or two.
+        lanes = samples = 2
+    else:  # Lanes and samples are nearly free until they take as long as the rest of a turn.
+        lanes = min(_power_of_two(2 * _TURN / (step + 1)), MOST_LANES)
+        samples = min(_power_of_two(2 * _TURN / (work + 1)), MOST_SAMPLES)
+        if shape.is_dense and not eager:  # Compiled, a turn costs little but each lane's algebra.
+            lanes, samples = math.ceil(lanes / 2), samples // 2
+    if budget is not None:
+        lanes, samples = (
+            min(n, _power_of_two(budget / _TURNS_OF_A_LANE)) for n in (lanes, samples)
+        )
+    samples = lanes * math.ceil(max(samples, evolution.least_population(shape.dim)) / lanes)
+
+    # The loop is compiled once the turns in NumPy have cost as much, or at once if they would.
+    long = (seconds or 0) >= 2 * SECONDS_TO_COMPILE
     if budget is not None:
         long = budget / lanes > _TURNS_TO_COMPILE / 2
-    # The loop is compiled once the turns in NumPy have cost as much, or at once if they would.
+    compile_at = _PRELUDE if (long and not has_target) or not on_cpu else _TURNS_TO_COMPILE
     stays_on_host = cost.may_raise or cost.on_host or (on_cpu and lanes * step >= _TURN)
-    sure_to_pay = (long and not has_target) or not on_cpu
-    samples = 4 * lanes
-    if not hurries and (budget is None or budget >= 10_000):
-        samples = max(samples, min(_power_of_two(int(2 * _TURN / (work + 10 * dim))), 128))
-    opens = eager and has_target and cost.length > _LONG_PROGRAM and dim <= 16
-    opens &= not form.has_model  # Its result needs derivatives anyway.
-    patience = _patience(step, dim, cost.differences, form.squares)
+
     return Plan(
+        shape,
+        *_solvers(shape, bounded),
         lanes=lanes,
         samples=samples,
-        renew_every=(2 if form.squares else 3) if lanes > 1 and lanes * step < _TURN / 2 else 1,
-        form=form,
-        dense=dim <= _DENSE_UP_TO,
-        max_minima=max_minima,
-        patience=patience * max(lanes // 32, 1),  # A gain takes turns, however wide.
+        evolves=not shape.is_dense,
+        by_differences=by_differences,
         differences=cost.differences,
-        opening=_OPENING if opens else 0,
-        hurries=hurries,
-        compile_at=math.inf if stays_on_host else _PRELUDE if sure_to_pay else _TURNS_TO_COMPILE,
+        max_minima=max_minima,
+        # A gain takes turns, however many lanes there are.
+        patience=_patience(shape, step if shape.is_dense else work) * max(lanes // MOST_LANES, 1),
+        compile_at=math.inf if stays_on_host else compile_at,
     )
 
 
-def _power_of_two(most: int) -> int:
-    return 1 << max(most.bit_length() - 1, 0)
-
-
-def _patience(work: float, dim: int, differences: int, squares: bool) -> int:
-    """More for cheap objectives and in more dimensions, where gains are rarer."""
-    evaluations = 9e4 * min(max(dim, 5), 20) * math.sqrt(2000 / (work + 2000))
-    evaluations = min(evaluations, 5e9 / (work + 1))
-    least = 8000 * (1 + differences // 2)
-    # A fit's descents are short, but a harmonic of the right answer is easily taken for it.
-    return int(max(evaluations / 3, 16_000, least) if squares else max(evaluations, least))
+def _patience(shape: Shape, cost: float) -> int:
+    """More in more dimensions, where gains are rarer, and less for costly evaluations."""
+    patience = PATIENCE * min(shape.dim + _MORE_COORDINATES, _MOST_COORDINATES)
+    return int(patience * (MODEL_PATIENCE if shape.is_dense else 1) / math.sqrt(1 + cost / CHEAP))

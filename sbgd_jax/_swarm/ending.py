@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax._descent import polish
-from sbgd_jax._descent.evidence import is_coarse
-from sbgd_jax._descent.line import Point
-from sbgd_jax._descent.state import BAD_GRADIENT, GOING, SHORT, UNBOUNDED, Bar, Polish
+from sbgd_jax._local import verify
+from sbgd_jax._local.arrays import namespace
+from sbgd_jax._local.solver import BAD_GRADIENT, GOING, NOISY, STALLED, UNBOUNDED
+from sbgd_jax._local.tolerances import precision
 from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm, best, indices, lowest, tally
@@ -20,6 +20,8 @@ _NEAR = 3e-3
 # Where the descent can be finished, the bar is these shares of the best start's way and gain.
 _NEAR_IF_FINISHING, _GAIN_IF_FINISHING = 1e-3, 1e-6
 _TOLERANCES_IN_A_UNIT = 1e4  # As with the default tol_residual and spread.
+_CLEAR_GAIN = 0.01  # Of the rise over a tenth of the reach. A gain so large counts however near.
+_HUGE = 0.45
 _DIVERGED = 1e6  # Times the size of the starts.
 _TURNS_FOR_A_STEP = 32  # What a finish may evaluate for each iteration that is left, at least.
 
@@ -68,42 +70,60 @@ def _unit(origin: Origin, x: jax.Array, tol: jax.Array, resumed: bool) -> jax.Ar
 
 
 class Question(NamedTuple):
-    """The arguments of a trial's polish."""
+    """What a trial's test of a minimum is asked."""
 
-    bar: Bar
-    end: Point
-    turns: tuple[jax.Array, jax.Array]
+    standard: verify.Standard
+    x: jax.Array
+    height: jax.Array
+    turns: jax.Array  # The most that it may take while nothing is clearly lower,
+    further: jax.Array  # and once something is.
+    finishes: jax.Array  # Whether it then goes on to the minimum.
+
+    def begin(self) -> verify.Test:
+        return verify.begin_unconstrained(self.standard, self.x, self.height)
+
+    def goes_on(self, test: verify.Test) -> Any:
+        xp = namespace(test.turns)
+        # Near the root of the largest float a swarm stops, whether or not there is a bottom.
+        huge = -test.best.value > float(xp.finfo(test.best.value.dtype).max) ** _HUGE
+        further = xp.where(self.finishes | huge, self.further, 0)
+        return test.turns < xp.where(test.lower, further, self.turns)
 
 
 class Answer(NamedTuple):
     """What it has found."""
 
-    end: jax.Array
+    ending: jax.Array
     lower: jax.Array
     coarse: jax.Array
-    best: Point
+    x: jax.Array
+    height: jax.Array
     turns: jax.Array
 
 
 def _question(
-    resumed: bool, end: Point, origin: Origin, tol: Any, budget: Any, on: Any
+    resumed: bool, x: jax.Array, height: jax.Array, origin: Origin, tol: Any, budget: Any, on: Any
 ) -> Question:
-    """With a `budget` of evaluations the polish goes on to the minimum, and asks for more."""
-    unit, most = _unit(origin, end.x, tol, resumed), polish.turns_to_test(len(end.x))
+    """With a `budget` of evaluations the test goes on to the minimum, and asks for more."""
+    unit, most = _unit(origin, x, tol, resumed), 2 * verify.round_length(len(x))
     near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
-    bar, then = Bar(unit, origin.x, near, jnp.inf, False), jnp.int32(10 * most)
+    gain, further, fine = jnp.full_like(height, jnp.inf), jnp.int32(5 * most), jnp.bool_(False)
     if budget is not None:
         fine = budget > 0
-        nearer = jnp.minimum(near, _NEAR_IF_FINISHING * abs(end.x - origin.x))
-        gain = jnp.where(fine, _GAIN_IF_FINISHING * (origin.height - end.height), jnp.inf)
-        bar = bar._replace(near=jnp.where(fine, nearer, near), gain=gain, finishes=fine)
-        then = jnp.where(fine, budget, then)
-    return Question(bar, end, (jnp.where(on, most, 0), then))
+        near = jnp.where(fine, jnp.minimum(near, _NEAR_IF_FINISHING * abs(x - origin.x)), near)
+        gain = jnp.where(fine, _GAIN_IF_FINISHING * (origin.height - height), gain)
+        further = jnp.where(fine, budget, further)
+    standard = verify.Standard(unit, origin.x, near, gain, _CLEAR_GAIN)
+    return Question(standard, x, height, jnp.where(on, most, 0), further, fine)
 
 
-def answer_of(xp: Any, last: Polish, tol: Any) -> Answer:
-    """From the last state of a trial's polish."""
-    return Answer(last.end, last.evidence.lower, is_coarse(xp, last, tol), last.best, last.turns)
+def answer_of(question: Question, last: verify.Test, tol: Any) -> Answer:
+    """From the last state of a trial's test."""
+    # Would rounding hide the rise over the distance `tol`, if the minimum were a parabola's?
+    share = tol / (verify.FAR * question.standard.unit.max())
+    rise = last.scale * (share**2).astype(last.scale.dtype)
+    coarse = (last.scale > 0) & (rise < precision(question.x, rise) * abs(question.height))
+    return Answer(last.ending, last.lower, coarse, last.best.x, last.best.value, last.turns)
 
 
 def _budget(swarm: Swarm, limits: Limits, price: int) -> jax.Array:
@@ -126,60 +146,61 @@ class Ending(NamedTuple):
     tol: jax.Array
     limits: Limits | None  # Those within which to finish the descent, if it is to be finished.
     resumed: bool
-    price: int  # The values in a turn of the polish.
+    price: int  # The values in a turn of the test.
 
 
-def _inputs(ending: Ending) -> tuple[Point, Origin, jax.Array, Any, jax.Array]:
+def _inputs(ending: Ending) -> tuple[jax.Array, jax.Array, Origin, jax.Array, Any, jax.Array]:
     swarm, found, origin, tol, limits, _, price = ending
     at_rest, budget = found.converged | found.patience, None
     if limits is not None:
         budget = _budget(swarm, limits, price)
         at_rest |= found.max_steps & (budget > 0)
-    return Point(*best(swarm)), origin, tol[0], budget, at_rest
+    return *best(swarm), origin, tol[0], budget, at_rest
 
 
 def lone_question(ending: Ending) -> Question:
-    """For a single trial, whose polish runs elsewhere."""
+    """For a single trial, whose test runs elsewhere."""
     return _question(ending.resumed, *jax.tree.map(lambda leaf: leaf[0], _inputs(ending)))
 
 
 def answers(agents: Agents, ending: Ending) -> Answer:
-    """Polish each trial that rests."""
+    """Test each trial that rests."""
 
-    def answer(
-        objective: FlatObjective, end: Point, origin: Origin, tol: Any, *rest: Any
-    ) -> Answer:
-        question = _question(ending.resumed, end, origin, tol, *rest)
-        return answer_of(
-            jnp, polish.run(objective.value_and_gradient, objective.box, *question), tol
-        )
+    def answer(objective: FlatObjective, *inputs: Any) -> Answer:
+        question = _question(ending.resumed, *inputs)
+        evaluate, standard = objective.value_and_gradient, question.standard
+        last = verify.run(evaluate, standard, objective.box, question.begin(), question.goes_on)
+        return answer_of(question, last, tol=inputs[3])
 
     return agents.map_trials(answer, _inputs(ending))
 
 
 def judge(ending: Ending, test: Answer) -> tuple[Swarm, Findings]:
-    """The findings, with those of the polish.
+    """The findings, with those of the test.
 
     No position or count changes, unless the descent is to be finished. That then counts as one
     more iteration.
     """
     swarm, found, origin, _, limits, _, price = ending
-    end, _, _, budget, at_rest = _inputs(ending)
+    x, height, _, _, budget, at_rest = _inputs(ending)
     # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
     size = jnp.max(jnp.maximum(jnp.maximum(abs(origin.low), abs(origin.high)), 1), axis=1)
-    diverged = (end.height > origin.height) & (jnp.max(abs(end.x), axis=1) > _DIVERGED * size)
-    unfinished, short = test.lower & (test.end == GOING), (test.end == SHORT) | (at_rest & diverged)
-    found = found._replace(unbounded=test.end == UNBOUNDED, bad_gradient=test.end == BAD_GRADIENT)
+    diverged = (height > origin.height) & (jnp.max(abs(x), axis=1) > _DIVERGED * size)
+    unfinished = test.lower & (test.ending == GOING)
+    short = (test.ending == STALLED) | (at_rest & diverged)
+    found = found._replace(
+        noisy=test.ending == NOISY,
+        unbounded=test.ending == UNBOUNDED,
+        bad_gradient=test.ending == BAD_GRADIENT,
+    )
     if limits is None or budget is None:
         return swarm, found._replace(
-            bad_step=short | unfinished, precision=test.coarse & found.converged
+            bad_step=short | test.lower, precision=test.coarse & found.converged
         )
 
-    takes = (
-        test.lower & (test.turns <= budget) & (test.best.height <= end.height) & (test.end <= SHORT)
-    )
+    takes = test.lower & (test.turns <= budget) & (test.height <= height) & (test.ending <= STALLED)
     spent, wanted = jnp.where(takes, test.turns, 0), tally(swarm.nfev, price * test.turns)
-    swarm = with_leader_at(swarm, takes, *test.best).replace(
+    swarm = with_leader_at(swarm, takes, test.x, test.height).replace(
         nit=swarm.nit + takes.astype(jnp.int32),
         nfev=tally(swarm.nfev, price * spent),
         njev=tally(swarm.njev, spent),

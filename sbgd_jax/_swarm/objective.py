@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax._descent.box import blocked, clip
+from sbgd_jax._local.box import blocked, clip
 
 Box = tuple[jax.Array, jax.Array] | None
 
@@ -56,11 +56,11 @@ class FlatObjective:
 
     def project(self, x: jax.Array) -> jax.Array:
         """The nearest point of the box."""
-        return clip(jnp, self.box, x)
+        return clip(self.box, x)
 
     def blocked(self, x: jax.Array, uphill: jax.Array) -> jax.Array:
         """The coordinates in which the box stops a move against `uphill`."""
-        return blocked(jnp, self.box, x, uphill)
+        return blocked(self.box, x, uphill)
 
     def gradient(self, x: jax.Array) -> jax.Array:
         """The gradient, without the components that push against a bound."""

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     STOPPED = 11
     MAX_SECONDS = 12
     INFEASIBLE = 13
+    NOISY = 14
 
     @property
     def message(self) -> str:
@@ -71,6 +72,10 @@ _MESSAGES = {
         "No point was found that meets the constraints: they may contradict each other or the "
         "bounds, or the search was too short. x is the least violating point, by maxcv."
     ),
+    Status.NOISY: (
+        "The objective is noisy: it gave different values at the same point, so the lowest value "
+        "is only the luckiest. Fix its random seed, or average it over fixed samples."
+    ),
 }
 
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.PATIENCE, Status.PRECISION)
@@ -96,6 +101,7 @@ class Findings(NamedTuple):
     stopped: Any = False
     not_finite: Any = False
     infeasible: Any = False
+    noisy: Any = False
     target: Any = False
     unbounded: Any = False
     bad_gradient: Any = False

@@ -1,1 +1,0 @@
-"""Quasi-Newton descent, in NumPy or JAX: for the search, the statuses and the derivatives."""

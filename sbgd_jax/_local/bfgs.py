@@ -1,0 +1,231 @@
+"""BFGS in a box, and L-BFGS in many dimensions.
+
+It minimizes f(x) for lower <= x <= upper. A coordinate is held if it lies on a bound that its
+gradient pushes against. With g the gradient in the other coordinates, and H the approximation of
+the inverse Hessian, each iteration searches the projected path
+
+    x(t) = clip(x - t H g)                                                                    (1)
+
+for the weak Wolfe conditions, and updates H with the last trial. With that line search BFGS also
+converges at kinks, where it takes the jump of the gradient for a very large curvature. Where
+rounding hides the change of f over a step s, the gradients at its ends give it:
+
+    f(x + s) - f(x) = (g(x) + g(x + s))'s / 2.                                                (2)
+
+A thorough descent is one whose end is evidence of a minimum. It differs in three ways.
+
+- It begins with an H that is far too large. Each update takes one direction down to the curvature
+  that was measured, so the steps become short only when all directions have been tried.
+- It also learns from a rejected trial just across the line's minimum (a null step, as in bundle
+  methods), which is how it follows a steep kink.
+- It is an active-set method. In a stiff valley the sign of a gradient says little, so a coordinate
+  that reaches a bound is held until the others have converged, and H begins anew at each change.
+
+References: D. P. Bertsekas, "Projected Newton methods for optimization problems with simple
+constraints", SIAM J. Control and Optimization 20 (1982). For (2), W. W. Hager and H. Zhang, "A new
+conjugate gradient method with guaranteed descent and an efficient line search", SIAM J.
+Optimization 16 (2005).
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from sbgd_jax._local import line_search, solver
+from sbgd_jax._local.arrays import (
+    Array,
+    dot,
+    finite_or_zero,
+    if_any,
+    namespace,
+    once,
+    positive_or_one,
+    select,
+)
+from sbgd_jax._local.box import Box, blocked, clip, reach
+from sbgd_jax._local.inverse_hessian import DENSE_UP_TO, Factored, Limited
+from sbgd_jax._local.line_search import EXPANSION, Line
+from sbgd_jax._local.solver import Descent, Evaluation, Tolerance
+from sbgd_jax._local.tolerances import ROUNDINGS, precision, rounding
+
+# A thorough descent's first H is too large by the square of this, which is about the largest
+# condition number that float64 can solve.
+OPTIMISM = 1e7
+CLEAR_RISE = 1e3  # Times the noise level, which is only an estimate.
+
+
+class Memory(NamedTuple):
+    gradient: Array  # At the iterate, with 0 for what is not finite.
+    hessian: Any
+    held: Array
+    fresh: Array  # Whether H begins anew, at a trial that is the iterate itself.
+    direction: Array  # Its largest coordinate is one unit.
+    line: Line
+    radius: Array  # The longest first trial of a line search, in units.
+    lowest: Array  # The least value so far. Steps by (2) may not creep up from it.
+    released: Array  # That value when the bounds last let go.
+    contradicted: Array  # Whether a value on this line has risen as it should have fallen.
+
+
+class _Judgement(NamedTuple):
+    """What a trial has shown."""
+
+    line: Line
+    outcome: line_search.Outcome
+    contradicted: Array
+    ending: Array  # Of a line search that cannot go on.
+
+
+@dataclasses.dataclass(frozen=True)
+class BFGS:
+    """`radius` is the length of the first trial, in units."""
+
+    radius: float
+    thorough: bool = False
+
+    def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
+        xp, zeros = namespace(x), namespace(x).zeros_like(x)
+        zero, none = zeros[..., 0], xp.full_like(blank.value, xp.inf)
+        memory = Memory(
+            gradient=zeros,
+            hessian=(Factored if x.shape[-1] <= DENSE_UP_TO else Limited).of_units(unit),
+            held=zeros > 0,
+            fresh=zero == 0,
+            direction=zeros,
+            line=line_search.begin(zero, zero, zero),
+            radius=zero + self.radius,
+            lowest=none,
+            released=none,
+            contradicted=zero > 0,
+        )
+        return solver.start(x, unit, blank.value, memory)
+
+    def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
+        xp, old, unit, (x, value, _) = (
+            namespace(descent.trial),
+            descent.memory,
+            descent.unit,
+            descent.point,
+        )
+        new, eps = new._replace(gradient=finite_or_zero(new.gradient)), precision(x)
+        noise = once(rounding(value, old.gradient, x) + tolerance.noise)
+        finest = 2 * eps * abs(x) + tolerance.step * (eps if self.thorough else 1)
+        line, outcome, contradicted, ending = _judged(descent, new, box, noise, finest)
+
+        moves = old.fresh | outcome.accepted
+        point = select(moves, solver.feasible(descent.trial, new.value), descent.point)
+        gradient, lowest = (
+            select(moves, new.gradient, old.gradient),
+            xp.minimum(old.lowest, point.value),
+        )
+
+        # If the line search is over, learn from its last trial.
+        learns = ~old.fresh & (outcome.finished | (outcome.across & self.thorough))
+        s, y = descent.trial - x, xp.where(old.held, 0, new.gradient - old.gradient)
+        hessian = if_any(learns, lambda h: h.updated(s, y, learns, s != 0), old.hessian)
+        turns, held = old.fresh | learns, blocked(box, point.x, gradient)
+        if self.thorough:
+            held = old.held | (held & old.fresh[..., None])
+            hessian = if_any(
+                old.fresh,
+                lambda h: select(old.fresh, _optimistic(h, gradient, unit, held), h),
+                hessian,
+            )
+
+        # Then search along the next direction.
+        aimed, direction, length = hessian.newton_step(once(xp.where(held, 0, gradient)))
+        direction = xp.where(held | blocked(box, point.x, -direction), 0, direction)
+        size = (abs(direction) / unit).max(-1)
+        direction = once(direction / positive_or_one(size)[..., None])
+        full, slope = xp.where(hessian.scaled, length * size, xp.inf), dot(gradient, direction)
+        radius = xp.maximum(old.radius, xp.where(outcome.finished, EXPANSION * old.line.step, 0))
+        onward = line_search.begin(xp.minimum(full, radius), slope, xp.full_like(slope, xp.inf))
+        hessian, held, direction, line = (
+            select(turns, *pair)
+            for pair in (
+                (aimed, hessian),
+                (held, old.held),
+                (direction, old.direction),
+                (onward, line),
+            )
+        )
+
+        step, enough = abs(full[..., None] * direction), tolerance.reduction + noise
+        converged = -slope * full <= enough
+        if self.thorough:
+            # Short steps prove little in L-BFGS, and a bound's push shows only at the last digit.
+            converged &= (step <= tolerance.step).all(-1) & isinstance(hessian, Factored)
+            converged &= ~held.any(-1) | (-slope * full <= noise)
+        converged |= (step <= finest).all(-1)
+        # Along a level valley the terms of the slope cancel, and only their rounding is left.
+        converged |= ~(-slope > ROUNDINGS * eps * dot(abs(gradient), abs(direction)))
+        ending = xp.where(turns, xp.where(converged, solver.CONVERGED, solver.GOING), ending)
+
+        fresh, released = xp.zeros_like(turns), old.released
+        if self.thorough and box is not None:
+            on_bound = (point.x <= box[0]) | (point.x >= box[1])
+            lands = (learns | outcome.accepted) & ~old.fresh & (on_bound & ~held).any(-1)
+            pulls = (held & ~blocked(box, point.x, gradient)).any(-1)
+            releases = (ending == solver.CONVERGED) & pulls & ~lands & (lowest < released - noise)
+            fresh, released = lands | releases, xp.where(releases, lowest, released)
+            held = select(fresh, on_bound & lands[..., None], held)
+            ending = xp.where(fresh, solver.GOING, ending)
+            if isinstance(hessian, Factored):  # A clipped step would leave the valley.
+                line = line._replace(step=xp.minimum(line.step, reach(box, point.x, direction)))
+
+        contradicted &= ~turns
+        return Descent(
+            point,
+            trial=clip(box, point.x + xp.where(fresh, 0, line.step)[..., None] * direction),
+            # A trial that follows a rejection may be the one to learn from.
+            ceiling=xp.where(self.thorough & (fresh | ~turns), xp.inf, point.value + noise),
+            predicted=-line.slope * line.step,
+            unit=unit,
+            ending=ending,
+            memory=Memory(
+                gradient,
+                hessian,
+                held,
+                fresh,
+                direction,
+                line,
+                radius,
+                lowest,
+                released,
+                contradicted,
+            ),
+        )
+
+
+def _judged(descent: Descent, new: Evaluation, box: Box, noise: Array, finest: Array) -> _Judgement:
+    """Tell the line search, and say why it has failed, if it has."""
+    xp, old, trial = namespace(descent.trial), descent.memory, descent.trial
+    rise = new.value - descent.point.value
+    level = (abs(rise) <= noise) & (new.value <= old.lowest + noise)
+    by_slopes = dot(old.gradient + new.gradient, trial - descent.point.x) / 2
+    slope = dot(new.gradient, xp.where(blocked(box, trial, -old.direction), 0, old.direction))
+    resolution = 1 / (abs(old.direction) / finest).max(-1)
+    line, outcome = line_search.tell(
+        old.line, once(xp.where(level, by_slopes, rise)), slope, resolution
+    )
+
+    # Both ends slope down, and yet the value has risen. If that rise shrinks with the step until it
+    # is lost in noise, the gradient is wrong. If it stays, there is a jump or a wall.
+    obstructed = ~outcome.accepted & ~outcome.curved & ~(rise <= CLEAR_RISE * noise)
+    contradicted = old.contradicted | (obstructed & (rise < CLEAR_RISE**0.5 * descent.predicted))
+    ending = xp.where(obstructed, solver.STALLED, solver.CONVERGED)
+    ending = xp.where(outcome.failed, ending, solver.GOING)
+    ending = xp.where(old.contradicted & level & ~outcome.curved, solver.BAD_GRADIENT, ending)
+    return _Judgement(line, outcome, contradicted & ~(outcome.accepted | outcome.curved), ending)
+
+
+def _optimistic(hessian: Any, gradient: Array, unit: Array, held: Array) -> Any:
+    """A diagonal H that moves each free coordinate by many units, however small its slope."""
+    xp, free = namespace(unit), namespace(unit).where(held, 0, unit)
+    if isinstance(hessian, Limited):  # It rescales its diagonal at every step.
+        return Limited.of_units(free)
+    steepness = xp.sqrt(abs(gradient)) * xp.sqrt(free)
+    steepest = positive_or_one(steepness.max(-1, keepdims=True))
+    steepness = xp.where(steepness > 0, xp.maximum(steepness, precision(unit) * steepest), steepest)
+    return Factored.of_units(OPTIMISM * free / steepness)._replace(
+        scaled=xp.ones_like(hessian.scaled)
+    )

@@ -1,0 +1,147 @@
+"""Levenberg-Marquardt in its trust-region form.
+
+It minimizes f(x) = |r(x)|^2 for lower <= x <= upper. With J the Jacobian of r, a step s solves
+
+    minimize |r + J s|^2  subject to  |D s| <= radius                                         (1)
+
+in the coordinates that no bound holds, and is clipped to the box. The diagonal D follows the norms
+of J's columns, so the steps do not depend on the units of x. J comes only as the factor of
+[J r] = Q [R z], because J'J has the square of its condition number. If R / D = U diag(sigma) V',
+
+    D s = -V (sigma / (sigma^2 + damping)) U'z                                                (2)
+
+solves (1), for the least damping >= 0 that keeps the step within the radius. A thorough descent
+begins with no radius at all, and so tries every length of step, whatever the size of x.
+
+References: J. J. Moré, "The Levenberg-Marquardt algorithm: implementation and theory", Lecture
+Notes in Mathematics 630 (1978). For D, J. E. Dennis, D. M. Gay and R. E. Welsch, "An adaptive
+nonlinear least-squares algorithm", ACM TOMS 7 (1981).
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+from sbgd_jax._local import solver
+from sbgd_jax._local.arrays import (
+    Array,
+    dot,
+    finite_or_zero,
+    matvec,
+    namespace,
+    norm,
+    once,
+    positive_or_one,
+    repeat_while,
+    select,
+    vecmat,
+)
+from sbgd_jax._local.box import Box, blocked, clip
+from sbgd_jax._local.line_search import ARMIJO
+from sbgd_jax._local.solver import Descent, Evaluation, Tolerance
+from sbgd_jax._local.tolerances import is_near, precision, rounding
+
+POOR, GOOD = 0.25, 0.75  # Of actual over predicted reduction, as in Moré's paper.
+SCALE_MEMORY = 0.6  # D shrinks by at most this factor in a step, as in Dennis, Gay and Welsch.
+RADIUS_SLACK = 1.1  # A step may be this much too long, as in Moré's paper.
+
+
+def factor_of(jacobian: Array, residuals: Array) -> Array:
+    """[R z] from J [..., k, d] and r [..., k]. An entry that is not finite counts as 0."""
+    xp, (*batch, count, dim) = namespace(jacobian), jacobian.shape
+    both = xp.concatenate([jacobian, residuals[..., None].astype(jacobian.dtype)], axis=-1)
+    if count < dim:
+        both = xp.concatenate([both, xp.zeros((*batch, dim - count, dim + 1), both.dtype)], axis=-2)
+    return xp.linalg.qr(finite_or_zero(both), mode="r")[..., :dim, :]
+
+
+class Memory(NamedTuple):
+    factor: Array  # At the iterate.
+    scale: Array  # The diagonal of D.
+    radius: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class LevenbergMarquardt:
+    thorough: bool = False
+
+    def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
+        zeros = namespace(x).zeros_like(x)
+        return solver.start(x, unit, blank.value, Memory(blank.factor, zeros, zeros[..., 0]))
+
+    def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
+        xp, old, predicted = namespace(descent.trial), descent.memory, descent.predicted
+        x, value, _ = descent.point
+        first, reduction = value == xp.inf, value - new.value
+
+        # Each residual is rounded relative to its terms J x, which may be far larger than itself.
+        noise = rounding(value, 2 * xp.sqrt(value)[..., None] * old.scale, x) + tolerance.noise
+        level = ~first & (predicted <= noise)
+        ratio = reduction / predicted
+        moves = once(first | (ratio > ARMIJO) | (level & (reduction >= -noise)))
+        point = select(moves, solver.feasible(descent.trial, new.value), descent.point)
+        factor = once(select(moves, finite_or_zero(new.factor), old.factor))
+        r, z = factor[..., :-1], factor[..., -1]
+
+        length = norm(old.scale * (descent.trial - x))
+        radius = xp.where(ratio > GOOD, xp.maximum(old.radius, 2 * length), old.radius)
+        radius = xp.where(ratio > POOR, radius, POOR * length)
+        scale = once(select(moves, xp.maximum(norm(r.mT), SCALE_MEMORY * old.scale), old.scale))
+        widest = xp.inf if self.thorough else xp.maximum(norm(scale * point.x), norm(z))
+        radius = once(xp.where(first, widest, radius))
+
+        divisor = positive_or_one(scale)
+        # Scaled by D, a column that is lost in rounding sends its coordinate very far. It sits out
+        # the first step, so that the gain of the others does not carry it there unjudged.
+        size = xp.maximum(xp.maximum(abs(point.x), descent.unit), 1)
+        shows = scale * size > precision(x) * xp.sqrt(point.value)[..., None]
+        shows |= (~first | self.thorough)[..., None]
+        scaled = r * xp.where(shows, 1 / divisor, 0)[..., None, :]
+        step = xp.where(shows, _step_in_box(scaled, z, radius, box, point.x) / divisor, 0)
+        trial = once(clip(box, point.x + step))
+        change = matvec(r, trial - point.x)
+        predicted = -dot(change, 2 * z + change)
+        # A step that the box has spoiled says nothing of convergence. A shorter one will do better.
+        spoiled = (predicted <= 0) & (trial != point.x + step).any(-1)
+        small = ~spoiled & ~(predicted > tolerance.reduction)
+        converged = level | small | is_near(point.x, point.x + step, tolerance.step)
+        predicted = xp.where(spoiled, xp.inf, predicted)
+        ending = xp.where(converged, solver.CONVERGED, solver.GOING)
+        memory = Memory(factor, scale, radius)
+        return Descent(point, trial, point.value + noise, predicted, descent.unit, ending, memory)
+
+
+def _step_in_box(r: Array, z: Array, radius: Array, box: Box, x: Array) -> Array:
+    """D s, from R / D. A bound also holds a coordinate that the others would drag across it."""
+    if box is None:
+        return _step(r, z, radius)
+    xp = namespace(x)
+
+    def solve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        held = state[1]
+        step = xp.where(held, 0, _step(xp.where(held[..., None, :], 0, r), z, radius))
+        dragged = blocked(box, x, -step) & (step != 0)
+        return dragged.any(), held | dragged, step
+
+    first = xp.ones((), bool), blocked(box, x, vecmat(z, r)), xp.zeros_like(x)
+    return repeat_while(lambda state: state[0], solve, first)[2]
+
+
+def _step(r: Array, z: Array, radius: Array) -> Array:
+    """Equation (2). The damping is by Newton's method on 1 / |D s|, which is nearly linear."""
+    xp, size = namespace(r), positive_or_one(norm(z))[..., None]
+    u, sigma, vt = xp.linalg.svd(finite_or_zero(r))
+    in_range = sigma > precision(r) * sigma[..., :1]
+    sigma, radius = xp.where(in_range, sigma, 1), radius[..., None] / size
+    pulls = once(xp.where(in_range, sigma * vecmat(z / size, u), 0))
+
+    def damp(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        curvatures = sigma**2 + state[1]
+        step = -pulls / curvatures
+        square = dot(step, step)[..., None]
+        excess = xp.sqrt(square) / radius
+        increase = (excess - 1) * square / dot(step, step / curvatures)[..., None]
+        long = (excess > RADIUS_SLACK) & (increase > precision(r) * state[1])
+        return long.any(), state[1] + xp.where(long, increase, 0), step
+
+    first = xp.ones((), bool), xp.zeros_like(size), pulls
+    return size * vecmat(repeat_while(lambda state: state[0], damp, first)[2], vt)

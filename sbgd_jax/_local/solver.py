@@ -1,0 +1,123 @@
+"""The interface of a local solver.
+
+    descent = solver.init(x, unit, blank)
+    while (descent.ending == GOING).any():
+        descent = advance(solver, descent, evaluate(descent.trial), box, tolerance)
+
+A solver asks for one point a turn, so in a batch one descent can backtrack while the next moves on.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+from sbgd_jax._local.arrays import Array, namespace, select
+from sbgd_jax._local.box import Box
+from sbgd_jax._local.tolerances import precision
+
+# How a descent, or the test of a minimum, has ended.
+GOING = 0
+CONVERGED = 1
+STALLED = 2  # It cannot go on, and cannot tell whether it is at a minimum.
+UNBOUNDED = 3
+BAD_GRADIENT = 4
+NOISY = 5  # The same point has given different values.
+
+
+class Constraints(NamedTuple):
+    """lower <= values <= upper, each [..., m]."""
+
+    values: Array
+    lower: Array
+    upper: Array
+
+    @property
+    def violations(self) -> Array:
+        xp, (values, lower, upper) = namespace(self.values), self
+        within = (lower <= values) & (values <= upper)  # An open side allows an infinite value.
+        return xp.where(within, 0, xp.maximum(lower - values, values - upper))
+
+
+class Evaluation(NamedTuple):
+    """The problem's functions at some points. What it lacks, or was not asked for, is None."""
+
+    value: Array
+    constraints: Any = None  # `Constraints`
+    residuals: Array = None  # [..., k]. The value is the sum of their squares.
+    gradient: Array = None
+    factor: Array = None  # [..., d, d + 1], the [R z] of the residuals' [J r] = Q [R z].
+    jacobian: Array = None  # [..., m, d], of the constraints.
+
+
+class Point(NamedTuple):
+    """A point and its rank: the lesser violation is better, and then the lower value."""
+
+    x: Array
+    value: Array  # +inf if there is none.
+    violation: Array  # The largest of any constraint; 0 if it is feasible, +inf without a value.
+
+
+class Tolerance(NamedTuple):
+    """What is too small to matter."""
+
+    step: Array  # For each coordinate.
+    reduction: Array  # Of the value.
+    noise: Array = 0.0  # In the values, beyond what `tolerances.rounding` expects.
+    violation: Array = 0.0  # Of each constraint, beyond what its rounding excuses.
+
+
+class Descent(NamedTuple):
+    point: Point  # The iterate. Its value is +inf until the start has been evaluated.
+    trial: Array  # The point to evaluate next.
+    ceiling: Array  # If the trial's value is above this, its derivatives are not needed.
+    predicted: Array  # The reduction that the solver's model expects of the trial.
+    unit: Array  # Each coordinate's scale.
+    ending: Array
+    memory: Any  # The solver's own arrays, as a named tuple.
+
+
+class Solver(Protocol):
+    """A frozen dataclass. With `thorough`, it spends more to be sure of a minimum."""
+
+    @property
+    def thorough(self) -> bool: ...
+
+    def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
+        """Descents whose first trial is x. `blank` has an evaluation's shapes, and zeros."""
+
+    def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
+        """Take in the trial's evaluation, and choose the next trial or an ending."""
+
+
+def unevaluated(x: Array, value: Array) -> Point:
+    """Points that rank last, with values of this one's shape and dtype."""
+    xp = namespace(x)
+    return Point(x, xp.full_like(value, xp.inf), xp.full(value.shape, xp.inf, x.dtype))
+
+
+def feasible(x: Array, value: Array) -> Point:
+    """Points of a problem without constraints."""
+    xp = namespace(x)
+    finite = xp.isfinite(value)
+    return Point(x, xp.where(finite, value, xp.inf), xp.where(finite, 0, xp.inf).astype(x.dtype))
+
+
+def start(x: Array, unit: Array, value: Array, memory: Any) -> Descent:
+    """The part of `init` that all solvers share."""
+    point, going = unevaluated(x, value), namespace(x).full(value.shape, GOING, "int32")
+    return Descent(point, x, point.value, point.value, unit, going, memory)
+
+
+def advance(
+    solver: Solver, old: Descent, new: Evaluation, box: Box, tolerance: Tolerance
+) -> Descent:
+    """`tell`, with the endings that all solvers share. A descent that has ended stays as it is."""
+    xp, descent = namespace(old.trial), solver.tell(old, new, box, tolerance)
+    point, going = descent.point, old.ending == GOING
+    # So far out, a unit is lost in rounding twice over.
+    runs_off = (abs(point.x) * precision(point.x) ** 2 > old.unit).any(-1)
+    ending = xp.where(runs_off | (new.value == -xp.inf), UNBOUNDED, descent.ending)
+    ending = xp.where(point.value < xp.inf, ending, STALLED)
+    return descent._replace(
+        point=select(going, point, old.point),
+        trial=descent.trial.astype(old.trial.dtype),
+        ending=xp.where(going, ending, old.ending),
+    )

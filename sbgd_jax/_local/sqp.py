@@ -1,0 +1,269 @@
+"""Sequential quadratic programming, with BFGS and a line search on an exact penalty.
+
+It minimizes f(x) for l <= c(x) <= u and lower <= x <= upper. With g the gradient of f, A the
+Jacobian of c, and B an approximation of the Hessian of the Lagrangian f + y'c, a direction p solves
+
+    minimize g'p + p'B p / 2  subject to  l <= c + A p <= u,  lower <= x + p <= upper.        (1)
+
+B is kept as a factor of its inverse, Z Z', so (1) has the Hessian I in the coordinates of Z. The
+step along p has to lower the merit function
+
+    f + sum_i w_i v_i,  where v_i is the violation of constraint i.                           (2)
+
+With y the multipliers of (1), the weights follow w <- max(m, (w + m) / 2) for m = MARGIN |y|,
+which makes p a direction of descent. B is updated with the change q of the Lagrangian's gradient
+over the step s. That may show no positive curvature, so q is first blended with B s until
+s'q >= DAMPING s'B s. If the descent stalls, B begins anew.
+
+A fit begins with the B of Gauss and Newton, and any other problem with a diagonal one.
+
+References: M. J. D. Powell, "A fast algorithm for nonlinearly constrained optimization
+calculations", Lecture Notes in Mathematics 630 (1978). Nocedal and Wright, Numerical Optimization,
+chapter 18.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+from sbgd_jax._local import active_set, line_search, solver
+from sbgd_jax._local.arrays import (
+    Array,
+    dot,
+    finite_or_zero,
+    if_any,
+    matmul,
+    matvec,
+    namespace,
+    norm,
+    once,
+    positive_or_one,
+    select,
+    vecmat,
+    when,
+)
+from sbgd_jax._local.box import Box, clip
+from sbgd_jax._local.inverse_hessian import Factored
+from sbgd_jax._local.line_search import EXPANSION, Line
+from sbgd_jax._local.solver import Constraints, Descent, Evaluation, Point, Tolerance
+from sbgd_jax._local.tolerances import ROUNDINGS, is_near, precision, rounding, tolerated_violations
+
+DAMPING = 0.2  # Powell's value.
+MARGIN = 1.5  # Of a weight over its multiplier. With none, the merit is level towards feasibility.
+# A multiplier of (1) may be this many times what the gradient and the violations call for. Beyond
+# that, the linearized constraints count as contradictory.
+ELASTIC = 1e3
+# A descent is stuck outside the feasible set if a step can remove only this share of the penalty.
+HOPELESS = 1e-4
+MOST_RESETS = 2  # Of B, in a descent that stalls. SLSQP resets it too.
+# A thorough descent's first B is too small by the precision to this power. More than that would
+# cost the solution of (1) too many digits.
+OPTIMISM_ROOT = 1 / 4
+
+
+class Direction(NamedTuple):
+    """The solution of (1)."""
+
+    p: Array
+    curved: Array  # B p
+    multipliers: Array  # Of the constraints, and then of any bounds.
+    elastic: Array  # Whether the linearized constraints contradict each other.
+    aim: Array  # As in `Factored`.
+
+
+class Memory(NamedTuple):
+    at: Evaluation  # The iterate's, with 0 for derivatives that are not finite.
+    hessian: Factored
+    direction: Direction
+    weights: Array
+    line: Line
+    radius: Array  # The longest first trial of a line search, in units.
+    fresh: Array  # Whether the trial is the iterate, at which B begins anew,
+    resets: Array  # and how often that has been so since the start.
+
+
+@dataclasses.dataclass(frozen=True)
+class SQP:
+    """`radius` is the greatest length of the first trial, in units."""
+
+    radius: float
+    bounded: bool
+    thorough: bool = False
+
+    def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
+        xp, zeros, weights = namespace(x), namespace(x).zeros_like(x), blank.jacobian[..., 0]
+        zero = zeros[..., 0]
+        multipliers = xp.concatenate([weights, zeros], axis=-1) if self.bounded else weights
+        direction = Direction(zeros, zeros, multipliers, zero > 0, zeros)
+        line, hessian = line_search.begin(zero, zero, zero), Factored.of_units(unit)
+        memory = Memory(
+            blank,
+            hessian,
+            direction,
+            weights,
+            line,
+            zero + self.radius,
+            zero == 0,
+            zero.astype("int32"),
+        )
+        return solver.start(x, unit, blank.value, memory)
+
+    def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
+        xp, old, trial, unit = namespace(descent.trial), descent.memory, descent.trial, descent.unit
+        x, p, first = descent.point.x, old.direction.p, old.fresh
+        new = new._replace(
+            gradient=finite_or_zero(new.gradient), jacobian=finite_or_zero(new.jacobian)
+        )
+
+        # Judge the trial by the merit function. Where rounding hides its change, trust the model.
+        slopes = abs(old.at.gradient) + vecmat(old.weights, abs(old.at.jacobian))
+        noise = once(ROUNDINGS * rounding(old.at.value, slopes, x) + tolerance.noise)
+        rise = _merit(new, old.weights) - _merit(old.at, old.weights)
+        level = (descent.predicted <= noise) & (rise <= noise)
+        change = once(xp.where(level, -descent.predicted, rise))
+        finest = 2 * precision(x) * abs(x) + tolerance.step * (precision(x) if self.thorough else 1)
+        resolution = 1 / (abs(p) / finest).max(-1)
+        line, outcome = line_search.tell(old.line, change, _slope(new, old.weights, p), resolution)
+        moves = first | outcome.accepted
+        at, x = once(select(moves, new, old.at)), select(moves, trial, x)
+
+        # Learn from it, unless the multipliers are only the price of a contradiction.
+        turns = once(first | outcome.finished | (outcome.across & self.thorough))
+        learns, s = turns & ~first & ~old.direction.elastic, trial - descent.point.x
+        hessian = if_any(learns, lambda h: _updated(h, old, new, s, learns), old.hessian)
+        hessian = when(
+            first.any(), lambda h: self._first_hessian(h, at, unit, first, old.resets), hessian
+        )
+
+        # Choose the next line, if this one is over.
+        asks = turns & (descent.ending == solver.GOING) & xp.isfinite(at.value)
+        direction = if_any(
+            asks,
+            lambda d: select(
+                asks, _direction(hessian, at, x, box, select(first, 0, d.multipliers), asks), d
+            ),
+            old.direction,
+        )
+        p, violations = direction.p, at.constraints.violations
+        prices = MARGIN * abs(direction.multipliers[..., : violations.shape[-1]])
+        memory = xp.where((old.direction.elastic | first)[..., None], 0, old.weights)
+        weights = once(select(turns, xp.maximum(prices, (memory + prices) / 2), old.weights))
+        linearized = at.constraints._replace(values=at.constraints.values + matvec(at.jacobian, p))
+        penalty = dot(weights, violations)
+        slope = once(dot(at.gradient, p) + dot(weights, linearized.violations) - penalty)
+        taken = (abs(s) / unit).max(-1)
+        radius = xp.maximum(old.radius, xp.where(outcome.finished, EXPANSION * taken, 0))
+        step = xp.minimum(radius / (abs(p) / unit).max(-1), 1)
+        line = select(
+            turns, line_search.begin(step, xp.minimum(slope, -precision(x) * noise), step), line
+        )
+
+        feasible = (
+            violations <= tolerated_violations(at.jacobian, x, unit, box) + tolerance.violation
+        ).all(-1)
+        small = -slope <= tolerance.reduction + noise
+        short = is_near(x, x + p, tolerance.step)
+        done = (short | level) & small if self.thorough else short | small
+        hopeless = ~(slope < 0) | (direction.elastic & (-slope <= HOPELESS * penalty))
+        hopeless |= level & ~first & ~(violations.max(-1) < descent.point.violation / 2)
+        ending = xp.where(turns & feasible, solver.CONVERGED, solver.STALLED)
+        ends = xp.where(turns, xp.where(feasible, done, hopeless), outcome.failed)
+        ending = xp.where(ends, ending, solver.GOING)
+        fresh = (ending == solver.STALLED) & ~first & (old.resets < MOST_RESETS)
+
+        # A tolerated violation is charged more than it can have gained.
+        point = Point(x, at.value + 2 * penalty, xp.where(feasible, 0, violations.max(-1)))
+        point = select(xp.isfinite(point.value), point, solver.unevaluated(x, at.value))
+        return Descent(
+            point,
+            trial=select(fresh, x, clip(box, x + line.step[..., None] * p)),
+            ceiling=xp.full_like(at.value, xp.inf),
+            predicted=-line.slope * line.step,
+            unit=unit,
+            ending=xp.where(fresh, solver.GOING, ending),
+            memory=Memory(
+                at,
+                hessian._replace(aim=direction.aim),
+                direction,
+                weights,
+                line,
+                radius,
+                fresh,
+                old.resets + fresh,
+            ),
+        )
+
+    def _first_hessian(
+        self, old: Factored, at: Evaluation, unit: Array, who: Array, resets: Array
+    ) -> Factored:
+        xp, eps = namespace(unit), precision(unit)
+        if at.factor is None:
+            # Without constraints, the first step would be one unit long, or far longer.
+            length = xp.where(self.thorough & (resets == 0), eps**-OPTIMISM_ROOT, 1).astype(
+                unit.dtype
+            )
+            steepest = positive_or_one(abs(at.gradient * unit).max(-1))
+            root = Factored.of_units(unit).root * xp.sqrt(length / steepest)[..., None, None]
+        else:
+            r = finite_or_zero(at.factor[..., :-1])
+            scale = norm(r.mT)
+            scale = xp.where(scale > 0, scale, positive_or_one(xp.sqrt(at.value))[..., None] / unit)
+            _, sigma, vt = xp.linalg.svd(finite_or_zero(r / scale[..., None, :]))
+            # Directions that the data hardly determine get long steps only in a thorough descent.
+            floor = eps ** (2 * OPTIMISM_ROOT if self.thorough else OPTIMISM_ROOT / 2)
+            root = vt.mT / (2**0.5 * scale[..., None] * xp.maximum(sigma, floor)[..., None, :])
+        return old._replace(root=select(who, root, old.root), scaled=old.scaled | who)
+
+
+def _merit(at: Evaluation, weights: Array) -> Array:
+    return at.value + dot(weights, at.constraints.violations)
+
+
+def _slope(at: Evaluation, weights: Array, p: Array) -> Array:
+    """Of the merit function along p."""
+    xp, (values, lower, upper) = namespace(p), at.constraints
+    pushes = xp.where(values > upper, weights, xp.where(values < lower, -weights, 0))
+    return dot(at.gradient + vecmat(pushes, at.jacobian), p)
+
+
+def _updated(hessian: Factored, old: Memory, new: Evaluation, s: Array, who: Array) -> Factored:
+    """Powell's damped BFGS update."""
+    xp, direction = namespace(s), old.direction
+    multipliers = direction.multipliers[..., : old.weights.shape[-1]]
+    q = new.gradient - old.at.gradient + vecmat(multipliers, new.jacobian - old.at.jacobian)
+    bs = old.line.step[..., None] * direction.curved
+    sq, sbs = dot(s, q), dot(s, bs)
+    theta = xp.where(sq >= DAMPING * sbs, 1, (1 - DAMPING) * sbs / (sbs - sq))[..., None]
+    return hessian.updated(s, once(theta * q + (1 - theta) * bs), who, xp.ones(s.shape, bool))
+
+
+def _direction(
+    hessian: Factored, at: Evaluation, x: Array, box: Box, last: Array, who: Array
+) -> Direction:
+    """Solve (1), beginning with the last multipliers."""
+    xp, root, count = namespace(x), hessian.root, at.jacobian.shape[-2]
+    rows, (values, lower, upper) = matmul(at.jacobian, root), at.constraints
+    if box is not None:
+        rows = xp.concatenate([rows, root], axis=-2)
+        values, lower, upper = (
+            xp.concatenate([own, xp.broadcast_to(side, x.shape)], axis=-1)
+            for own, side in zip(at.constraints, (x, *box), strict=True)
+        )
+    lengths = once(positive_or_one(norm(rows)))
+    low = xp.where(lower > -xp.inf, (lower - values) / lengths, -xp.inf)
+    high = xp.where(upper < xp.inf, (upper - values) / lengths, xp.inf)
+    q = vecmat(at.gradient, root)
+    force = norm(q) + Constraints(xp.zeros_like(low), low, high).violations.max(-1)
+    limit = xp.where(xp.arange(rows.shape[-2]) < count, ELASTIC * force[..., None], xp.inf)
+    problem = q, finite_or_zero(rows / lengths[..., None]), low, high, last * lengths
+    u, prices = active_set.solve(*once(problem), limit.astype(x.dtype), who)
+
+    hessian, heading, length = hessian.towards(u)
+    p, multipliers = heading * length[..., None], prices / lengths
+    curved = -(at.gradient + vecmat(multipliers[..., :count], at.jacobian))
+    if box is not None:
+        # A little too far, so that clipping puts a full step exactly on the bound.
+        pushes, beyond = multipliers[..., count:], 1 + ROUNDINGS * precision(x)
+        p = xp.where(pushes != 0, beyond * (xp.where(pushes > 0, box[1], box[0]) - x), p)
+        curved = curved - pushes
+    elastic = ((abs(prices) >= limit) & (prices != 0)).any(-1)
+    return Direction(finite_or_zero(p), curved, finite_or_zero(multipliers), elastic, hessian.aim)

@@ -1,0 +1,47 @@
+"""When two values are equal, when two points are the same, and when a constraint is met."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+
+from sbgd_jax._local.arrays import Array, dot, finite_or_zero, matvec, namespace
+from sbgd_jax._local.box import Box
+
+ROUNDINGS = 4  # A short computation errs by about this many times the precision.
+# A converged descent has this share of the digits of its value, and of its point in units.
+DIGITS = 0.75
+SAME_POINT = 1e-3  # In units, in every coordinate.
+_FEASIBLE_DIGITS = 0.7  # A constraint holds if its terms cancel to this share of their digits.
+_SMALLEST_SIZE = 1e-4  # In units. A coordinate nearer to 0 is as uncertain as one of this size.
+
+
+@functools.cache
+def _precision(*dtypes: Any) -> float:
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
+
+
+def precision(*arrays: Array) -> float:
+    """The machine epsilon of the coarsest."""
+    return _precision(*(array.dtype for array in arrays))
+
+
+def rounding(value: Array, slopes: Array, x: Array) -> Array:
+    """The noise level of a value: its own rounding, and that of x times its slopes.
+
+    Terms that cancel inside the function can make it larger. The test of a minimum measures that.
+    """
+    return precision(value, x) * (ROUNDINGS * abs(finite_or_zero(value)) + dot(abs(slopes), abs(x)))
+
+
+def is_near(x: Array, y: Array, distance: Array) -> Array:
+    """Whether they differ by at most a distance in each coordinate, beyond rounding."""
+    return (abs(y - x) <= distance + ROUNDINGS * precision(x) * abs(x)).all(-1)
+
+
+def tolerated_violations(jacobian: Array, x: Array, unit: Array, box: Box) -> Array:
+    """How far each constraint may be violated at a point that counts as feasible."""
+    xp, least = namespace(x), _SMALLEST_SIZE * unit
+    if box is not None:  # A bound is exact, and a slope beside it may be as steep as a root's.
+        least = xp.minimum(least, xp.minimum(x - box[0], box[1] - x))
+    return precision(x) ** _FEASIBLE_DIGITS * matvec(abs(jacobian), xp.maximum(abs(x), least))

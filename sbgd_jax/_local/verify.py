@@ -1,0 +1,381 @@
+"""The test of a minimum: a new descent from beside the point finds nothing lower.
+
+Short steps are no evidence: a solver also comes to rest in a stiff valley, on a kink and at a
+saddle. So the test runs in rounds, each from the best point x so far.
+
+1. It evaluates x twice, and three points that differ from x in the last digit. The spread of their
+   values is the noise level (after Moré and Wild). One more point, far off, gives the scale.
+2. It starts a thorough solver from beside x, where a saddle has a slope and a kink has one side.
+3. If that descent gains more than the noise, and ends elsewhere, there is another round. If not,
+   the test ends as the descent did.
+
+A slope that fades towards an asymptote ends in underflow, where it looks like a plateau. So a
+coordinate without any slope begins its descent at `home`, and the way back shows which it is.
+
+Reference: J. J. Moré and S. M. Wild, "Estimating computational noise", SIAM J. Scientific Computing
+33 (2011).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sbgd_jax._local import solver as solvers
+from sbgd_jax._local.arrays import (
+    Array,
+    either,
+    finite_or_zero,
+    if_any,
+    irregular,
+    like,
+    namespace,
+    numpy_rules,
+    once,
+    repeat_while,
+    select,
+)
+from sbgd_jax._local.bfgs import BFGS
+from sbgd_jax._local.box import Box, blocked, clip
+from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
+from sbgd_jax._local.solver import (
+    BAD_GRADIENT,
+    CONVERGED,
+    GOING,
+    NOISY,
+    STALLED,
+    UNBOUNDED,
+    Descent,
+    Evaluation,
+    Point,
+    Solver,
+    Tolerance,
+)
+from sbgd_jax._local.tolerances import DIGITS, is_near, precision
+
+# In units. The descent begins much nearer to x than its first step is long, so that this step
+# passes an inflection.
+BESIDE, FIRST_STEP, FAR = 1e-5, 1e-2, 0.1
+RESTART = BFGS(FIRST_STEP, thorough=True)  # The solver for problems without constraints.
+_LAST_DIGITS = (0, 0, 1, -1, 2)  # The probes of the noise, in units of x's precision.
+_PROBES = len(_LAST_DIGITS) + 1
+_USUAL_TURNS, _USUAL_LINE = 20, 3
+_PATIENCE = 10  # A round may take this many times the usual turns, as it does at kinks.
+_FINER = 30  # The descent's tolerances are this much below the standard.
+# After a descent has strayed, the next one begins this much nearer, for as long as BESIDE^2 allows.
+# One that wins back all but this share of its rise has not strayed.
+_ZOOM = 0.02
+_BEYOND = 1.05  # Of the gain that is near, for a point further off to count.
+# Towards an asymptote, many steps in a row gain nothing and hardly slow down, while their slopes
+# fade. At a minimum of x^p the slopes fade by only _SLOWING^p in that time.
+_FADING_STEPS, _SLOWING, _FADED = 10, 4, 1e-9
+
+
+class Standard(NamedTuple):
+    """What the points are held to."""
+
+    unit: Array  # Each coordinate's scale.
+    home: Array  # Where the optimizer began.
+    near: Array  # A lower point is clearly lower if it is further off than this in a coordinate,
+    gain: Array = np.inf  # or gains this much,
+    share: Array = np.inf  # or this share of the objective's scale.
+    violation: Array = 0.0  # As in a `Tolerance`.
+
+
+class Round(NamedTuple):
+    start: Point
+    retreats: Array  # [..., d], the coordinates that begin at home.
+    zoom: Array  # A factor on its lengths, which is under 1 after a descent has strayed.
+    age: Array  # In turns.
+    reference: Array  # The last value at the start, or where the descent began.
+    noise: Array
+    repeat: Array  # How much two values at the start have differed.
+    beside: Array  # Where the descent begins.
+    flat: Array  # [..., d], the coordinates that have no slope there.
+    # Of the last steps in a row that look like the way to an asymptote:
+    stride: Array  # the greatest length in units,
+    predicted: Array  # the greatest predicted reduction,
+    steps: Array  # and their count.
+
+
+class Test(NamedTuple):
+    origin: Point
+    best: Point
+    trial: Array
+    ceiling: Array  # As in a `Descent`.
+    round: Round
+    descent: Descent
+    scale: Array  # The change of the value at a distance of FAR.
+    near_value: Array  # The lowest that is near the origin.
+    lower: Array  # Whether a point was clearly lower than the origin.
+    turns: Array
+    ending: Array  # CONVERGED says that `best` is a minimum.
+
+    @property
+    def noise(self) -> Array:
+        """Two values near the best point may differ by this much for no reason."""
+        return 2 * self.round.noise
+
+    @property
+    def result(self) -> Point:
+        """The best point, unless it is lower by noise alone: a solver's own end has more digits."""
+        gains = self.best.value < self.origin.value - self.noise
+        return select(gains, self.best, self.origin)
+
+    def most_exact(self, slack: Array) -> Point:
+        """The last iterate if it is as low as the best: slopes give more digits than values."""
+        last, round = self.descent.point, self.round
+        level = (last.value <= self.best.value + slack) & ~round.retreats.any(-1)
+        level &= last.violation == 0
+        return select(level & (self.ending == CONVERGED), last, self.best)
+
+
+def round_length(dim: int) -> int:
+    """The most turns in a round. L-BFGS cannot try every direction, and has a fixed count."""
+    return _PATIENCE * usual_length(dim) if dim <= DENSE_UP_TO else DENSE_UP_TO
+
+
+def usual_length(dim: int) -> int:
+    """The turns that the test of a smooth minimum takes: a line search for each dimension."""
+    return _USUAL_TURNS + _USUAL_LINE * min(dim, DENSE_UP_TO)
+
+
+def begin(solver: Solver, standard: Standard, point: Point, blank: Evaluation) -> Test:
+    """The test of feasible points. `blank` is as in `Solver.init`."""
+    x, xp = point.x, namespace(point.x)
+    round = _new_round(point, xp.zeros(x.shape, bool), xp.ones_like(x[..., 0]))
+    descent, count = solver.init(x, standard.unit, blank), round.age
+    return Test(
+        point,
+        point,
+        x,
+        descent.ceiling,
+        round,
+        descent,
+        round.noise,
+        point.value,
+        count > 0,
+        turns=count,
+        ending=descent.ending,
+    )
+
+
+def begin_unconstrained(standard: Standard, x: Array, value: Array) -> Test:
+    """For `run`."""
+    with numpy_rules():
+        return begin(RESTART, standard, solvers.feasible(x, value), Evaluation(value))
+
+
+def _new_round(point: Point, retreats: Array, zoom: Array) -> Round:
+    xp = namespace(point.x)
+    count, zero = xp.zeros(point.value.shape, "int32"), xp.zeros_like(point.value)
+    return Round(
+        point, retreats, zoom, count, zero, zero, zero, point.x, retreats, zero, zero, count
+    )
+
+
+def tell(solver: Solver, standard: Standard, box: Box, old: Test, new: Evaluation) -> Test:
+    """Take in the trial's evaluation, and choose the next trial or an ending."""
+    xp, age, going = namespace(old.trial), old.round.age, old.ending == GOING
+    reduction = xp.where(_gain_needed(standard, old) < xp.inf, _gain_needed(standard, old), 0)
+    # Terms that cancel leave the value level beside x, and their rounding shows only further off.
+    rise = finite_or_zero(abs(old.round.reference - old.round.start.value))
+    noise = old.round.noise + precision(old.trial) ** 0.5 * rise * ~old.round.retreats.any(-1)
+    tolerance = Tolerance(standard.near / _FINER, reduction / _FINER, noise, standard.violation)
+    descent = if_any(
+        going & (age >= _PROBES),
+        lambda descent: solvers.advance(solver, descent, new, box, tolerance),
+        old.descent,
+    )
+    test = either(
+        going & (age < _PROBES),
+        lambda: _probed(standard, box, old, new),
+        lambda: _descended(standard, box, old, descent, new),
+    )
+
+    def started(descent: Descent) -> Descent:
+        # The first step has to be longer than the way to the start, which is some roundings of x.
+        x, zoom = test.round.beside, test.round.zoom[..., None]
+        unit = xp.where(test.round.retreats, size_of(x, standard.unit), standard.unit)
+        unit = xp.maximum(zoom * unit, _FINER * precision(x) / BESIDE * abs(x))
+        fresh = solver.init(x, unit, jax.tree.map(xp.zeros_like, new))
+        return select(age == _PROBES - 1, fresh, descent)
+
+    descent, age = if_any(age == _PROBES - 1, started, descent), test.round.age
+    trial = either(age < _PROBES, lambda: _probe(standard, box, test.round), lambda: descent.trial)
+    # Of the probes, only the first needs a gradient.
+    ceiling = xp.where(age < _PROBES, xp.where(age == 0, xp.inf, -xp.inf), descent.ceiling)
+    test = select(going, test._replace(turns=old.turns + 1), old)
+    return test._replace(trial=trial, ceiling=ceiling, descent=descent)
+
+
+def _gain_needed(standard: Standard, test: Test) -> Array:
+    """For a point that is near to be clearly lower."""
+    xp = namespace(test.scale)
+    share = xp.where(test.scale > 0, standard.share * test.scale, xp.inf)
+    return xp.minimum(standard.gain, share)
+
+
+def _moved(box: Box, x: Array, reach: Array) -> Array:
+    """A point about `reach` away from x in every coordinate, on the side that has room."""
+    step = reach * irregular(x)
+    if box is None:
+        return x + step
+    return namespace(x).where(clip(box, x + step) == x + step, x + step, clip(box, x - step))
+
+
+def _probe(standard: Standard, box: Box, round: Round) -> Array:
+    xp, x, age = namespace(round.beside), round.start.x, round.age[..., None]
+    digits = xp.asarray(_LAST_DIGITS, x.dtype)[xp.minimum(age, len(_LAST_DIGITS) - 1)]
+    reach = xp.where(age < len(_LAST_DIGITS), digits * precision(x) * abs(x), FAR * standard.unit)
+    return _moved(box, x, xp.where(round.beside == x, 0, reach))
+
+
+def _probed(standard: Standard, box: Box, test: Test, new: Evaluation) -> Test:
+    """Step 1 of a round."""
+    xp, round, (x, value, _) = namespace(test.trial), test.round, test.round.start
+    age, eps = round.age, precision(x, value)
+    change = finite_or_zero(abs(new.value - xp.where(age == 0, value, round.reference)))
+    least = eps * abs(value) + _faint(value)
+    last = age == _PROBES - 1
+    noisy = last & (round.repeat > eps**0.5 * (abs(value) + change))
+
+    # A coordinate on a bound stays there, unless it has no slope to go by.
+    reach = xp.maximum(
+        round.zoom[..., None] * BESIDE * size_of(x, standard.unit), _FINER * eps * abs(x)
+    )
+    held = blocked(box, x, xp.zeros_like(x)) & (abs(new.gradient) > 0)
+    beside = xp.where(round.retreats, standard.home, xp.where(held, x, _moved(box, x, reach)))
+    round = round._replace(
+        age=age + 1,
+        reference=xp.where(age == 0, new.value, round.reference),
+        noise=xp.where(last, round.noise, xp.maximum(round.noise, change + least)),
+        repeat=xp.where(age == 1, change, round.repeat),
+        beside=select(age == 0, beside, round.beside),
+    )
+    scale = xp.where(test.turns == _PROBES - 1, change, test.scale)
+    return test._replace(round=round, scale=scale, ending=xp.where(noisy, NOISY, GOING))
+
+
+def _faint(value: Array) -> float:
+    """A value that is about to underflow."""
+    return float(np.finfo(value.dtype).tiny) ** DIGITS
+
+
+def size_of(x: Array, unit: Array) -> Array:
+    """Each coordinate's scale: its unit, or its own size if that shows the unit to be too large."""
+    xp = namespace(x)
+    return xp.where(x != 0, xp.minimum(unit, abs(x)), unit)
+
+
+def _descended(standard: Standard, box: Box, test: Test, descent: Descent, new: Evaluation) -> Test:
+    """Steps 2 and 3 of a round."""
+    xp, point, origin = namespace(test.trial), descent.point, test.origin
+    best = once(select((point.violation == 0) & (point.value < test.best.value), point, test.best))
+    round, ending = _followed(test, descent, new)
+    start, noise, needed = round.start, test.noise, _gain_needed(standard, test)
+
+    # Along a level valley a descent drifts, so a point just beyond has to beat all that is near.
+    far, gain = ~is_near(origin.x, best.x, standard.near), origin.value - best.value
+    near_value = xp.where(far, test.near_value, best.value)
+    beats_near = far & (gain > _BEYOND * (origin.value - near_value) + noise)
+    beats_near |= ~is_near(origin.x, best.x, _FINER / 2 * standard.near)
+    lower = test.lower | ((gain > noise) & (beats_near | (gain > needed)))
+
+    gain = start.value - best.value
+    gains = (gain > noise) & (~is_near(start.x, best.x, standard.near) | (gain > needed))
+    over = (ending != GOING) | (round.age >= round_length(best.x.shape[-1]))
+    ending = _verdict(standard, round, descent, ending)
+    retreats = round.flat & (best.x != standard.home) & ~round.retreats.any(-1, keepdims=True)
+    retreats &= ((ending == CONVERGED) & ~gains)[..., None] & (new.constraints is None)
+    # A descent that ends elsewhere and higher has left x's basin, and shows nothing about x.
+    strayed = ~is_near(start.x, point.x, standard.near + abs(round.beside - start.x))
+    strayed &= point.value - start.value > _FINER * noise + _ZOOM * (round.reference - start.value)
+    strayed &= (ending == CONVERGED) & ~gains & ~round.retreats.any(-1)
+    # Along an edge, round after round could gain a little.
+    stalls = (ending == STALLED) | (ending == BAD_GRADIENT)
+    zooms, gains = (strayed | (stalls & gains)) & (round.zoom > BESIDE), gains & ~stalls
+    zoom = xp.where(zooms, _ZOOM * round.zoom, round.zoom)
+    ending, retreats = xp.where(strayed, STALLED, ending), retreats & ~strayed[..., None]
+    again = once(over & (gains | zooms | retreats.any(-1)) & (ending != UNBOUNDED))
+    return test._replace(
+        best=best,
+        round=select(again, _new_round(best, retreats, zoom), round),
+        near_value=near_value,
+        lower=lower,
+        ending=xp.where(over & ~again, ending, GOING),
+    )
+
+
+def _followed(test: Test, descent: Descent, new: Evaluation) -> tuple[Round, Array]:
+    """The round after a turn of its descent, and the descent's ending with what that shows."""
+    xp, round, before = namespace(test.trial), test.round, test.descent
+    point, start, first = descent.point, round.start, round.age == _PROBES
+
+    # A gradient of 0 or NaN knows nothing of a change in the value.
+    moved = round.beside != start.x
+    unaware = (moved & xp.isnan(new.gradient)).any(-1) | ~(moved & (new.gradient != 0)).any(-1)
+    blind = first & unaware & (finite_or_zero(abs(new.value - round.reference)) > 2 * round.noise)
+    reference = xp.where(first, point.value, round.reference)
+
+    stride = (abs(point.x - before.point.x) / descent.unit).max(-1)
+    hidden = round.noise + precision(point.x) * (reference - start.value)
+    level = (abs(point.value - start.value) <= hidden) | (abs(point.value) < _faint(point.value))
+    keeps_on = level & (stride > xp.maximum(round.stride / _SLOWING, BESIDE))
+    fades = (
+        keeps_on & (before.predicted < _FADED * round.predicted) & (round.steps >= _FADING_STEPS)
+    )
+    resets = (stride > 0) & ~keeps_on
+    round = round._replace(
+        age=round.age + 1,
+        reference=reference,
+        flat=select(first, moved & (new.gradient == 0), round.flat),
+        stride=xp.where(resets, stride, xp.maximum(stride, round.stride)),
+        predicted=xp.where(
+            resets, 0, xp.maximum(xp.where(keeps_on, before.predicted, 0), round.predicted)
+        ),
+        steps=xp.where(resets, 0, round.steps + keeps_on),
+    )
+    ending = xp.where(blind, BAD_GRADIENT, descent.ending)
+    return round, xp.where(fades, UNBOUNDED, ending)
+
+
+def _verdict(standard: Standard, round: Round, descent: Descent, ending: Array) -> Array:
+    """What a round that has gained nothing says of its start."""
+    xp, x = namespace(descent.trial), descent.point.x
+    # Against an edge, a way down may lead along it. Where a root's domain ends at 0 in the one
+    # coordinate that has a slope, there is no such way.
+    sloped = (round.beside != round.start.x) & ~round.flat
+    at_zero = ~sloped | (abs(x) <= precision(x) ** 0.5 * standard.unit)
+    root = (ending == STALLED) & (sloped.sum(-1) == 1) & at_zero.all(-1)
+    from_home = round.retreats.any(-1) & (ending != UNBOUNDED)
+    return xp.where((ending == GOING) | root | from_home, CONVERGED, ending)
+
+
+def run(
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    standard: Standard,
+    box: Box,
+    test: Test,
+    goes_on: Callable[[Test], Array],
+) -> Test:
+    """Take one point's test, without constraints, to its end or for as long as it `goes_on`.
+
+    `evaluate` gives a value and a gradient.
+    """
+
+    def turn(test: Test) -> Test:
+        value, gradient = once(tuple(evaluate(test.trial)))
+        new = Evaluation(value, gradient=gradient)
+        return (tell if namespace(value) is np else _tell_traced)(RESTART, standard, box, test, new)
+
+    with np.errstate(all="ignore"):
+        return repeat_while(lambda test: (test.ending == GOING) & goes_on(test), turn, test)
+
+
+@functools.partial(jax.jit, static_argnums=0)  # It knows no objective, so one trace serves all.
+def _tell_traced(solver: Solver, standard: Standard, box: Box, old: Test, new: Evaluation) -> Test:
+    with numpy_rules():
+        return like(tell(solver, standard, box, old, new), old)

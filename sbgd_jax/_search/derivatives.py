@@ -1,0 +1,86 @@
+"""Values and derivatives at the trials of some descents, and what they cost in evaluations.
+
+A function without a gradient is called as sparingly as it can be. Its value comes first, and a
+trial that is too high needs no more. While the search explores, the derivatives are then forward
+differences, (f(x + h e_i) - f(x)) / h with h the root of the precision times x's size (Nocedal and
+Wright, section 8.1). The last digits need the function's own central differences.
+"""
+
+from typing import NamedTuple
+
+from sbgd_jax._local.arrays import Array, dot, finite_or_zero, namespace, select, vecmat
+from sbgd_jax._local.levenberg_marquardt import factor_of
+from sbgd_jax._local.solver import Descent, Evaluation
+from sbgd_jax._local.tolerances import precision
+from sbgd_jax._local.verify import Test
+from sbgd_jax._search.evaluation import Evaluator
+from sbgd_jax._search.plan import Plan
+from sbgd_jax._search.space import Space
+
+
+class Counts(NamedTuple):
+    values: Array
+    gradients: Array
+
+
+def evaluate(
+    evaluator: Evaluator,
+    plan: Plan,
+    space: Space,
+    asks: Descent | Test,
+    wanted: Array,
+    precise: bool,
+) -> tuple[Evaluation, Counts]:
+    """The rows that are not `wanted` have the value NaN, and unknown derivatives are NaN too."""
+    xp, trials = namespace(wanted), select(wanted, asks.trial, space.x0)
+    if not plan.by_differences:
+        new, count = evaluator.expand(trials, wanted), wanted.sum()
+        counts = Counts(count * (1 + plan.differences), count)
+        return new._replace(value=xp.where(wanted, new.value, xp.nan)), counts
+
+    at = evaluator.sample(trials, wanted)
+    sloped = wanted & (at.value <= asks.ceiling) & xp.isfinite(at.value)
+    new = (
+        evaluator.expand(trials, sloped)
+        if precise
+        else _forward(evaluator, space, trials, at, sloped)
+    )
+    new = new._replace(
+        value=xp.where(wanted, at.value, xp.nan),
+        constraints=at.constraints,
+        gradient=select(sloped, new.gradient, xp.nan),
+    )
+    return new, Counts(wanted.sum() + (plan.price(precise) - 1) * sloped.sum(), sloped.sum())
+
+
+def _forward(
+    evaluator: Evaluator, space: Space, x: Array, at: Evaluation, who: Array
+) -> Evaluation:
+    xp, (count, dim) = namespace(x), x.shape
+    step = precision(x) ** 0.5 * xp.maximum(abs(x), xp.minimum(space.unit_at(x), 1))
+    if space.box is None:
+        ends = x + step
+    else:
+        lower, upper = space.box
+        forth = (x + step <= upper) | (upper - x > x - lower)
+        ends = xp.where(forth, xp.minimum(x + step, upper), xp.maximum(x - step, lower))
+    points = xp.where(xp.eye(dim, dtype=bool), ends[:, None], x[:, None])
+    beside = evaluator.sample(points.reshape(count * dim, dim), xp.repeat(who, dim))
+
+    def jacobian(there: Array, here: Array) -> Array:
+        change = there.reshape(count, dim, -1) - here.reshape(count, 1, -1)
+        return finite_or_zero(change / (ends - x)[..., None]).astype(x.dtype).mT
+
+    new = Evaluation(at.value, gradient=jacobian(beside.value, at.value)[:, 0])
+    if at.residuals is not None:
+        new = of_a_fit(at.residuals, jacobian(beside.residuals, at.residuals))
+    if at.constraints is not None and beside.constraints is not None:
+        new = new._replace(jacobian=jacobian(beside.constraints.values, at.constraints.values))
+    return new
+
+
+def of_a_fit(residuals: Array, jacobian: Array) -> Evaluation:
+    gradient = 2 * vecmat(residuals.astype(jacobian.dtype), jacobian)
+    return Evaluation(
+        dot(residuals, residuals), gradient=gradient, factor=factor_of(jacobian, residuals)
+    )

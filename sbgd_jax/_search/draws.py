@@ -1,0 +1,54 @@
+"""Random numbers in float32: from NumPy on the host, and from a hash in a compiled loop."""
+
+import math
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbgd_jax._local.arrays import Array, once
+
+# From the finalizer of MurmurHash3, and the golden ratio's share of 2^32.
+_ROUNDS, _LAST_SHIFT, _STRIDE = ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16, 0x9E3779B9
+
+
+class Draws(Protocol):
+    def uniform(self, *shape: int) -> Array: ...
+    def normal(self, *shape: int) -> Array: ...
+
+
+class HostDraws:
+    def __init__(self, key: jax.Array) -> None:
+        self._generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+    def uniform(self, *shape: int) -> Array:
+        return self._generator.random(shape, np.float32)
+
+    def normal(self, *shape: int) -> Array:
+        return self._generator.standard_normal(shape, np.float32)
+
+
+def _hashed(bits: Array) -> Array:
+    for shift, factor in _ROUNDS:
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return bits ^ (bits >> _LAST_SHIFT)
+
+
+class TracedDraws:
+    """Those of one turn. With `jax.random`, the loop takes a fifth longer to compile and to run."""
+
+    def __init__(self, key: jax.Array, turn: Array, stream: int) -> None:
+        self._key, self._turn, self._count = key, turn, stream * _LAST_SHIFT
+
+    def uniform(self, *shape: int) -> Array:
+        self._count += 1
+        first, second = jax.random.key_data(self._key)
+        turn = _hashed(first + _hashed(_hashed(second) + jnp.asarray(self._turn, jnp.uint32)))
+        counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        bits = _hashed(counter * np.uint32(_STRIDE) + once(_hashed(turn + self._count)))
+        digits = np.finfo(np.float32).nmant
+        return once(((bits & (2**digits - 1)).astype(jnp.float32) + 0.5) / 2**digits)
+
+    def normal(self, *shape: int) -> Array:
+        return once(2**0.5 * jax.lax.erf_inv(2 * self.uniform(*shape) - 1))

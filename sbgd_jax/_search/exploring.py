@@ -1,0 +1,127 @@
+"""The turns that look for minima: restarting lanes, descending in them, and evolving."""
+
+from sbgd_jax._local import solver
+from sbgd_jax._local.arrays import Array, finite_or_zero, namespace, once, row, select, when
+from sbgd_jax._local.solver import Evaluation, Point, Tolerance
+from sbgd_jax._local.tolerances import DIGITS, precision
+from sbgd_jax._search import archive, derivatives, evolution, lanes, starts, stopping
+from sbgd_jax._search.derivatives import Counts
+from sbgd_jax._search.ranking import best_of, only, place_of_best, ranked
+from sbgd_jax._search.state import Context, Exploration, Scales, Search, affordable
+
+_FINER = 10  # Descents converge this much further than the margin, so that their ends agree.
+
+
+def begin(context: Context) -> Exploration:
+    plan, space, xp = context.plan, context.space, namespace(context.space.x0)
+    idle, zero = lanes.idle(plan, space), xp.zeros((), "int32")
+    nowhere = row(idle.parent, 0)
+    strategy = evolution.begin(context.draws, space, zero, nowhere) if plan.evolves else None
+    scales = Scales(nowhere.value, xp.zeros(plan.shape.constraints, space.x0.dtype))
+    return Exploration(idle, starts.Run(nowhere, zero, zero), zero, strategy, nowhere, scales)
+
+
+def _with(search: Search, **changes: object) -> Search:
+    return search._replace(exploration=search.exploration._replace(**changes))  # type: ignore[arg-type]
+
+
+def sample(context: Context, search: Search, x: Array, wanted: Array) -> tuple[Search, Point]:
+    """A turn of values alone, at the points that are `wanted`."""
+    points = ranked(x, context.evaluator.sample(x, wanted), wanted)
+    return search.counted(Counts(wanted.sum(), 0)).offered(points), points
+
+
+def restart(context: Context, search: Search) -> Search:
+    """Start descents in the free lanes: from the queued point, the goal's starts, or new ones."""
+    (plan, space, goal, _, draws), xp = context, namespace(search.best.x)
+    old, incumbent = search.exploration, search.exploration.run.incumbent
+    free = ~old.lanes.running
+    hosts = free & (free.cumsum() == 1) & (old.queued.value < xp.inf)
+    free &= ~hosts & ~goal.is_met_by(search.best)
+    places = old.started + free.cumsum() - 1
+    given = free & (places < goal.n_starts)
+
+    each = plan.samples // plan.lanes
+    x, fresh = starts.candidates(draws, space, old.run, plan.lanes, each)
+    spare = goal.max_evals - search.nfev - search.schedule.reserve - plan.lanes * plan.price(False)
+    wanted = xp.repeat(affordable(free & ~given, each, spare), each)
+    search, points = sample(context, search, x.reshape(plan.samples, -1), wanted)
+    by_lane = Point(x, *(part.reshape(plan.lanes, each) for part in points[1:]))
+    x = x[xp.arange(plan.lanes), place_of_best(by_lane)]
+
+    x = select(given, goal.starts[xp.clip(places, 0, len(goal.starts) - 1)], x)
+    x = once(select(hosts, old.queued.x, x))
+    parents = only(
+        ~(fresh | given | hosts), incumbent._replace(x=xp.broadcast_to(incumbent.x, x.shape))
+    )
+    return _with(
+        search,
+        lanes=lanes.restarted(plan, space, old.lanes, free | hosts, x, parents),
+        started=old.started + given.sum(),
+        queued=only(~hosts.any(), old.queued),
+    )
+
+
+def descend(context: Context, search: Search) -> Search:
+    """One trial in each running lane."""
+    (plan, space, goal, evaluator, _), xp = context, namespace(search.best.x)
+    old, descent = search.exploration, search.exploration.lanes.descent
+    wanted = affordable(old.lanes.running, plan.price(False), goal.max_evals - search.nfev)
+    new, counts = derivatives.evaluate(evaluator, plan, space, descent, wanted, precise=False)
+    scales = _measured(old.scales, new, wanted)
+
+    # Past the target, a descent need only be fine beside the margin that it has won.
+    eps, met = precision(search.best.x, search.best.value), goal.is_met_by(search.best)
+    past = xp.where(met, finite_or_zero(goal.target - search.best.value), 0)
+    reduction = eps**DIGITS / _FINER * abs(finite_or_zero(descent.point.value)) + eps * past
+    tolerance = Tolerance(eps**DIGITS * descent.unit, reduction, violation=eps * scales.constraints)
+    descent = solver.advance(plan.explorer, descent, new, space.box, tolerance)
+
+    search = search.counted(counts).offered(descent.point)
+    best, incumbent = search.best, old.run.incumbent
+    moved = lanes.advanced(space, old.lanes, descent, wanted, incumbent, best, goal.exchange)
+    moved = moved.ended(goal.is_met_by(best) & ~goal.is_met_by(descent.point))
+    first = (scales.value == xp.inf) & (best.violation == 0)
+    scales = scales._replace(value=xp.where(first, best.value, scales.value))
+    return _with(search, lanes=moved, scales=scales)
+
+
+def _measured(old: Scales, new: Evaluation, wanted: Array) -> Scales:
+    if new.constraints is None:
+        return old
+    xp, (values, lower, upper) = namespace(wanted), new.constraints
+    room = finite_or_zero(xp.minimum(abs(values - lower), abs(values - upper)))
+    # The cap keeps a start with a huge violation from excusing a real one.
+    room = xp.minimum(xp.where(wanted[:, None], room, 0).max(0), 1)
+    return old._replace(constraints=xp.where(old.constraints > 0, old.constraints, room))
+
+
+def evolve(context: Context, search: Search) -> Search:
+    """One batch of the evolution strategy. The end of each of its runs gets a descent."""
+    (plan, space, goal, _, draws), old = context, search.exploration
+    assert old.strategy is not None
+    x, z = evolution.ask(draws, space, old.strategy, plan.samples)
+    search, points = sample(context, search, x, namespace(x).ones(plan.samples, bool))
+    strategy, over = evolution.tell(space, old.strategy, z, points, search.best, search.margin)
+    queued = select(over | goal.is_met_by(strategy.best), strategy.best, old.queued)
+    strategy = when(
+        over, lambda last: evolution.begin(draws, space, last.restarts + 1, last.best), strategy
+    )
+    return _with(search, strategy=strategy, queued=queued)
+
+
+def collect(context: Context, search: Search) -> Search:
+    """Take in the descents that have ended."""
+    space, old, margin = context.space, search.exploration, search.margin
+    ended, (descent, parents, _, age) = old.lanes.uncollected, old.lanes
+    ends = only(ended, descent.point)
+    evidence = stopping.weighed(
+        space, search.evidence, search.best, ends, parents, search.nfev, margin
+    )
+    return _with(
+        search._replace(
+            evidence=evidence, archive=archive.merged(space, search.archive, ends, tested=False)
+        ),
+        lanes=old.lanes._replace(age=namespace(age).where(ended, 0, age)),
+        run=starts.after(old.run, best_of(ends), ended.sum(), margin),
+    )

@@ -1,0 +1,177 @@
+"""The search's loop. Only this module says which phase is next.
+
+    REVIEW -> EVOLVE ... -> RESTART -> DESCEND ... -> REVIEW                        to explore
+    REVIEW -> CHOOSE -> REFINE ... -> REFINED -> VERIFY ... -> RECORD -> REVIEW     to test minima
+    REVIEW -> DONE
+
+`turns_of` gives a function for each phase, which takes one turn of it. `host.py` calls them in
+NumPy, and `compiled.py` in loops.
+
+The best point is tested before the search ends, and also whenever the count of evaluations has
+doubled. So a search that is interrupted has the digits of its answer, and knows the noise level.
+"""
+
+from collections.abc import Callable
+
+from sbgd_jax._local.arrays import Array, namespace, select
+from sbgd_jax._local.solver import GOING, NOISY, UNBOUNDED
+from sbgd_jax._search import archive, examining, exploring, stopping
+from sbgd_jax._search.plan import Plan
+from sbgd_jax._search.state import NO_LIMIT, Context, Schedule, Search, Task, Verdict
+
+REVIEW, CHOOSE, REFINE, REFINED, VERIFY, RECORD, EVOLVE, RESTART, DESCEND, DONE = range(10)
+
+FREE_SHARE = 0.25  # Of the lanes. When so many have ended, they start again.
+LONGEST_STRETCH = 16  # Turns of descent between two reviews.
+# The evolution strategy gets one evaluation for each one of the descents, and FAVOUR times as many
+# while it has the best point. Where a gradient takes differences, both are FAVOUR^2 times more.
+FAVOUR = 3
+HEAD_START = 100  # Trials of descent before it begins, which is all that an easy problem needs.
+RESERVE_SHARE = 0.15  # The most of a budget that is kept for the last test.
+FIRST_TEST = 4  # Times the usual cost of one. The best point is not tested before.
+DOUBT = 4  # A target that is not met says that there is more to find, and multiplies the patience.
+
+
+def begin(context: Context) -> Search:
+    (plan, space, goal, _, _), xp = context, namespace(context.space.x0)
+    exploration, zero = exploring.begin(context), xp.zeros((), "int32")
+    nowhere, no = exploration.queued, zero > 0
+    reserve = xp.minimum(RESERVE_SHARE * goal.max_evals, 2 * plan.usual_test * plan.lanes)
+    head_start = HEAD_START * plan.price(precise=False) * plan.lanes**0.5 * _evolution_share(plan)
+    schedule = Schedule(
+        phase=xp.where(Task(space, goal).is_impossible, DONE, zero + RESTART),
+        since=zero,
+        owed=xp.asarray(-head_start, "float32"),
+        next_test=zero + min(FIRST_TEST * plan.usual_test, NO_LIMIT),
+        reserve=reserve.astype("int32"),
+        hurried=no,
+    )
+    search = Search(
+        turns=zero,
+        nfev=zero,
+        njev=zero,
+        best=nowhere,
+        schedule=schedule,
+        exploration=exploration,
+        evidence=stopping.Evidence(nowhere, zero, zero),
+        archive=archive.empty(plan.max_minima, nowhere),
+        examination=examining.begin(context, exploration.lanes.parent, no, no, zero),
+        verdict=Verdict(space.x0, zero + GOING, xp.zeros_like(nowhere.value)),
+    )
+    if len(goal.starts) == 1:
+        return search
+    # Not every start may get a descent, and the answer is never worse than any.
+    wanted = xp.arange(len(goal.starts)) < xp.minimum(goal.n_starts, goal.max_evals)
+    wanted &= schedule.phase != DONE
+    return exploring.sample(context, search, select(wanted, goal.starts, space.x0), wanted)[0]
+
+
+def _evolution_share(plan: Plan) -> float:
+    return FAVOUR**2 if plan.by_differences else 1
+
+
+def _then(search: Search, phase: Array, **changes: Array) -> Search:
+    xp, old = namespace(search.best.x), search.schedule
+    since = xp.where(phase == old.phase, old.since, search.turns)
+    return search._replace(schedule=old._replace(phase=xp.asarray(phase), since=since, **changes))
+
+
+def _evolves(context: Context, search: Search) -> Array:
+    (plan, _, goal, _, _), schedule = context, search.schedule
+    room = goal.max_evals - search.nfev - plan.samples >= schedule.reserve
+    due = (schedule.owed >= plan.samples) & ~schedule.hurried & plan.evolves
+    return room & due & ~goal.is_met_by(search.best)
+
+
+def _review(context: Context, search: Search) -> Search:
+    """Collect the ends of descents, and decide whether to test, to stop or to explore."""
+    (plan, space, goal, _, _), xp = context, namespace(search.best.x)
+    search = exploring.collect(context, search)
+    schedule, now, left = search.schedule, search.exploration, goal.max_evals - search.nfev
+    ending, met = search.ending(space), goal.is_met_by(search.best)
+
+    patience = plan.patience * xp.where(goal.target > -xp.inf, DOUBT, 1.0)
+    enough = stopping.is_enough(search.evidence, search.nfev, patience) & (
+        now.started >= goal.n_starts
+    )
+    enough = (~goal.spends & (enough | (ending == NOISY))) | (ending == UNBOUNDED)
+    closing = enough | (left <= schedule.reserve) | schedule.hurried
+
+    untested = (ending == GOING) & (search.best.violation == 0)
+    tests = untested & (closing | (search.nfev >= schedule.next_test))
+    tests |= closing & examining.waiting(space, search).any()
+    tests &= ~met & (left >= plan.price(precise=True))
+
+    # A point that meets the target needs no test, but its descent goes on to the end.
+    descends = (now.lanes.running & goal.is_met_by(now.lanes.descent.point)).any()
+    descends |= goal.is_met_by(now.queued)
+    done = xp.where(met, ~descends, enough) | (left < plan.price(precise=False))
+
+    phase = xp.where(_evolves(context, search), EVOLVE, RESTART)
+    phase = xp.where(tests, CHOOSE, xp.where(done, DONE, phase))
+    # If the last test leaves some of a budget, the search goes on, and keeps half of that.
+    reserve = xp.where(closing & ~tests, xp.minimum(schedule.reserve, left // 2), schedule.reserve)
+    search = search._replace(examination=search.examination._replace(is_last=closing))
+    return _then(search, phase, reserve=reserve, hurried=schedule.hurried & tests)
+
+
+def _evolve(context: Context, search: Search) -> Search:
+    xp, search = namespace(search.best.x), exploring.evolve(context, search)
+    search = _then(search, EVOLVE, owed=search.schedule.owed - context.plan.samples)
+    return _then(search, xp.where(_evolves(context, search), EVOLVE, RESTART))
+
+
+def _restart(context: Context, search: Search) -> Search:
+    return _then(exploring.restart(context, search), DESCEND)
+
+
+def _descend(context: Context, old: Search) -> Search:
+    (plan, _, goal, _, _), xp, schedule = context, namespace(old.best.x), old.schedule
+    search = exploring.descend(context, old)
+    free, strategy = (~search.exploration.lanes.running).sum(), search.exploration.strategy
+    pauses = free >= xp.where(goal.is_met_by(search.best), 1, FREE_SHARE) * plan.lanes
+    pauses |= (search.turns - schedule.since >= LONGEST_STRETCH) | schedule.hurried
+    pauses |= goal.max_evals - search.nfev - plan.price(precise=False) < schedule.reserve
+
+    leads = strategy is not None and strategy.has_led
+    share = _evolution_share(plan) * xp.where(leads, FAVOUR, 1)
+    owed = schedule.owed + share * (search.nfev - old.nfev)
+    return _then(search, xp.where(pauses, REVIEW, DESCEND), owed=owed)
+
+
+def _choose(context: Context, search: Search) -> Search:
+    phase = VERIFY if context.plan.refiner is None else REFINE
+    return _then(examining.choose(context, search), phase)
+
+
+def _refine(context: Context, search: Search) -> Search:
+    xp, search = namespace(search.best.x), examining.refine(context, search)
+    descent = search.examination.descent
+    assert descent is not None
+    return _then(search, xp.where((descent.ending == GOING).any(), REFINE, REFINED))
+
+
+def _refined(context: Context, search: Search) -> Search:
+    return _then(examining.refined(context, search), VERIFY)
+
+
+def _verify(context: Context, search: Search) -> Search:
+    xp, search = namespace(search.best.x), examining.test(context, search)
+    goes_on = examining.going(context, search, search.examination.test.ending).any()
+    return _then(search, xp.where(goes_on, VERIFY, RECORD))
+
+
+def _record(context: Context, search: Search) -> Search:
+    doubled = 2 * namespace(search.best.x).minimum(search.nfev, NO_LIMIT // 2)
+    return _then(examining.record(context, search), REVIEW, next_test=doubled)
+
+
+def turns_of(plan: Plan) -> dict[int, Callable[[Context, Search], Search]]:
+    """The phases that this plan has, in the order in which they follow each other."""
+    turns = {REVIEW: _review, CHOOSE: _choose}
+    if plan.refiner is not None:
+        turns |= {REFINE: _refine, REFINED: _refined}
+    turns |= {VERIFY: _verify, RECORD: _record}
+    if plan.evolves:
+        turns |= {EVOLVE: _evolve}
+    return turns | {RESTART: _restart, DESCEND: _descend}

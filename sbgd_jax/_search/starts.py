@@ -1,0 +1,59 @@
+"""Where descents start: random restarts, and monotonic basin hopping.
+
+A fresh start lies anywhere in the region. A hop starts from the incumbent, which is the best end of
+a descent in this run. It moves a few coordinates far, or all of them by a random distance. When a
+run has stalled, its incumbent is forgotten, so that the next run is a separate try.
+
+Each start is the lowest of a few candidates of its kind, which costs values and no gradients.
+
+References: R. H. Leary, "Global optimization on funneling landscapes", Journal of Global
+Optimization 18 (2000). For the choice among candidates, A. H. G. Rinnooy Kan and G. T. Timmer,
+"Stochastic global optimization methods", Mathematical Programming 39 (1987).
+"""
+
+from typing import NamedTuple
+
+from sbgd_jax._local.arrays import Array, namespace, select
+from sbgd_jax._local.solver import Point
+from sbgd_jax._search.draws import Draws
+from sbgd_jax._search.ranking import better_of, is_better, none_like
+from sbgd_jax._search.space import Space
+
+FRESH_SHARE = 0.25  # Of the starts.
+FRESH_AT_FIRST = 8  # In each run. A problem with one basin needs no others.
+KICK_SHARE = 0.5  # Of the hops, that move a few coordinates.
+SHORTEST_HOP, LONGEST_HOP = 0.1, 4  # In units. The lengths between are log-uniform.
+# A run has stalled after so many descents without a gain: for each coordinate, and besides. One
+# that took longer than that to find its incumbent gets as long again.
+STALL, STALL_AT_LEAST = 10, 50
+LOG_SHARE = 0.7  # Of the starts, that use the log scale where there is one.
+
+
+class Run(NamedTuple):
+    incumbent: Point
+    descents: Array
+    improved: Array  # Their count at the last gain.
+
+
+def after(run: Run, end: Point, count: Array, margin: Array) -> Run:
+    """The run after `count` more descents, of which this is the best end."""
+    xp, descents = namespace(end.x), run.descents + count
+    improved = xp.where(is_better(end, run.incumbent, margin), descents, run.improved)
+    run = Run(better_of(end, run.incumbent), descents, improved)
+    stalled = descents - improved > xp.maximum(improved, STALL * len(end.x) + STALL_AT_LEAST)
+    return select(stalled, Run(none_like(end), 0 * descents, 0 * descents), run)
+
+
+def candidates(draws: Draws, space: Space, run: Run, lanes: int, each: int) -> tuple[Array, Array]:
+    """Points [lanes, each, d], and for each lane whether they are fresh."""
+    xp, dim = namespace(space.x0), len(space.x0)
+    offsets, coins = draws.uniform(2, lanes, each, dim)
+    anew, kind, length, log = draws.uniform(4, lanes, 1, 1)
+    offsets, log = 2 * offsets - 1, log < LOG_SHARE
+
+    few = coins <= xp.maximum(coins.min(-1, keepdims=True), 1 / dim)
+    step = LONGEST_HOP * (SHORTEST_HOP / LONGEST_HOP) ** length * offsets
+    step = xp.where(few | (kind > KICK_SHARE), step, 0)
+    hops = space.jumped(run.incumbent.x, step * space.free, log)
+    fresh = (anew < FRESH_SHARE) | (run.descents < FRESH_AT_FIRST) | (run.incumbent.value == xp.inf)
+    return xp.where(fresh, space.scattered(offsets, log), hops), fresh[:, 0, 0]
