@@ -47,8 +47,8 @@ def global_minimize(
         bounds: `(lower, upper)`, each a scalar or a pytree like x.
         args: Further arguments of `fun`.
         has_aux: Whether `fun` returns `(value, aux)`.
-        max_evals: The most points to evaluate, polishing included.
-        target: Stop searching, and polish, once the best value is at or below this.
+        max_evals: The most points to evaluate, the last test of a minimum included.
+        target: Once the best value is at or below this, finish that descent and stop.
         max_minima: How many distinct minima to return at most.
         exchange: False lets every descent run to its end, however far it lags behind the best.
         max_seconds: The time to take, counted from the call.

@@ -22,7 +22,7 @@ class Uncertainty(NamedTuple):
 def uncertainty(
     space: Space, x: Array, at: Evaluation, count: int, absolute: Any, rough: bool, unknown: float
 ) -> Uncertainty:
-    """As `curve_fit` has it, at x [d]. `rough`: the Jacobian is by finite differences.
+    """As `curve_fit` has it, at x [d] with `count` residuals. `rough`: J is by differences.
 
     Equalities take directions away. Bounds and inequalities do not, since other data might leave
     them: so the errors of the other parameters are never too small.

@@ -34,6 +34,7 @@ from sbgd_jax._local import line_search, solver
 from sbgd_jax._local.arrays import (
     Array,
     dot,
+    either,
     finite_or_zero,
     if_any,
     namespace,
@@ -100,100 +101,99 @@ class BFGS:
         return solver.start(x, unit, blank.value, memory)
 
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
-        xp, old, unit, (x, value, _) = (
-            namespace(descent.trial),
-            descent.memory,
-            descent.unit,
-            descent.point,
-        )
-        new, eps = new._replace(gradient=finite_or_zero(new.gradient)), precision(x)
-        noise = once(rounding(value, old.gradient, x) + tolerance.noise)
-        finest = 2 * eps * abs(x) + tolerance.step * (eps if self.thorough else 1)
+        xp, old, x = namespace(descent.trial), descent.memory, descent.point.x
+        new = new._replace(gradient=finite_or_zero(new.gradient))
+        noise = once(rounding(descent.point.value, old.gradient, x) + tolerance.noise)
+        finest = tolerance.finest_step(x, self.thorough)
         line, outcome, contradicted, ending = _judged(descent, new, box, noise, finest)
-
         moves = old.fresh | outcome.accepted
         point = select(moves, solver.feasible(descent.trial, new.value), descent.point)
-        gradient, lowest = (
-            select(moves, new.gradient, old.gradient),
-            xp.minimum(old.lowest, point.value),
-        )
 
-        # If the line search is over, learn from its last trial.
+        # If the line search is over, learn from its last trial, and begin the next.
         learns = ~old.fresh & (outcome.finished | (outcome.across & self.thorough))
         s, y = descent.trial - x, xp.where(old.held, 0, new.gradient - old.gradient)
-        hessian = if_any(learns, lambda h: h.updated(s, y, learns, s != 0), old.hessian)
-        turns, held = old.fresh | learns, blocked(box, point.x, gradient)
+        turns, taken = old.fresh | learns, xp.where(outcome.finished, old.line.step, 0)
+        memory = old._replace(
+            gradient=select(moves, new.gradient, old.gradient),
+            hessian=if_any(learns, lambda h: h.updated(s, y, learns, s != 0), old.hessian),
+            line=line,
+            radius=xp.maximum(old.radius, EXPANSION * taken),
+            lowest=xp.minimum(old.lowest, point.value),
+            contradicted=contradicted & ~turns,
+        )
+        turned, full = self._turned(memory, point.x, descent.unit, box)
+        converged = self._has_converged(turned, full, tolerance, noise, finest)
+        memory = select(turns, turned, memory)._replace(fresh=xp.zeros_like(turns))
+        ending = xp.where(turns, xp.where(converged, solver.CONVERGED, solver.GOING), ending)
+        if self.thorough and box is not None:
+            stepped = (learns | outcome.accepted) & ~old.fresh
+            memory = _with_active_set(memory, point.x, box, stepped, ending, noise)
+
+        step = xp.where(memory.fresh, 0, memory.line.step)
+        # A trial that follows a rejection may be the one to learn from.
+        needs_gradient = self.thorough & (memory.fresh | ~turns)
+        return Descent(
+            point,
+            trial=clip(box, point.x + step[..., None] * memory.direction),
+            ceiling=xp.where(needs_gradient, xp.inf, point.value + noise),
+            predicted=-memory.line.slope * memory.line.step,
+            unit=descent.unit,
+            ending=xp.where(memory.fresh, solver.GOING, ending),
+            memory=memory,
+        )
+
+    def _turned(self, old: Memory, x: Array, unit: Array, box: Box) -> tuple[Memory, Array]:
+        """With the direction of (1) and its line; and the length of the full step, in units."""
+        xp, gradient, hessian = namespace(x), old.gradient, old.hessian
+        held = blocked(box, x, gradient)
         if self.thorough:
             held = old.held | (held & old.fresh[..., None])
-            hessian = if_any(
+            hessian = either(
                 old.fresh,
-                lambda h: select(old.fresh, _optimistic(h, gradient, unit, held), h),
-                hessian,
+                lambda: _optimistic(old.hessian, gradient, unit, held),
+                lambda: old.hessian,
             )
-
-        # Then search along the next direction.
-        aimed, direction, length = hessian.newton_step(once(xp.where(held, 0, gradient)))
-        direction = xp.where(held | blocked(box, point.x, -direction), 0, direction)
+        hessian, direction, length = hessian.newton_step(once(xp.where(held, 0, gradient)))
+        direction = xp.where(held | blocked(box, x, -direction), 0, direction)
         size = (abs(direction) / unit).max(-1)
         direction = once(direction / positive_or_one(size)[..., None])
         full, slope = xp.where(hessian.scaled, length * size, xp.inf), dot(gradient, direction)
-        radius = xp.maximum(old.radius, xp.where(outcome.finished, EXPANSION * old.line.step, 0))
-        onward = line_search.begin(xp.minimum(full, radius), slope, xp.full_like(slope, xp.inf))
-        hessian, held, direction, line = (
-            select(turns, *pair)
-            for pair in (
-                (aimed, hessian),
-                (held, old.held),
-                (direction, old.direction),
-                (onward, line),
-            )
-        )
+        line = line_search.begin(xp.minimum(full, old.radius), slope, xp.full_like(slope, xp.inf))
+        return old._replace(hessian=hessian, held=held, direction=direction, line=line), full
 
-        step, enough = abs(full[..., None] * direction), tolerance.reduction + noise
-        converged = -slope * full <= enough
+    def _has_converged(
+        self, now: Memory, full: Array, tolerance: Tolerance, noise: Array, finest: Array
+    ) -> Array:
+        """Whether the full step along a new direction is not worth taking."""
+        step, predicted = abs(full[..., None] * now.direction), -now.line.slope * full
+        small = predicted <= tolerance.reduction + noise
         if self.thorough:
             # Short steps prove little in L-BFGS, and a bound's push shows only at the last digit.
-            converged &= (step <= tolerance.step).all(-1) & isinstance(hessian, Factored)
-            converged &= ~held.any(-1) | (-slope * full <= noise)
-        converged |= (step <= finest).all(-1)
+            small &= (step <= tolerance.step).all(-1) & isinstance(now.hessian, Factored)
+            small &= ~now.held.any(-1) | (predicted <= noise)
         # Along a level valley the terms of the slope cancel, and only their rounding is left.
-        converged |= ~(-slope > ROUNDINGS * eps * dot(abs(gradient), abs(direction)))
-        ending = xp.where(turns, xp.where(converged, solver.CONVERGED, solver.GOING), ending)
+        terms = dot(abs(now.gradient), abs(now.direction))
+        lost = ~(-now.line.slope > ROUNDINGS * precision(finest) * terms)
+        return small | lost | (step <= finest).all(-1)
 
-        fresh, released = xp.zeros_like(turns), old.released
-        if self.thorough and box is not None:
-            on_bound = (point.x <= box[0]) | (point.x >= box[1])
-            lands = (learns | outcome.accepted) & ~old.fresh & (on_bound & ~held).any(-1)
-            pulls = (held & ~blocked(box, point.x, gradient)).any(-1)
-            releases = (ending == solver.CONVERGED) & pulls & ~lands & (lowest < released - noise)
-            fresh, released = lands | releases, xp.where(releases, lowest, released)
-            held = select(fresh, on_bound & lands[..., None], held)
-            ending = xp.where(fresh, solver.GOING, ending)
-            if isinstance(hessian, Factored):  # A clipped step would leave the valley.
-                line = line._replace(step=xp.minimum(line.step, reach(box, point.x, direction)))
 
-        contradicted &= ~turns
-        return Descent(
-            point,
-            trial=clip(box, point.x + xp.where(fresh, 0, line.step)[..., None] * direction),
-            # A trial that follows a rejection may be the one to learn from.
-            ceiling=xp.where(self.thorough & (fresh | ~turns), xp.inf, point.value + noise),
-            predicted=-line.slope * line.step,
-            unit=unit,
-            ending=ending,
-            memory=Memory(
-                gradient,
-                hessian,
-                held,
-                fresh,
-                direction,
-                line,
-                radius,
-                lowest,
-                released,
-                contradicted,
-            ),
-        )
+def _with_active_set(
+    now: Memory, x: Array, box: tuple[Array, ...], stepped: Array, ending: Array, noise: Array
+) -> Memory:
+    """Hold a coordinate that has reached a bound. At convergence, release those that pull away."""
+    xp, on_bound = namespace(x), (x <= box[0]) | (x >= box[1])
+    lands = stepped & (on_bound & ~now.held).any(-1)
+    pulls = (now.held & ~blocked(box, x, now.gradient)).any(-1)
+    releases = (ending == solver.CONVERGED) & pulls & ~lands & (now.lowest < now.released - noise)
+    step = now.line.step
+    if isinstance(now.hessian, Factored):  # A clipped step would leave the valley.
+        step = xp.minimum(step, reach(box, x, now.direction))
+    return now._replace(
+        held=select(lands | releases, on_bound & lands[..., None], now.held),
+        fresh=lands | releases,
+        line=now.line._replace(step=step),
+        released=xp.where(releases, now.lowest, now.released),
+    )
 
 
 def _judged(descent: Descent, new: Evaluation, box: Box, noise: Array, finest: Array) -> _Judgement:
@@ -203,7 +203,7 @@ def _judged(descent: Descent, new: Evaluation, box: Box, noise: Array, finest: A
     level = (abs(rise) <= noise) & (new.value <= old.lowest + noise)
     by_slopes = dot(old.gradient + new.gradient, trial - descent.point.x) / 2
     slope = dot(new.gradient, xp.where(blocked(box, trial, -old.direction), 0, old.direction))
-    resolution = 1 / (abs(old.direction) / finest).max(-1)
+    resolution = line_search.resolution(old.direction, finest)
     line, outcome = line_search.tell(
         old.line, once(xp.where(level, by_slopes, rise)), slope, resolution
     )

@@ -44,7 +44,12 @@ def begin(step: Array, slope: Array, longest: Array) -> Line:
     return Line(step, slope, longest, namespace(step).zeros(step.shape, bool))
 
 
-def tell(line: Line, rise: Array, slope: Array, resolution: Array) -> tuple[Line, Outcome]:
+def resolution(direction: Array, finest: Array) -> Array:
+    """The shortest step that moves a coordinate by its `finest`."""
+    return 1 / (abs(direction) / finest).max(-1)
+
+
+def tell(line: Line, rise: Array, slope: Array, least: Array) -> tuple[Line, Outcome]:
     """Take in phi(t) - phi(0) and phi'(t). A rise that is not finite is a rejection."""
     xp, linear = namespace(rise), line.step * line.slope
     finite = xp.isfinite(rise)
@@ -55,10 +60,10 @@ def tell(line: Line, rise: Array, slope: Array, resolution: Array) -> tuple[Line
     shorter = line.step * xp.where(finite, share, 1 / EXPANSION)
     end = xp.where(accepted, line.end - line.step, line.step)
     # A search fails on a rejected trial, whose gradient still shows what is in the way.
-    onward = xp.where(end > 2 * resolution, end / 2, end)
+    onward = xp.where(end > 2 * least, end / 2, end)
     onward = xp.where(end < xp.inf, onward, EXPANSION * line.step)
 
-    finished, failed = accepted & (curved | (end <= 0)), ~accepted & ~(shorter > resolution)
+    finished, failed = accepted & (curved | (end <= 0)), ~accepted & ~(shorter > least)
     across = finite & ~accepted & ((line.moved & (slope > 0)) | (failed & curved))
     step, slope = xp.where(accepted, onward, shorter), xp.where(accepted, slope, line.slope)
     outcome = Outcome(accepted, curved, finished, failed, across)

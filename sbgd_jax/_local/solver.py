@@ -63,6 +63,11 @@ class Tolerance(NamedTuple):
     noise: Array = 0.0  # In the values, beyond what `tolerances.rounding` expects.
     violation: Array = 0.0  # Of each constraint, beyond what its rounding excuses.
 
+    def finest_step(self, x: Array, thorough: bool) -> Array:
+        """A shorter one is none. A thorough descent goes on to the last digit of x."""
+        eps = precision(x)
+        return 2 * eps * abs(x) + self.step * (eps if thorough else 1)
+
 
 class Descent(NamedTuple):
     point: Point  # The iterate. Its value is +inf until the start has been evaluated.

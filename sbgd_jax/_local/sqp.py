@@ -64,7 +64,7 @@ class Direction(NamedTuple):
     """The solution of (1)."""
 
     p: Array
-    curved: Array  # B p
+    bp: Array  # B p
     multipliers: Array  # Of the constraints, and then of any bounds.
     elastic: Array  # Whether the linearized constraints contradict each other.
     aim: Array  # As in `Factored`.
@@ -95,114 +95,87 @@ class SQP:
         multipliers = xp.concatenate([weights, zeros], axis=-1) if self.bounded else weights
         direction = Direction(zeros, zeros, multipliers, zero > 0, zeros)
         line, hessian = line_search.begin(zero, zero, zero), Factored.of_units(unit)
-        memory = Memory(
-            blank,
-            hessian,
-            direction,
-            weights,
-            line,
-            zero + self.radius,
-            zero == 0,
-            zero.astype("int32"),
-        )
+        fresh, resets = zero == 0, zero.astype("int32")
+        memory = Memory(blank, hessian, direction, weights, line, zero + self.radius, fresh, resets)
         return solver.start(x, unit, blank.value, memory)
 
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
-        xp, old, trial, unit = namespace(descent.trial), descent.memory, descent.trial, descent.unit
-        x, p, first = descent.point.x, old.direction.p, old.fresh
-        new = new._replace(
-            gradient=finite_or_zero(new.gradient), jacobian=finite_or_zero(new.jacobian)
-        )
+        xp, old, unit = namespace(descent.trial), descent.memory, descent.unit
+        gradient, jacobian = finite_or_zero(new.gradient), finite_or_zero(new.jacobian)
+        new, x = new._replace(gradient=gradient, jacobian=jacobian), descent.point.x
 
         # Judge the trial by the merit function. Where rounding hides its change, trust the model.
         slopes = abs(old.at.gradient) + vecmat(old.weights, abs(old.at.jacobian))
         noise = once(ROUNDINGS * rounding(old.at.value, slopes, x) + tolerance.noise)
         rise = _merit(new, old.weights) - _merit(old.at, old.weights)
         level = (descent.predicted <= noise) & (rise <= noise)
-        change = once(xp.where(level, -descent.predicted, rise))
-        finest = 2 * precision(x) * abs(x) + tolerance.step * (precision(x) if self.thorough else 1)
-        resolution = 1 / (abs(p) / finest).max(-1)
-        line, outcome = line_search.tell(old.line, change, _slope(new, old.weights, p), resolution)
-        moves = first | outcome.accepted
-        at, x = once(select(moves, new, old.at)), select(moves, trial, x)
-
-        # Learn from it, unless the multipliers are only the price of a contradiction.
-        turns = once(first | outcome.finished | (outcome.across & self.thorough))
-        learns, s = turns & ~first & ~old.direction.elastic, trial - descent.point.x
-        hessian = if_any(learns, lambda h: _updated(h, old, new, s, learns), old.hessian)
-        hessian = when(
-            first.any(), lambda h: self._first_hessian(h, at, unit, first, old.resets), hessian
+        line, outcome = line_search.tell(
+            old.line,
+            once(xp.where(level, -descent.predicted, rise)),
+            _slope(new, old.weights, old.direction.p),
+            line_search.resolution(old.direction.p, tolerance.finest_step(x, self.thorough)),
         )
+        moves, s = old.fresh | outcome.accepted, descent.trial - x
+        at, x = once(select(moves, new, old.at)), select(moves, descent.trial, x)
 
-        # Choose the next line, if this one is over.
+        # If the line search is over, update B, unless the multipliers price a contradiction.
+        turns = once(old.fresh | outcome.finished | (outcome.across & self.thorough))
+        learns = turns & ~old.fresh & ~old.direction.elastic
+        hessian = if_any(learns, lambda h: _updated(h, old, new, s, learns), old.hessian)
+        hessian = when(old.fresh.any(), lambda h: self._begun(h, at, unit, old), hessian)
+
+        # Then solve (1), set the weights of (2), and search along the new direction.
         asks = turns & (descent.ending == solver.GOING) & xp.isfinite(at.value)
+        guess = select(old.fresh, 0, old.direction.multipliers)
         direction = if_any(
             asks,
-            lambda d: select(
-                asks, _direction(hessian, at, x, box, select(first, 0, d.multipliers), asks), d
-            ),
+            lambda last: select(asks, _direction(hessian, at, x, box, guess, asks), last),
             old.direction,
         )
+        weights = once(select(turns, _weights(old, direction), old.weights))
         p, violations = direction.p, at.constraints.violations
-        prices = MARGIN * abs(direction.multipliers[..., : violations.shape[-1]])
-        memory = xp.where((old.direction.elastic | first)[..., None], 0, old.weights)
-        weights = once(select(turns, xp.maximum(prices, (memory + prices) / 2), old.weights))
         linearized = at.constraints._replace(values=at.constraints.values + matvec(at.jacobian, p))
         penalty = dot(weights, violations)
         slope = once(dot(at.gradient, p) + dot(weights, linearized.violations) - penalty)
-        taken = (abs(s) / unit).max(-1)
-        radius = xp.maximum(old.radius, xp.where(outcome.finished, EXPANSION * taken, 0))
+        taken = xp.where(outcome.finished, (abs(s) / unit).max(-1), 0)
+        radius = xp.maximum(old.radius, EXPANSION * taken)
         step = xp.minimum(radius / (abs(p) / unit).max(-1), 1)
-        line = select(
-            turns, line_search.begin(step, xp.minimum(slope, -precision(x) * noise), step), line
-        )
+        onward = line_search.begin(step, xp.minimum(slope, -precision(x) * noise), step)
+        line = select(turns, onward, line)
 
-        feasible = (
-            violations <= tolerated_violations(at.jacobian, x, unit, box) + tolerance.violation
-        ).all(-1)
-        small = -slope <= tolerance.reduction + noise
-        short = is_near(x, x + p, tolerance.step)
-        done = (short | level) & small if self.thorough else short | small
-        hopeless = ~(slope < 0) | (direction.elastic & (-slope <= HOPELESS * penalty))
-        hopeless |= level & ~first & ~(violations.max(-1) < descent.point.violation / 2)
-        ending = xp.where(turns & feasible, solver.CONVERGED, solver.STALLED)
-        ends = xp.where(turns, xp.where(feasible, done, hopeless), outcome.failed)
-        ending = xp.where(ends, ending, solver.GOING)
-        fresh = (ending == solver.STALLED) & ~first & (old.resets < MOST_RESETS)
+        # At a feasible point, a p that gains nothing means that the KKT conditions hold.
+        tolerated = tolerated_violations(at.jacobian, x, unit, box) + tolerance.violation
+        feasible, worst = (violations <= tolerated).all(-1), violations.max(-1)
+        small, short = abs(slope) <= tolerance.reduction + noise, is_near(x, x + p, tolerance.step)
+        converged = turns & feasible & ((short | level) & small if self.thorough else short | small)
+        hopeless = direction.elastic & (-slope <= HOPELESS * penalty)
+        hopeless |= level & ~old.fresh & ~(worst < descent.point.violation / 2)
+        ascends = ~(slope < 0) & ~(feasible & small)
+        stalls = ~converged & xp.where(turns, ascends | (hopeless & ~feasible), outcome.failed)
+        fresh = stalls & ~old.fresh & (old.resets < MOST_RESETS)
+        ending = xp.where(stalls & ~fresh, solver.STALLED, solver.GOING)
 
         # A tolerated violation is charged more than it can have gained.
-        point = Point(x, at.value + 2 * penalty, xp.where(feasible, 0, violations.max(-1)))
-        point = select(xp.isfinite(point.value), point, solver.unevaluated(x, at.value))
+        point = Point(x, at.value + 2 * penalty, xp.where(feasible, 0, worst))
+        hessian, resets = hessian._replace(aim=direction.aim), old.resets + fresh
         return Descent(
-            point,
+            point=select(xp.isfinite(point.value), point, solver.unevaluated(x, at.value)),
             trial=select(fresh, x, clip(box, x + line.step[..., None] * p)),
             ceiling=xp.full_like(at.value, xp.inf),
             predicted=-line.slope * line.step,
             unit=unit,
-            ending=xp.where(fresh, solver.GOING, ending),
-            memory=Memory(
-                at,
-                hessian._replace(aim=direction.aim),
-                direction,
-                weights,
-                line,
-                radius,
-                fresh,
-                old.resets + fresh,
-            ),
+            ending=xp.where(converged, solver.CONVERGED, ending),
+            memory=Memory(at, hessian, direction, weights, line, radius, fresh, resets),
         )
 
-    def _first_hessian(
-        self, old: Factored, at: Evaluation, unit: Array, who: Array, resets: Array
-    ) -> Factored:
+    def _begun(self, hessian: Factored, at: Evaluation, unit: Array, old: Memory) -> Factored:
+        """With a first B for the descents that are fresh."""
         xp, eps = namespace(unit), precision(unit)
         if at.factor is None:
             # Without constraints, the first step would be one unit long, or far longer.
-            length = xp.where(self.thorough & (resets == 0), eps**-OPTIMISM_ROOT, 1).astype(
-                unit.dtype
-            )
-            steepest = positive_or_one(abs(at.gradient * unit).max(-1))
-            root = Factored.of_units(unit).root * xp.sqrt(length / steepest)[..., None, None]
+            length = xp.where(self.thorough & (old.resets == 0), eps**-OPTIMISM_ROOT, 1)
+            size = length.astype(unit.dtype) / positive_or_one(abs(at.gradient * unit).max(-1))
+            root = Factored.of_units(unit).root * xp.sqrt(size)[..., None, None]
         else:
             r = finite_or_zero(at.factor[..., :-1])
             scale = norm(r.mT)
@@ -211,7 +184,16 @@ class SQP:
             # Directions that the data hardly determine get long steps only in a thorough descent.
             floor = eps ** (2 * OPTIMISM_ROOT if self.thorough else OPTIMISM_ROOT / 2)
             root = vt.mT / (2**0.5 * scale[..., None] * xp.maximum(sigma, floor)[..., None, :])
-        return old._replace(root=select(who, root, old.root), scaled=old.scaled | who)
+        root = select(old.fresh, root, hessian.root)
+        return hessian._replace(root=root, scaled=hessian.scaled | old.fresh)
+
+
+def _weights(old: Memory, direction: Direction) -> Array:
+    """Those of a contradiction are no guide, and are forgotten."""
+    xp, count = namespace(old.weights), old.weights.shape[-1]
+    least = MARGIN * abs(direction.multipliers[..., :count])
+    last = select(old.direction.elastic | old.fresh, 0, old.weights)
+    return xp.maximum(least, (last + least) / 2)
 
 
 def _merit(at: Evaluation, weights: Array) -> Array:
@@ -230,7 +212,7 @@ def _updated(hessian: Factored, old: Memory, new: Evaluation, s: Array, who: Arr
     xp, direction = namespace(s), old.direction
     multipliers = direction.multipliers[..., : old.weights.shape[-1]]
     q = new.gradient - old.at.gradient + vecmat(multipliers, new.jacobian - old.at.jacobian)
-    bs = old.line.step[..., None] * direction.curved
+    bs = old.line.step[..., None] * direction.bp
     sq, sbs = dot(s, q), dot(s, bs)
     theta = xp.where(sq >= DAMPING * sbs, 1, (1 - DAMPING) * sbs / (sbs - sq))[..., None]
     return hessian.updated(s, once(theta * q + (1 - theta) * bs), who, xp.ones(s.shape, bool))
@@ -259,11 +241,11 @@ def _direction(
 
     hessian, heading, length = hessian.towards(u)
     p, multipliers = heading * length[..., None], prices / lengths
-    curved = -(at.gradient + vecmat(multipliers[..., :count], at.jacobian))
+    bp = -(at.gradient + vecmat(multipliers[..., :count], at.jacobian))
     if box is not None:
         # A little too far, so that clipping puts a full step exactly on the bound.
         pushes, beyond = multipliers[..., count:], 1 + ROUNDINGS * precision(x)
         p = xp.where(pushes != 0, beyond * (xp.where(pushes > 0, box[1], box[0]) - x), p)
-        curved = curved - pushes
+        bp = bp - pushes
     elastic = ((abs(prices) >= limit) & (prices != 0)).any(-1)
-    return Direction(finite_or_zero(p), curved, finite_or_zero(multipliers), elastic, hessian.aim)
+    return Direction(finite_or_zero(p), bp, finite_or_zero(multipliers), elastic, hessian.aim)

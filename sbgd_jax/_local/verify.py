@@ -6,8 +6,9 @@ saddle. So the test runs in rounds, each from the best point x so far.
 1. It evaluates x twice, and three points that differ from x in the last digit. The spread of their
    values is the noise level (after Moré and Wild). One more point, far off, gives the scale.
 2. It starts a thorough solver from beside x, where a saddle has a slope and a kink has one side.
-3. If that descent gains more than the noise, and ends elsewhere, there is another round. If not,
-   the test ends as the descent did.
+3. If that descent gains more than the noise, and ends elsewhere, there is another round. If it
+   comes back and gains nothing, x is a minimum. If it strays to a higher place or meets an edge, a
+   few more rounds try with shorter steps, and then the test ends as STALLED: it cannot tell.
 
 A slope that fades towards an asymptote ends in underflow, where it looks like a plateau. So a
 coordinate without any slope begins its descent at `home`, and the way back shows which it is.
@@ -23,6 +24,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from sbgd_jax._local import asymptote
 from sbgd_jax._local import solver as solvers
 from sbgd_jax._local.arrays import (
     Array,
@@ -61,16 +63,13 @@ BESIDE, FIRST_STEP, FAR = 1e-5, 1e-2, 0.1
 RESTART = BFGS(FIRST_STEP, thorough=True)  # The solver for problems without constraints.
 _LAST_DIGITS = (0, 0, 1, -1, 2)  # The probes of the noise, in units of x's precision.
 _PROBES = len(_LAST_DIGITS) + 1
-_USUAL_TURNS, _USUAL_LINE = 20, 3
+_USUAL_TURNS, _USUAL_LINE = 20, 3  # Of a round at a smooth minimum, and more for each dimension.
 _PATIENCE = 10  # A round may take this many times the usual turns, as it does at kinks.
 _FINER = 30  # The descent's tolerances are this much below the standard.
-# After a descent has strayed, the next one begins this much nearer, for as long as BESIDE^2 allows.
-# One that wins back all but this share of its rise has not strayed.
+# A descent has come back if it wins back all but this share of its rise. After one that has not,
+# the next round's lengths shrink by the same factor, three times at most.
 _ZOOM = 0.02
 _BEYOND = 1.05  # Of the gain that is near, for a point further off to count.
-# Towards an asymptote, many steps in a row gain nothing and hardly slow down, while their slopes
-# fade. At a minimum of x^p the slopes fade by only _SLOWING^p in that time.
-_FADING_STEPS, _SLOWING, _FADED = 10, 4, 1e-9
 
 
 class Standard(NamedTuple):
@@ -89,15 +88,12 @@ class Round(NamedTuple):
     retreats: Array  # [..., d], the coordinates that begin at home.
     zoom: Array  # A factor on its lengths, which is under 1 after a descent has strayed.
     age: Array  # In turns.
-    reference: Array  # The last value at the start, or where the descent began.
+    reference: Array  # The value at the start while probing, and then where the descent began.
     noise: Array
     repeat: Array  # How much two values at the start have differed.
     beside: Array  # Where the descent begins.
     flat: Array  # [..., d], the coordinates that have no slope there.
-    # Of the last steps in a row that look like the way to an asymptote:
-    stride: Array  # the greatest length in units,
-    predicted: Array  # the greatest predicted reduction,
-    steps: Array  # and their count.
+    stretch: asymptote.Stretch
 
 
 class Test(NamedTuple):
@@ -148,15 +144,15 @@ def begin(solver: Solver, standard: Standard, point: Point, blank: Evaluation) -
     round = _new_round(point, xp.zeros(x.shape, bool), xp.ones_like(x[..., 0]))
     descent, count = solver.init(x, standard.unit, blank), round.age
     return Test(
-        point,
-        point,
-        x,
-        descent.ceiling,
-        round,
-        descent,
-        round.noise,
-        point.value,
-        count > 0,
+        origin=point,
+        best=point,
+        trial=x,
+        ceiling=descent.ceiling,
+        round=round,
+        descent=descent,
+        scale=round.noise,
+        near_value=point.value,
+        lower=count > 0,
         turns=count,
         ending=descent.ending,
     )
@@ -172,14 +168,23 @@ def _new_round(point: Point, retreats: Array, zoom: Array) -> Round:
     xp = namespace(point.x)
     count, zero = xp.zeros(point.value.shape, "int32"), xp.zeros_like(point.value)
     return Round(
-        point, retreats, zoom, count, zero, zero, zero, point.x, retreats, zero, zero, count
+        point,
+        retreats,
+        zoom,
+        age=count,
+        reference=zero,
+        noise=zero,
+        repeat=zero,
+        beside=point.x,
+        flat=retreats,
+        stretch=asymptote.Stretch(zero, zero, count),
     )
 
 
 def tell(solver: Solver, standard: Standard, box: Box, old: Test, new: Evaluation) -> Test:
     """Take in the trial's evaluation, and choose the next trial or an ending."""
     xp, age, going = namespace(old.trial), old.round.age, old.ending == GOING
-    reduction = xp.where(_gain_needed(standard, old) < xp.inf, _gain_needed(standard, old), 0)
+    reduction = finite_or_zero(_gain_needed(standard, old))
     # Terms that cancel leave the value level beside x, and their rounding shows only further off.
     rise = finite_or_zero(abs(old.round.reference - old.round.start.value))
     noise = old.round.noise + precision(old.trial) ** 0.5 * rise * ~old.round.retreats.any(-1)
@@ -192,7 +197,7 @@ def tell(solver: Solver, standard: Standard, box: Box, old: Test, new: Evaluatio
     test = either(
         going & (age < _PROBES),
         lambda: _probed(standard, box, old, new),
-        lambda: _descended(standard, box, old, descent, new),
+        lambda: _descended(standard, old, descent, new),
     )
 
     def started(descent: Descent) -> Descent:
@@ -270,43 +275,47 @@ def size_of(x: Array, unit: Array) -> Array:
     return xp.where(x != 0, xp.minimum(unit, abs(x)), unit)
 
 
-def _descended(standard: Standard, box: Box, test: Test, descent: Descent, new: Evaluation) -> Test:
+def _descended(standard: Standard, test: Test, descent: Descent, new: Evaluation) -> Test:
     """Steps 2 and 3 of a round."""
-    xp, point, origin = namespace(test.trial), descent.point, test.origin
+    xp, point = namespace(test.trial), descent.point
     best = once(select((point.violation == 0) & (point.value < test.best.value), point, test.best))
     round, ending = _followed(test, descent, new)
-    start, noise, needed = round.start, test.noise, _gain_needed(standard, test)
-
-    # Along a level valley a descent drifts, so a point just beyond has to beat all that is near.
-    far, gain = ~is_near(origin.x, best.x, standard.near), origin.value - best.value
-    near_value = xp.where(far, test.near_value, best.value)
-    beats_near = far & (gain > _BEYOND * (origin.value - near_value) + noise)
-    beats_near |= ~is_near(origin.x, best.x, _FINER / 2 * standard.near)
-    lower = test.lower | ((gain > noise) & (beats_near | (gain > needed)))
-
-    gain = start.value - best.value
-    gains = (gain > noise) & (~is_near(start.x, best.x, standard.near) | (gain > needed))
     over = (ending != GOING) | (round.age >= round_length(best.x.shape[-1]))
     ending = _verdict(standard, round, descent, ending)
-    retreats = round.flat & (best.x != standard.home) & ~round.retreats.any(-1, keepdims=True)
-    retreats &= ((ending == CONVERGED) & ~gains)[..., None] & (new.constraints is None)
+
+    start, gain = round.start, round.start.value - best.value
+    matters = ~is_near(start.x, best.x, standard.near) | (gain > _gain_needed(standard, test))
+    gains = (gain > test.noise) & matters
+    passes = (ending == CONVERGED) & ~gains & ~round.retreats.any(-1)
+
     # A descent that ends elsewhere and higher has left x's basin, and shows nothing about x.
-    strayed = ~is_near(start.x, point.x, standard.near + abs(round.beside - start.x))
-    strayed &= point.value - start.value > _FINER * noise + _ZOOM * (round.reference - start.value)
-    strayed &= (ending == CONVERGED) & ~gains & ~round.retreats.any(-1)
+    elsewhere = ~is_near(start.x, point.x, standard.near + abs(round.beside - start.x))
+    rise = round.reference - start.value
+    strayed = passes & elsewhere & (point.value - start.value > _FINER * test.noise + _ZOOM * rise)
     # Along an edge, round after round could gain a little.
     stalls = (ending == STALLED) | (ending == BAD_GRADIENT)
-    zooms, gains = (strayed | (stalls & gains)) & (round.zoom > BESIDE), gains & ~stalls
-    zoom = xp.where(zooms, _ZOOM * round.zoom, round.zoom)
-    ending, retreats = xp.where(strayed, STALLED, ending), retreats & ~strayed[..., None]
-    again = once(over & (gains | zooms | retreats.any(-1)) & (ending != UNBOUNDED))
-    return test._replace(
-        best=best,
-        round=select(again, _new_round(best, retreats, zoom), round),
-        near_value=near_value,
-        lower=lower,
-        ending=xp.where(over & ~again, ending, GOING),
+    zooms = (strayed | (stalls & gains)) & (round.zoom > BESIDE)
+    retreats = round.flat & (best.x != standard.home) & (passes & ~strayed)[..., None]
+    retreats &= new.constraints is None  # Slack variables have no slope either.
+
+    again = once(over & ((gains & ~stalls) | zooms | retreats.any(-1)) & (ending != UNBOUNDED))
+    next_round = _new_round(best, retreats, xp.where(zooms, _ZOOM * round.zoom, round.zoom))
+    return _compared(standard, test._replace(best=best))._replace(
+        round=select(again, next_round, round),
+        ending=xp.where(over & ~again, xp.where(strayed, STALLED, ending), GOING),
     )
+
+
+def _compared(standard: Standard, test: Test) -> Test:
+    """Note whether the best point is clearly lower than the origin."""
+    xp, origin, best = namespace(test.trial), test.origin, test.best
+    far, gain = ~is_near(origin.x, best.x, standard.near), origin.value - best.value
+    near_value = xp.where(far, test.near_value, best.value)
+    # Along a level valley a descent drifts, so a point just beyond has to beat all that is near.
+    beats_near = far & (gain > _BEYOND * (origin.value - near_value) + test.noise)
+    beats_near |= ~is_near(origin.x, best.x, _FINER / 2 * standard.near)
+    lower = (gain > test.noise) & (beats_near | (gain > _gain_needed(standard, test)))
+    return test._replace(near_value=near_value, lower=test.lower | lower)
 
 
 def _followed(test: Test, descent: Descent, new: Evaluation) -> tuple[Round, Array]:
@@ -317,29 +326,19 @@ def _followed(test: Test, descent: Descent, new: Evaluation) -> tuple[Round, Arr
     # A gradient of 0 or NaN knows nothing of a change in the value.
     moved = round.beside != start.x
     unaware = (moved & xp.isnan(new.gradient)).any(-1) | ~(moved & (new.gradient != 0)).any(-1)
-    blind = first & unaware & (finite_or_zero(abs(new.value - round.reference)) > 2 * round.noise)
+    blind = first & unaware & (finite_or_zero(abs(new.value - round.reference)) > test.noise)
     reference = xp.where(first, point.value, round.reference)
 
-    stride = (abs(point.x - before.point.x) / descent.unit).max(-1)
+    length = (abs(point.x - before.point.x) / descent.unit).max(-1)
     hidden = round.noise + precision(point.x) * (reference - start.value)
     level = (abs(point.value - start.value) <= hidden) | (abs(point.value) < _faint(point.value))
-    keeps_on = level & (stride > xp.maximum(round.stride / _SLOWING, BESIDE))
-    fades = (
-        keeps_on & (before.predicted < _FADED * round.predicted) & (round.steps >= _FADING_STEPS)
+    stretch, fades = asymptote.follow(
+        round.stretch, length, before.predicted, level & (length > BESIDE)
     )
-    resets = (stride > 0) & ~keeps_on
-    round = round._replace(
-        age=round.age + 1,
-        reference=reference,
-        flat=select(first, moved & (new.gradient == 0), round.flat),
-        stride=xp.where(resets, stride, xp.maximum(stride, round.stride)),
-        predicted=xp.where(
-            resets, 0, xp.maximum(xp.where(keeps_on, before.predicted, 0), round.predicted)
-        ),
-        steps=xp.where(resets, 0, round.steps + keeps_on),
-    )
-    ending = xp.where(blind, BAD_GRADIENT, descent.ending)
-    return round, xp.where(fades, UNBOUNDED, ending)
+
+    flat = select(first, moved & (new.gradient == 0), round.flat)
+    round = round._replace(age=round.age + 1, reference=reference, flat=flat, stretch=stretch)
+    return round, xp.where(fades, UNBOUNDED, xp.where(blind, BAD_GRADIENT, descent.ending))
 
 
 def _verdict(standard: Standard, round: Round, descent: Descent, ending: Array) -> Array:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from sbgd_jax._engine.compiling import Static, compile_aside
+from sbgd_jax._local import verify
 from sbgd_jax._search import loop
 from sbgd_jax._search.compiled import run_until
 from sbgd_jax._search.draws import HostDraws
@@ -20,9 +21,14 @@ from sbgd_jax._search.evaluation import HostEvaluator
 from sbgd_jax._search.plan import SECONDS_TO_COMPILE, Plan
 from sbgd_jax._search.state import NO_LIMIT, Context, Search, Task
 
-_STRETCH_SECONDS = 0.1
-_POLISH_SHARE, _POLISH_TURNS = 0.1, 80  # Before a deadline.
-_MOST_TURNS_UNSEEN = 256  # Between two reports to a callback.
+# A stretch of compiled turns lasts about this long, so that Ctrl-C is not kept waiting.
+_STRETCH_SECONDS, _SHORTEST_STRETCH = 0.1, 4
+_STRETCH_FACTOR = (
+    8  # A stretch is at most this many times the last, and this part of the time left.
+)
+_LAST_TEST_SHARE = 0.1  # Of the time before a deadline.
+# A callback is told of the first turns, and then whenever their count has grown by this part.
+_REPORT_EVERY, _MOST_TURNS_UNSEEN = 16, 256
 
 
 def _stretch(
@@ -39,9 +45,9 @@ class HostSearch:
         self._context = Context(plan, *task, evaluator, HostDraws(key))
         self._turns = loop.turns_of(plan)
         self._stretch: Any = None
-        self._stretch_turns = 4
+        self._stretch_turns = _SHORTEST_STRETCH
         self._first: tuple[float, int] | None = None  # The time and turn at the first look.
-        self._next_polish = math.inf  # The seconds that must be left before another.
+        self._next_test = math.inf  # The seconds that must be left before another test.
         with np.errstate(all="ignore"):
             self.search = loop.begin(self._context)
         # NumPy widens some numbers as it goes, and a compiled loop needs them as they began.
@@ -75,13 +81,12 @@ class HostSearch:
                 elif self._stretch is not None and deadline is None:
                     self._stretch.wait()
                 else:
-                    self.search = self._turns[int(self.search.schedule.phase)](
-                        self._context, self.search
-                    )
+                    take_turn = self._turns[int(self.search.schedule.phase)]
+                    self.search = take_turn(self._context, self.search)
             show(self.search)
             turn = int(self.search.turns)
             if report and turn >= next_report:
-                next_report = turn + min(1 + turn // 16, _MOST_TURNS_UNSEEN)
+                next_report = turn + min(1 + turn // _REPORT_EVERY, _MOST_TURNS_UNSEEN)
                 if report(self.search):
                     return "stopped"
             if deadline is not None and turn > 0 and self._is_late(deadline):
@@ -99,21 +104,20 @@ class HostSearch:
         inputs = self._stretch_inputs(min(first + self._stretch_turns, last))
         self.search = jax.device_get(self._stretch.bind()(*inputs))
         now, taken = time.perf_counter(), int(self.search.turns) - first
-        seconds = min(_STRETCH_SECONDS, math.inf if deadline is None else (deadline - now) / 8)
-        self._stretch_turns = max(int(min(seconds / max(now - began, 1e-9), 8) * taken), 4)
+        left = math.inf if deadline is None else deadline - now
+        seconds = min(_STRETCH_SECONDS, left / _STRETCH_FACTOR)
+        growth = seconds / (now - began) if now > began else math.inf
+        self._stretch_turns = max(int(min(growth, _STRETCH_FACTOR) * taken), _SHORTEST_STRETCH)
 
     def _is_late(self, deadline: float) -> bool:
-        """Whether the time is up. Before that, it has the search polish its best point in time."""
+        """Whether the time is up. Before that, it has the search test its best point in time."""
         now, turn, schedule = time.perf_counter(), int(self.search.turns), self.search.schedule
         self._first = self._first or (now, turn)
         whole, left = deadline - self._first[0], deadline - now
         # A share of the time, or more if the turns are slow.
         pace = (now - self._first[0]) / max(turn - self._first[1], 1)
-        needed = pace * (_POLISH_TURNS + 4 * min(len(self.search.best.x), 100))
-        if (
-            left <= min(max(_POLISH_SHARE * whole, needed), whole / 2, self._next_polish)
-            and not schedule.hurried
-        ):
-            self._next_polish = left / 2
+        needed = max(_LAST_TEST_SHARE * whole, pace * 2 * verify.usual_length(self._plan.shape.dim))
+        if left <= min(needed, whole / 2, self._next_test) and not schedule.hurried:
+            self._next_test = left / 2
             self.search = self.search._replace(schedule=schedule._replace(hurried=np.True_))
         return now >= deadline

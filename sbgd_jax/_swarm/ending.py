@@ -21,7 +21,8 @@ _NEAR = 3e-3
 _NEAR_IF_FINISHING, _GAIN_IF_FINISHING = 1e-3, 1e-6
 _TOLERANCES_IN_A_UNIT = 1e4  # As with the default tol_residual and spread.
 _CLEAR_GAIN = 0.01  # Of the rise over a tenth of the reach. A gain so large counts however near.
-_HUGE = 0.45
+_HUGE = 0.45  # A power of the largest float, near which a swarm stops even on an endless slope.
+_ROUNDS, _FURTHER_ROUNDS = 2, 10  # The length of a test, and once it has found something lower.
 _DIVERGED = 1e6  # Times the size of the starts.
 _TURNS_FOR_A_STEP = 32  # What a finish may evaluate for each iteration that is left, at least.
 
@@ -84,7 +85,6 @@ class Question(NamedTuple):
 
     def goes_on(self, test: verify.Test) -> Any:
         xp = namespace(test.turns)
-        # Near the root of the largest float a swarm stops, whether or not there is a bottom.
         huge = -test.best.value > float(xp.finfo(test.best.value.dtype).max) ** _HUGE
         further = xp.where(self.finishes | huge, self.further, 0)
         return test.turns < xp.where(test.lower, further, self.turns)
@@ -105,16 +105,17 @@ def _question(
     resumed: bool, x: jax.Array, height: jax.Array, origin: Origin, tol: Any, budget: Any, on: Any
 ) -> Question:
     """With a `budget` of evaluations the test goes on to the minimum, and asks for more."""
-    unit, most = _unit(origin, x, tol, resumed), 2 * verify.round_length(len(x))
+    unit, length = _unit(origin, x, tol, resumed), verify.round_length(len(x))
     near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
-    gain, further, fine = jnp.full_like(height, jnp.inf), jnp.int32(5 * most), jnp.bool_(False)
+    gain, fine = jnp.full_like(height, jnp.inf), jnp.bool_(False)
+    further = jnp.int32(_FURTHER_ROUNDS * length)
     if budget is not None:
         fine = budget > 0
         near = jnp.where(fine, jnp.minimum(near, _NEAR_IF_FINISHING * abs(x - origin.x)), near)
         gain = jnp.where(fine, _GAIN_IF_FINISHING * (origin.height - height), gain)
         further = jnp.where(fine, budget, further)
     standard = verify.Standard(unit, origin.x, near, gain, _CLEAR_GAIN)
-    return Question(standard, x, height, jnp.where(on, most, 0), further, fine)
+    return Question(standard, x, height, jnp.where(on, _ROUNDS * length, 0), further, fine)
 
 
 def answer_of(question: Question, last: verify.Test, tol: Any) -> Answer:
