@@ -40,11 +40,10 @@ def evaluate(
 
     at = evaluator.sample(trials, wanted)
     sloped = wanted & (at.value <= asks.ceiling) & xp.isfinite(at.value)
-    new = (
-        evaluator.expand(trials, sloped)
-        if precise
-        else _forward(evaluator, space, trials, at, sloped)
-    )
+    if precise:
+        new = evaluator.expand(trials, sloped)
+    else:
+        new = _forward(evaluator, space, trials, at, sloped)
     new = new._replace(
         value=xp.where(wanted, at.value, xp.nan),
         constraints=at.constraints,

@@ -28,18 +28,15 @@ def conclude(plan: Plan, task: Task, search: Search) -> Found:
     xp, margin, verdict = namespace(best.x), search.margin, search.ending(space)
     feasible, finite = best.violation == 0, best.value < xp.inf
     # A fault of the function holds for the points that have had no test too.
-    faulty = (search.verdict.ending == solver.BAD_GRADIENT) | (
-        search.verdict.ending == solver.NOISY
-    )
-    verdict = xp.where(faulty, search.verdict.ending, verdict)
+    last = search.verdict.ending
+    verdict = xp.where((last == solver.BAD_GRADIENT) | (last == solver.NOISY), last, verdict)
     listed = stored.tested & ~space.is_same(best.x, stored.x)
     others = xp.where(listed, xp.maximum(stored.value, best.value), xp.inf)
     x = xp.concatenate([best.x[None], stored.x])
     values = xp.concatenate([xp.where(feasible, best.value, xp.inf)[None], others])
     keys = values
-    if (
-        plan.shape.residuals
-    ):  # Of equal fits, as when a sign is free, the guess says which is meant.
+    if plan.shape.residuals:
+        # Of equal fits, as when a sign is free, the guess says which is meant.
         distances = abs((x - space.x0) / space.unit).sum(-1)
         equal = (values <= best.value + margin) & (verdict == solver.CONVERGED)
         nearest = xp.where(equal, distances, xp.inf).argmin()

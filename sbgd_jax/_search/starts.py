@@ -1,7 +1,7 @@
 """Where descents start: random restarts, and monotonic basin hopping.
 
 A fresh start lies anywhere in the region. A hop starts from the incumbent, which is the best end of
-a descent in this run. It moves a few coordinates far, or all of them by a random distance. When a
+a descent in this run. It moves a few coordinates, or all of them, by a random distance. When a
 run has stalled, its incumbent is forgotten, so that the next run is a separate try.
 
 Each start is the lowest of a few candidates of its kind, which costs values and no gradients.
