@@ -56,7 +56,7 @@ def restart(context: Context, search: Search) -> Search:
     )
     return _with(
         search,
-        lanes=lanes.restarted(plan, space, old.lanes, free | hosts, x, parents),
+        lanes=select(free | hosts, lanes.begun(plan, space, x, parents, given), old.lanes),
         started=old.started + given.sum(),
         queued=only(~hosts.any(), old.queued),
     )
@@ -113,7 +113,7 @@ def evolve(context: Context, search: Search) -> Search:
 def collect(context: Context, search: Search) -> Search:
     """Take in the descents that have ended."""
     space, old, margin = context.space, search.exploration, search.margin
-    ended, (descent, parents, _, age) = old.lanes.uncollected, old.lanes
+    ended, (descent, parents, *_, age) = old.lanes.uncollected, old.lanes
     ends = only(ended, descent.point)
     evidence = stopping.weighed(
         space, search.evidence, search.best, ends, parents, search.nfev, margin

@@ -21,11 +21,13 @@ from sbgd_jax._search.space import Space
 
 SLOW = 2e-3  # A step that gains this share of the gap costs a quarter of the mass.
 LEAST_MASS = 0.01  # Below this, a descent is dropped.
+CAREFUL = 0.1  # A factor on the first step from a user's start, which may lie in a narrow basin.
 
 
 class Lanes(NamedTuple):
     descent: Descent
     parent: Point  # The minimum from which each has hopped, if any.
+    given: Array  # Whether it began at one of the user's starts.
     mass: Array
     age: Array  # In turns. It is 0 once the end has been collected.
 
@@ -42,21 +44,25 @@ class Lanes(NamedTuple):
         return self._replace(descent=self.descent._replace(ending=ending))
 
 
-def _begun(plan: Plan, space: Space, x: Array, parent: Point) -> Lanes:
+def begun(plan: Plan, space: Space, x: Array, parent: Point, given: Array) -> Lanes:
     xp = namespace(x)
-    descent = plan.explorer.init(x, space.unit_at(x), plan.blank(xp))
-    return Lanes(descent, parent, xp.ones_like(x[:, 0]), xp.zeros(len(x), "int32"))
+    unit = select(given, CAREFUL * space.unit_at(x), space.unit_at(x))
+    return Lanes(
+        plan.explorer.init(x, unit, plan.blank(xp)),
+        parent,
+        given,
+        xp.ones_like(x[:, 0]),
+        xp.zeros(len(x), "int32"),
+    )
 
 
 def idle(plan: Plan, space: Space) -> Lanes:
     xp = namespace(space.x0)
     x = xp.tile(space.x0, (plan.lanes, 1))
-    lanes = _begun(plan, space, x, solver.unevaluated(x, plan.blank(xp).value))
+    lanes = begun(
+        plan, space, x, solver.unevaluated(x, plan.blank(xp).value), xp.zeros(len(x), bool)
+    )
     return lanes.ended(lanes.running)
-
-
-def restarted(plan: Plan, space: Space, old: Lanes, who: Array, x: Array, parent: Point) -> Lanes:
-    return select(who, _begun(plan, space, x, parent), old)
 
 
 def advanced(
@@ -79,4 +85,4 @@ def advanced(
     returns = space.is_same(incumbent.x, point.x) & is_better(incumbent, point) & (age > 1)
     crawls = age > verify.round_length(len(best.x))
     drops = ((mass < LEAST_MASS) | returns | crawls) & is_better(best, point)
-    return Lanes(descent, old.parent, mass, age).ended(drops)
+    return old._replace(descent=descent, mass=mass, age=age).ended(drops)

@@ -91,9 +91,8 @@ def _review(context: Context, search: Search) -> Search:
     ending, met = search.ending(space), goal.is_met_by(search.best)
 
     patience = plan.patience * xp.where(goal.target > -xp.inf, DOUBT, 1.0)
-    enough = stopping.is_enough(search.evidence, search.nfev, patience) & (
-        now.started >= goal.n_starts
-    )
+    tried_all = (now.started >= goal.n_starts) & ~(now.lanes.running & now.lanes.given).any()
+    enough = tried_all & stopping.is_enough(search.evidence, search.nfev, patience)
     enough = (~goal.spends & (enough | (ending == NOISY))) | (ending == UNBOUNDED)
     closing = enough | (left <= schedule.reserve) | schedule.hurried
 
