@@ -149,7 +149,7 @@ class SQP:
         small, short = abs(slope) <= tolerance.reduction + noise, is_near(x, x + p, tolerance.step)
         converged = turns & feasible & ((short | level) & small if self.thorough else short | small)
         hopeless = direction.elastic & (-slope <= HOPELESS * penalty)
-        hopeless |= level & ~old.fresh & ~(worst < descent.point.violation / 2)
+        hopeless |= level & small & ~old.fresh & ~(worst < descent.point.violation / 2)
         ascends = ~(slope < 0) & ~(feasible & small)
         stalls = ~converged & xp.where(turns, ascends | (hopeless & ~feasible), outcome.failed)
         fresh = stalls & ~old.fresh & (old.resets < MOST_RESETS)

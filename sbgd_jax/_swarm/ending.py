@@ -21,6 +21,7 @@ _NEAR = 3e-3
 _NEAR_IF_FINISHING, _GAIN_IF_FINISHING = 1e-3, 1e-6
 _TOLERANCES_IN_A_UNIT = 1e4  # As with the default tol_residual and spread.
 _CLEAR_GAIN = 0.01  # Of the rise over a tenth of the reach. A gain so large counts however near.
+_LEAST_WAY = 3  # A power of the precision, in units.
 _HUGE = 0.45  # A power of the largest float, near which a swarm stops even on an endless slope.
 _ROUNDS, _FURTHER_ROUNDS = 2, 10  # The length of a test, and once it has found something lower.
 _DIVERGED = 1e6  # Times the size of the starts.
@@ -111,11 +112,17 @@ def _question(
     further = jnp.int32(_FURTHER_ROUNDS * length)
     if budget is not None:
         fine = budget > 0
-        near = jnp.where(fine, jnp.minimum(near, _NEAR_IF_FINISHING * abs(x - origin.x)), near)
-        gain = jnp.where(fine, _GAIN_IF_FINISHING * (origin.height - height), gain)
+        # A swarm that has not moved sets no standard, and would chase a minimum at 0 to underflow.
+        way = jnp.maximum(abs(x - origin.x), precision(x) ** _LEAST_WAY * unit)
+        near = jnp.where(fine, jnp.minimum(near, _NEAR_IF_FINISHING * way), near)
+        gain = jnp.where(
+            fine & (height < origin.height), _GAIN_IF_FINISHING * (origin.height - height), gain
+        )
         further = jnp.where(fine, budget, further)
     standard = verify.Standard(unit, origin.x, near, gain, _CLEAR_GAIN)
-    return Question(standard, x, height, jnp.where(on, _ROUNDS * length, 0), further, fine)
+    return Question(
+        standard, x, height, jnp.where(on, jnp.int32(_ROUNDS * length), 0), further, fine
+    )
 
 
 def answer_of(question: Question, last: verify.Test, tol: Any) -> Answer:
