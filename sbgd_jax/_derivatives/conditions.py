@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from sbgd_jax._derivatives import hessian as hessians
 from sbgd_jax._local import solver, verify
-from sbgd_jax._local.arrays import irregular, positive_or_one
+from sbgd_jax._local.arrays import irregular
 from sbgd_jax._swarm.objective import FlatObjective
 
 _MOST_TURNS = 5000
@@ -35,10 +35,7 @@ def examine(objective: FlatObjective, end: End, trusted: jax.Array) -> Minimum:
     """Refine a solution, and compare the gradients on a short line through it."""
     box, info = objective.box, jnp.finfo(end.x.dtype)
     eps, most = float(info.eps), jnp.where(trusted, _MOST_TURNS, 0)
-    # A coordinate that is 0 shows no scale, and must not swamp the others where they are tiny.
-    unit = jnp.where(
-        end.x != 0, jnp.abs(end.x), jnp.minimum(positive_or_one(jnp.abs(end.x).max()), 1)
-    )
+    unit = jnp.where(end.x != 0, jnp.abs(end.x), 1)
     standard = verify.Standard(unit, end.x, near=eps * unit)
     first = verify.begin_unconstrained(standard, *end)
     last = verify.run(
