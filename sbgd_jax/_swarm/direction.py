@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from sbgd_jax._local.arrays import numpy_rules
 from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import Swarm
 
@@ -29,7 +30,7 @@ def optimizer_memory(
     """The optax part of the memory of an agent that starts at x."""
     if isinstance(direction, str):
         return {}
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with numpy_rules():
         return {"optimizer": direction.init(objective.tree.unflatten(x))}
 
 
@@ -56,7 +57,7 @@ def optax_update(
 
     slope = tree.unflatten(gradient)
     # optax is not written for strict promotion.
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with numpy_rules():
         update, new_state = optax.with_extra_args_support(optimizer).update(
             slope,
             state,
