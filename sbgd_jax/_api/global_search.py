@@ -50,7 +50,7 @@ def global_minimize(
         max_evals: The most points to evaluate, the last test of a minimum included.
         target: Once the best value is at or below this, finish that descent and stop.
         max_minima: How many distinct minima to return at most.
-        exchange: False lets every descent run to its end, however far it lags behind the best.
+        exchange: False stops descents from shedding mass, by which those that lag are dropped.
         max_seconds: The time to take, counted from the call.
         callback: Gets a `Progress` as the search goes, and stops it by returning True or by
             raising `StopIteration`.

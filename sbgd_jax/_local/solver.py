@@ -80,10 +80,7 @@ class Descent(NamedTuple):
 
 
 class Solver(Protocol):
-    """A frozen dataclass. With `thorough`, it spends more to be sure of a minimum."""
-
-    @property
-    def thorough(self) -> bool: ...
+    """A frozen dataclass of settings. A `thorough` one spends more to be sure of a minimum."""
 
     def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
         """Descents whose first trial is x. `blank` has an evaluation's shapes, and zeros."""

@@ -11,6 +11,7 @@ from sbgd_jax._local.arrays import Array, once
 
 # From the finalizer of MurmurHash3, and the golden ratio's share of 2^32.
 _ROUNDS, _LAST_SHIFT, _STRIDE = ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16, 0x9E3779B9
+_DRAWS_OF_A_STREAM = 16  # The most in one turn, so that two phases never share a counter.
 
 
 class Draws(Protocol):
@@ -39,7 +40,7 @@ class TracedDraws:
     """Those of one turn. With `jax.random`, the loop takes a fifth longer to compile and to run."""
 
     def __init__(self, key: jax.Array, turn: Array, stream: int) -> None:
-        self._key, self._turn, self._count = key, turn, stream * _LAST_SHIFT
+        self._key, self._turn, self._count = key, turn, stream * _DRAWS_OF_A_STREAM
 
     def uniform(self, *shape: int) -> Array:
         self._count += 1

@@ -26,7 +26,8 @@ LONGEST_STRETCH = 16  # Turns of descent between two reviews.
 # The evolution strategy gets one evaluation for each one of the descents, and FAVOUR times as many
 # while it has the best point. Where a gradient takes differences, both are FAVOUR^2 times more.
 FAVOUR = 3
-HEAD_START = 100  # Trials of descent before it begins, which is all that an easy problem needs.
+# It begins after this many trials of descent, times the root of the count of lanes.
+HEAD_START = 100
 RESERVE_SHARE = 0.15  # The most of a budget that is kept for the last test.
 FIRST_TEST = 4  # Times the usual cost of one. The best point is not tested before.
 DOUBT = 4  # A target that is not met says that there is more to find, and multiplies the patience.

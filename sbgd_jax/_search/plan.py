@@ -26,6 +26,7 @@ MOST_LANES, MOST_SAMPLES = 16, 64  # On a CPU.
 _ACCELERATOR_LANES, _ACCELERATOR_NUMBERS = 512, 2**22
 _TURNS_OF_A_LANE = 256  # A budget has to give each lane this many.
 FIRST_STEP = 0.1  # Of a descent by BFGS, in units.
+FIRST_SQP_STEP = 1.0  # The longest, in units. It also has to reach the constraints.
 # The patience for each coordinate and a few more, if an evaluation costs next to nothing. It halves
 # when the cost is three times CHEAP, and goes on falling with the root of the cost.
 PATIENCE, CHEAP = 5e4, 2000
@@ -125,7 +126,7 @@ class Plan:
 def _solvers(shape: Shape, bounded: bool) -> tuple[Solver, Solver | None, Solver]:
     """The explorer, the refiner and the tester."""
     if shape.constraints:
-        return SQP(1.0, bounded), None, SQP(verify.FIRST_STEP, bounded, thorough=True)
+        return SQP(FIRST_SQP_STEP, bounded), None, SQP(verify.FIRST_STEP, bounded, thorough=True)
     if shape.residuals:
         return LevenbergMarquardt(), LevenbergMarquardt(thorough=True), verify.RESTART
     return BFGS(FIRST_STEP), None, verify.RESTART
