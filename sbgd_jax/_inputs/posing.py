@@ -85,11 +85,12 @@ def functions_of(posed: Posed) -> Functions:
     """What the search evaluates. This may trace a gradient, so call it in compiled code."""
     traced = posed.traced
     both = flat_objective(traced, None).value_and_gradient if posed.jacobian is None else None
-    expand = Partial(_expand, both, posed.jacobian, posed.normals)
+    functions = posed.sample, Partial(_expand, both, posed.jacobian, posed.normals)
     # A fit's time goes into its model at the data, and a CPU does not vectorise XLA's own sines.
     if posed.jacobian is not None and posed.cost.elementary & _WAVES:
-        expand = Partial(functools.partial(by_polynomials, _WAVES), expand)
-    return Functions(posed.sample, expand, posed.cost, loops.axes_of(traced.point))
+        fast = functools.partial(by_polynomials, _WAVES)
+        functions = Partial(fast, functions[0]), Partial(fast, functions[1])
+    return Functions(*functions, posed.cost, loops.axes_of(traced.point))
 
 
 def pose(

@@ -19,6 +19,7 @@ nonlinear least-squares algorithm", ACM TOMS 7 (1981).
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 from sbgd_jax._local import solver
@@ -37,6 +38,7 @@ from sbgd_jax._local.arrays import (
 )
 from sbgd_jax._local.box import Box, blocked, clip
 from sbgd_jax._local.line_search import ARMIJO
+from sbgd_jax._local.small_svd import svd
 from sbgd_jax._local.solver import Descent, Evaluation, Tolerance
 from sbgd_jax._local.tolerances import is_near, precision, rounding
 
@@ -66,7 +68,8 @@ class LevenbergMarquardt:
 
     def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
         zeros = namespace(x).zeros_like(x)
-        return solver.start(x, unit, blank.value, Memory(blank.factor, zeros, zeros[..., 0]))
+        radius = zeros[..., 0] + (math.inf if self.thorough else 0)
+        return solver.start(x, unit, blank.value, Memory(blank.factor, zeros, radius))
 
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
         xp, old, predicted = namespace(descent.trial), descent.memory, descent.predicted
@@ -86,7 +89,7 @@ class LevenbergMarquardt:
         radius = xp.where(ratio > GOOD, xp.maximum(old.radius, 2 * length), old.radius)
         radius = xp.where(ratio > POOR, radius, POOR * length)
         scale = once(select(moves, xp.maximum(norm(r.mT), SCALE_MEMORY * old.scale), old.scale))
-        widest = xp.inf if self.thorough else xp.maximum(norm(scale * point.x), norm(z))
+        widest = xp.maximum(old.radius, xp.maximum(norm(scale * point.x), norm(z)))
         radius = once(xp.where(first, widest, radius))
 
         divisor = positive_or_one(scale)
@@ -94,7 +97,7 @@ class LevenbergMarquardt:
         # the first step, so that the gain of the others does not carry it there unjudged.
         size = xp.maximum(xp.maximum(abs(point.x), descent.unit), 1)
         shows = scale * size > precision(x) * xp.sqrt(point.value)[..., None]
-        shows |= (~first | self.thorough)[..., None]
+        shows |= (~first | (radius == xp.inf))[..., None]
         scaled = r * xp.where(shows, 1 / divisor, 0)[..., None, :]
         step = xp.where(shows, _step_in_box(scaled, z, radius, box, point.x) / divisor, 0)
         trial = once(clip(box, point.x + step))
@@ -129,19 +132,20 @@ def _step_in_box(r: Array, z: Array, radius: Array, box: Box, x: Array) -> Array
 def _step(r: Array, z: Array, radius: Array) -> Array:
     """Equation (2). The damping is by Newton's method on 1 / |D s|, which is nearly linear."""
     xp, size = namespace(r), positive_or_one(norm(z))[..., None]
-    u, sigma, vt = xp.linalg.svd(finite_or_zero(r))
-    in_range = sigma > precision(r) * sigma[..., :1]
-    sigma, radius = xp.where(in_range, sigma, 1), radius[..., None] / size
-    pulls = once(xp.where(in_range, sigma * vecmat(z / size, u), 0))
+    u_sigma, v = svd(finite_or_zero(r))
+    squares = dot(u_sigma.mT, u_sigma.mT)
+    in_range = squares > precision(r) ** 2 * squares.max(-1, keepdims=True)
+    squares, radius = xp.where(in_range, squares, 1), radius[..., None] / size
+    gradient = once(xp.where(in_range, vecmat(z / size, u_sigma), 0))
 
     def damp(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        curvatures = sigma**2 + state[1]
-        step = -pulls / curvatures
+        curvatures = squares + state[1]
+        step = -gradient / curvatures
         square = dot(step, step)[..., None]
         excess = xp.sqrt(square) / radius
         increase = (excess - 1) * square / dot(step, step / curvatures)[..., None]
         long = (excess > RADIUS_SLACK) & (increase > precision(r) * state[1])
         return long.any(), state[1] + xp.where(long, increase, 0), step
 
-    first = xp.ones((), bool), xp.zeros_like(size), pulls
-    return size * vecmat(repeat_while(lambda state: state[0], damp, first)[2], vt)
+    first = xp.ones((), bool), xp.zeros_like(size), gradient
+    return size * matvec(v, repeat_while(lambda state: state[0], damp, first)[2])
