@@ -11,6 +11,7 @@ from sbgd_jax._local.arrays import numpy_rules, repeat_while
 from sbgd_jax._local.bfgs import BFGS
 from sbgd_jax._local.inverse_hessian import Factored, Limited
 from sbgd_jax._local.levenberg_marquardt import LevenbergMarquardt, factor_of
+from sbgd_jax._local.small_svd import svd
 from sbgd_jax._local.solver import CONVERGED, GOING, Constraints, Evaluation, Tolerance
 from sbgd_jax._local.sqp import SQP
 
@@ -173,3 +174,32 @@ def test_a_batch_takes_the_steps_of_its_members(method):
     together = descend(method, evaluate, starts, most=8)[0].point.x
     alone = [descend(method, evaluate, x0, most=8)[0].point.x for x0 in starts]
     np.testing.assert_allclose(together, alone, rtol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dim", [1, 2, 3, 8])
+def test_rotations_give_lapacks_singular_values_at_any_scale_and_rank(dim, dtype):
+    rng, eps = np.random.default_rng(dim), np.finfo(dtype).eps
+    matrices = rng.normal(size=(40, dim, dim)) * 10 ** rng.uniform(-8, 0, (40, 1, dim))
+    matrices[:10, :, 0], matrices[0] = matrices[:10, :, -1], 0
+    sizes = 10 ** rng.uniform(-20, 20, (40, 1, 1))
+    u_sigma, v = jax.device_get(jax.jit(svd)((sizes * matrices).astype(dtype)))
+    close = {"atol": 100 * eps, "rtol": 0}
+    np.testing.assert_allclose(v.mT @ v, np.broadcast_to(np.eye(dim), v.shape), **close)
+    np.testing.assert_allclose(u_sigma / sizes, matrices @ v, **close)
+    sigma = -np.sort(-np.linalg.norm(u_sigma / sizes, axis=1))
+    np.testing.assert_allclose(sigma, np.linalg.svd(matrices, compute_uv=False), **close)
+
+
+def test_sqp_raises_its_penalty_for_nearly_parallel_constraints():
+    """The multipliers are 1e5, so the first penalty leaves the constraints violated."""
+    rows = np.array([[1e-5, 1], [1e-5, -1]])
+
+    def evaluate(x):
+        limits = Constraints(rows @ x, np.zeros(2), np.full(2, np.inf))
+        return Evaluation(2 * x[0], limits, gradient=np.array([2.0, 0]), jacobian=rows)
+
+    box = np.full(2, -1.0), np.ones(2)
+    last, _ = descend(SQP(1.0, bounded=True), evaluate, np.array([-0.5, 0.3]), box)
+    assert last.ending == CONVERGED and last.point.violation == 0
+    np.testing.assert_allclose(last.point.x, 0, atol=1e-8)

@@ -13,7 +13,10 @@ step along p has to lower the merit function
 With y the multipliers of (1), the weights follow w <- max(m, (w + m) / 2) for m = MARGIN |y|,
 which makes p a direction of descent. B is updated with the change q of the Lagrangian's gradient
 over the step s. That may show no positive curvature, so q is first blended with B s until
-s'q >= DAMPING s'B s. If the descent stalls, B begins anew.
+s'q >= DAMPING s'B s.
+
+If the descent stalls, B begins anew. If that is at an infeasible point, the penalty was too weak,
+so the weights and the limit of the multipliers are raised too (as in SNOPT's elastic mode).
 
 A fit begins with the B of Gauss and Newton, and any other problem with a diagonal one.
 
@@ -50,7 +53,7 @@ from sbgd_jax._local.tolerances import ROUNDINGS, is_near, precision, rounding, 
 DAMPING = 0.2  # Powell's value.
 MARGIN = 1.5  # Of a weight over its multiplier. With none, the merit is level towards feasibility.
 # A multiplier of (1) may be this many times what the gradient and the violations call for. Beyond
-# that, the linearized constraints count as contradictory.
+# that, the linearized constraints count as contradictory. The penalty is raised by this factor too.
 ELASTIC = 1e3
 # A descent is stuck outside the feasible set if a step can remove only this share of the penalty.
 HOPELESS = 1e-4
@@ -79,6 +82,7 @@ class Memory(NamedTuple):
     radius: Array  # The longest first trial of a line search, in units.
     fresh: Array  # Whether the trial is the iterate, at which B begins anew,
     resets: Array  # and how often that has been so since the start.
+    urgency: Array  # The factor by which the penalty has been raised.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,8 +99,8 @@ class SQP:
         multipliers = xp.concatenate([weights, zeros], axis=-1) if self.bounded else weights
         direction = Direction(zeros, zeros, multipliers, zero > 0, zeros)
         line, hessian = line_search.begin(zero, zero, zero), Factored.of_units(unit)
-        fresh, resets = zero == 0, zero.astype("int32")
-        memory = Memory(blank, hessian, direction, weights, line, zero + self.radius, fresh, resets)
+        radius, fresh, resets = zero + self.radius, zero == 0, zero.astype("int32")
+        memory = Memory(blank, hessian, direction, weights, line, radius, fresh, resets, zero + 1)
         return solver.start(x, unit, blank.value, memory)
 
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
@@ -126,10 +130,9 @@ class SQP:
 
         # Then solve (1), set the weights of (2), and search along the new direction.
         asks = turns & (descent.ending == solver.GOING) & xp.isfinite(at.value)
-        guess = select(old.fresh, 0, old.direction.multipliers)
         direction = if_any(
             asks,
-            lambda last: select(asks, _direction(hessian, at, x, box, guess, asks), last),
+            lambda last: select(asks, _direction(hessian, at, x, box, old, asks), last),
             old.direction,
         )
         weights = once(select(turns, _weights(old, direction), old.weights))
@@ -149,8 +152,10 @@ class SQP:
         small, short = abs(slope) <= tolerance.reduction + noise, is_near(x, x + p, tolerance.step)
         converged = turns & feasible & ((short | level) & small if self.thorough else short | small)
         hopeless = direction.elastic & (-slope <= HOPELESS * penalty)
-        hopeless |= level & small & ~old.fresh & ~(worst < descent.point.violation / 2)
-        ascends = ~(slope < 0) & ~(feasible & small)
+        # Where multipliers are 0, the merit function is blind to violations, which must then fall.
+        lasts = (descent.point.violation > 0) & ~(worst < descent.point.violation / 2)
+        hopeless |= level & small & ~old.fresh & lasts
+        ascends = ~(slope < 0) & ~small
         stalls = ~converged & xp.where(turns, ascends | (hopeless & ~feasible), outcome.failed)
         fresh = stalls & ~old.fresh & (old.resets < MOST_RESETS)
         ending = xp.where(stalls & ~fresh, solver.STALLED, solver.GOING)
@@ -158,6 +163,7 @@ class SQP:
         # A tolerated violation is charged more than it can have gained.
         point = Point(x, at.value + 2 * penalty, xp.where(feasible, 0, worst))
         hessian, resets = hessian._replace(aim=direction.aim), old.resets + fresh
+        urgency = xp.where(fresh & ~feasible, ELASTIC * old.urgency, old.urgency)
         return Descent(
             point=select(xp.isfinite(point.value), point, solver.unevaluated(x, at.value)),
             trial=select(fresh, x, clip(box, x + line.step[..., None] * p)),
@@ -165,7 +171,7 @@ class SQP:
             predicted=-line.slope * line.step,
             unit=unit,
             ending=xp.where(converged, solver.CONVERGED, ending),
-            memory=Memory(at, hessian, direction, weights, line, radius, fresh, resets),
+            memory=Memory(at, hessian, direction, weights, line, radius, fresh, resets, urgency),
         )
 
     def _begun(self, hessian: Factored, at: Evaluation, unit: Array, old: Memory) -> Factored:
@@ -192,7 +198,8 @@ def _weights(old: Memory, direction: Direction) -> Array:
     """Those of a contradiction are no guide, and are forgotten."""
     xp, count = namespace(old.weights), old.weights.shape[-1]
     least = MARGIN * abs(direction.multipliers[..., :count])
-    last = select(old.direction.elastic | old.fresh, 0, old.weights)
+    last = select(old.direction.elastic, 0, old.weights)
+    last = select(old.fresh, old.urgency[..., None] * least, last)
     return xp.maximum(least, (last + least) / 2)
 
 
@@ -219,7 +226,7 @@ def _updated(hessian: Factored, old: Memory, new: Evaluation, s: Array, who: Arr
 
 
 def _direction(
-    hessian: Factored, at: Evaluation, x: Array, box: Box, last: Array, who: Array
+    hessian: Factored, at: Evaluation, x: Array, box: Box, old: Memory, who: Array
 ) -> Direction:
     """Solve (1), beginning with the last multipliers."""
     xp, root, count = namespace(x), hessian.root, at.jacobian.shape[-2]
@@ -235,8 +242,10 @@ def _direction(
     high = xp.where(upper < xp.inf, (upper - values) / lengths, xp.inf)
     q = vecmat(at.gradient, root)
     force = norm(q) + Constraints(xp.zeros_like(low), low, high).violations.max(-1)
-    limit = xp.where(xp.arange(rows.shape[-2]) < count, ELASTIC * force[..., None], xp.inf)
-    problem = q, finite_or_zero(rows / lengths[..., None]), low, high, last * lengths
+    limit = (ELASTIC * old.urgency * force)[..., None]
+    limit = xp.where(xp.arange(rows.shape[-2]) < count, limit, xp.inf)  # Bounds always hold.
+    guess = select(old.fresh, 0, old.direction.multipliers * lengths)
+    problem = q, finite_or_zero(rows / lengths[..., None]), low, high, guess
     u, prices = active_set.solve(*once(problem), limit.astype(x.dtype), who)
 
     hessian, heading, length = hessian.towards(u)
