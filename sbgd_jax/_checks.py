@@ -19,7 +19,7 @@ def as_constant(leaf: Any) -> Any:
     return np.asarray(leaf) if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
 
 
-def namespace(*trees: Any) -> Any:
+def numpy_unless_jax(*trees: Any) -> Any:
     """NumPy if the trees hold nothing of JAX's, since each eager JAX operation is compiled."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 

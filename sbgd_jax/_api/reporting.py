@@ -9,7 +9,7 @@ import numpy as np
 
 from sbgd_jax._api.fit_result import FitResult
 from sbgd_jax._api.results import GlobalResult
-from sbgd_jax._checks import namespace
+from sbgd_jax._checks import numpy_unless_jax
 from sbgd_jax._derivatives.covariance import uncertainty
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.posing import Posed
@@ -34,7 +34,7 @@ class Report(NamedTuple):
 
 
 def counts_and_minima(found: Found, fun: Any, layout: Layout, report: Report) -> dict[str, Any]:
-    xp, values = namespace(found), found.values
+    xp, values = numpy_unless_jax(found), found.values
     # The search's values are good to their rounding, and `fun` is exact.
     exact = xp.where(np.arange(len(values)) == 0, fun, xp.maximum(values, fun))
     values = xp.where(values < math.inf, exact, values)
@@ -48,7 +48,7 @@ def at_the_end(
     posed: Posed, report: Report, task: Task, x: Any, at: Evaluation | None, status: Any
 ) -> dict[str, Any]:
     """`maxcv`, and a fit's errors, from the functions `at` x."""
-    xp, layout = namespace(x), posed.traced.layout
+    xp, layout = numpy_unless_jax(x), posed.traced.layout
     rows = None if at is None else at.constraints
     fields = {"maxcv": xp.zeros((), x.dtype) if rows is None else rows.violations.max()}
     if at is None or not report.plan.shape.residuals:

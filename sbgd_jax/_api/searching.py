@@ -46,7 +46,7 @@ def search_traced(
     shape, x, at, height = report.plan.shape, jnp.asarray(found.x), None, found.values[0]
     if shape.is_dense:
         at = (functions.derivatives if shape.residuals else functions.values)(x)
-        height = height_of(jnp, functions.values(x).value)
+        height = height_of(jnp, jax.lax.stop_gradient(posed.sample)(x).value)
     if shape.constraints:
         # From a point that is no minimum yet, nothing tells which constraints will hold it.
         success, rules = is_among(status, SUCCESSES), (posed.constraints, posed.normals)
@@ -118,7 +118,7 @@ def search_eagerly(
         posed.sample,
         lambda: Partial(functions_of, complete()),
         posed.cost,
-        lambda sloped: shape.blank(np, (), sloped, plan.by_differences and not sloped),
+        plan.blank_batch,
         shape.dim if shape.is_dense else 1,
     )
     host, layout = HostSearch(objective, plan, task, key), traced.layout

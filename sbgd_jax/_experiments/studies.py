@@ -9,7 +9,7 @@ import numpy as np
 
 from sbgd_jax._api.results import Result
 from sbgd_jax._api.swarms import monte_carlo, run, uniform_trials
-from sbgd_jax._checks import is_concrete, namespace, size
+from sbgd_jax._checks import is_concrete, numpy_unless_jax, size
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Summary, summarize
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.points import as_floats, leading_shape
@@ -51,7 +51,7 @@ def sweep(
             raise ValueError(f"grid[{name!r}] must be a list of numbers, got {grid[name]!r}.")
     if is_concrete(axes):  # Not as one tree, which would sort the names.
         axes = {name: np.asarray(values) for name, values in axes.items()}
-    points = namespace(axes).meshgrid(*axes.values(), indexing="ij")
+    points = numpy_unless_jax(axes).meshgrid(*axes.values(), indexing="ij")
     return uniform_trials(
         fun, low, high, dict(zip(axes, points, strict=True)), method=base, **options
     )

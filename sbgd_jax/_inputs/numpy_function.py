@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import as_constant, is_concrete, namespace
+from sbgd_jax._checks import as_constant, is_concrete, numpy_unless_jax
 from sbgd_jax._inputs import differences
 from sbgd_jax._inputs.numpy_call import Callback, NumpyCall, as_doubles, to_host, values
 from sbgd_jax._inputs.points import Layout, as_floats
@@ -21,7 +21,7 @@ from sbgd_jax._local.box import clip
 def _scales(layout: Layout, hints: Hints) -> Any:
     """[4, d]: the bounds, each coordinate's unit, and the first guess."""
     hints = jax.tree.map(as_constant, hints)
-    xp, ones = namespace(hints), np.ones(layout.dim, layout.dtype)
+    xp, ones = numpy_unless_jax(hints), np.ones(layout.dim, layout.dtype)
     open_box = -np.inf * ones, np.inf * ones
     lower, upper = open_box if hints.bounds is None else map(layout.flatten, hints.bounds)
     unit = upper / 2 - lower / 2 if hints.spread is None else layout.flatten(hints.spread)

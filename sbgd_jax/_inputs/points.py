@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import is_concrete, namespace
+from sbgd_jax._checks import is_concrete, numpy_unless_jax
 from sbgd_jax._engine.explicit import gathered
 
 
@@ -115,7 +115,11 @@ class Layout:
             leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)).astype(self.dtype)
             for leaf, shape in zip(leaves, self.shapes, strict=True)
         ]
-        return columns[0] if len(columns) == 1 else namespace(tree).concatenate(columns, axis=-1)
+        return (
+            columns[0]
+            if len(columns) == 1
+            else numpy_unless_jax(tree).concatenate(columns, axis=-1)
+        )
 
     def unflatten(self, flat: Any) -> Any:
         """The inverse of `flatten`."""
@@ -134,7 +138,7 @@ class Layout:
         try:
             parts = jax.tree.leaves(jax.tree.broadcast(value, template))
             leaves = [
-                namespace(part).broadcast_to(part, shape).astype(dtype)
+                numpy_unless_jax(part).broadcast_to(part, shape).astype(dtype)
                 for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True)
             ]
         except ValueError as error:

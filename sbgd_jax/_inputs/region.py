@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import is_concrete, namespace, require
+from sbgd_jax._checks import is_concrete, numpy_unless_jax, require
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax.objectives import Objective
 
@@ -47,7 +47,7 @@ def spread_of_a_fit(x0: Any, bounds: Any) -> Any:
 
     def spread(guess: Any, lower: Any, upper: Any) -> Any:
         guess = np.asarray(guess) if is_concrete(guess) else guess
-        xp = namespace(guess, lower, upper)
+        xp = numpy_unless_jax(guess, lower, upper)
         lower, upper = (xp.asarray(side, guess.dtype) for side in (lower, upper))
         size = abs(xp.clip(guess, lower, upper))
         closed = _is_closed(xp, lower, upper, guess.dtype)
@@ -72,7 +72,7 @@ def start_region(
     reach = 1.0 if spread is None else layout.flatten(spread)
     if box is None:
         return centre, centre - reach, centre + reach
-    xp, (lower, upper) = namespace(around, box), box
+    xp, (lower, upper) = numpy_unless_jax(around, box), box
     centre = xp.clip(centre, lower, upper)
     low, high = xp.maximum(centre - reach, lower), xp.minimum(centre + reach, upper)
     across = _is_closed(xp, lower, upper, layout.dtype) & (spread is None)

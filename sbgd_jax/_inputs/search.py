@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import as_constant, is_concrete, namespace
+from sbgd_jax._checks import as_constant, is_concrete, numpy_unless_jax
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.region import Around, start_region
 from sbgd_jax._search.plan import Shape
@@ -88,7 +88,7 @@ def flat_task(
     spreads = jax.tree.leaves(around.spread)
     if spreads and is_concrete(spreads) and not any(map(np.any, spreads)):
         raise ValueError("spread is 0 in every coordinate, which leaves nowhere to search.")
-    xp = namespace(around, bounds, starts)
+    xp = numpy_unless_jax(around, bounds, starts)
     box: Any = None if bounds is None else tuple(map(layout.flatten, bounds))
     region = start_region(layout, around, box)
     space = new_space(*region, box, _may_span_decades(region, box))
@@ -102,6 +102,6 @@ def flat_task(
         points, n_points = xp.concatenate([points, starts]), 1 + usable.sum(dtype=np.int32)
     max_evals = NO_LIMIT if limits.max_evals is None else limits.max_evals
     target = -np.inf if limits.target is None else limits.target
-    xp = namespace(limits)
+    xp = numpy_unless_jax(limits)
     most, target = xp.asarray(max_evals, np.int32), xp.asarray(target, value_dtype)
     return Task(space, Goal(points, n_points, most, target, np.bool_(spends), np.bool_(exchange)))

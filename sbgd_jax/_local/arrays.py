@@ -1,6 +1,7 @@
 """What lets one piece of code run in NumPy and under a JAX trace: control flow and products."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
@@ -128,5 +129,10 @@ def irregular(x: Array) -> Array:
 
     A move along them shares no symmetry with any objective.
     """
-    draws = np.random.default_rng(0).uniform(-1, 1, x.shape[-1:])
-    return ((np.sign(draws) + draws) / 2).astype(x.dtype)
+    return _irregular(x.shape[-1]).astype(x.dtype)
+
+
+@functools.lru_cache(maxsize=1)
+def _irregular(dim: int) -> np.ndarray:
+    draws = np.random.default_rng(0).uniform(-1, 1, dim)
+    return (np.sign(draws) + draws) / 2

@@ -53,7 +53,7 @@ def tell(line: Line, rise: Array, slope: Array, least: Array) -> tuple[Line, Out
     """Take in phi(t) - phi(0) and phi'(t). A rise that is not finite is a rejection."""
     xp, linear = namespace(rise), line.step * line.slope
     finite = xp.isfinite(rise)
-    accepted = finite & (rise < ARMIJO * linear)
+    accepted = once(finite & (rise < ARMIJO * linear))
     curved = finite & (slope >= CURVATURE * line.slope)
 
     share = xp.minimum(xp.fmax(linear / (2 * (linear - rise)), SHORTEST), 0.5)

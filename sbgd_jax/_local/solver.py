@@ -9,7 +9,7 @@ A solver asks for one point a turn, so in a batch one descent can backtrack whil
 
 from typing import Any, NamedTuple, Protocol
 
-from sbgd_jax._local.arrays import Array, namespace, select
+from sbgd_jax._local.arrays import Array, namespace, once, select
 from sbgd_jax._local.box import Box
 from sbgd_jax._local.tolerances import precision
 
@@ -117,7 +117,7 @@ def advance(
     # So far out, a unit is lost in rounding twice over.
     runs_off = (abs(point.x) * precision(point.x) ** 2 > old.unit).any(-1)
     ending = xp.where(runs_off | (new.value == -xp.inf), UNBOUNDED, descent.ending)
-    ending = xp.where(point.value < xp.inf, ending, STALLED)
+    ending = once(xp.where(point.value < xp.inf, ending, STALLED))
     return descent._replace(
         point=select(going, point, old.point),
         trial=descent.trial.astype(old.trial.dtype),

@@ -280,8 +280,9 @@ def _descended(standard: Standard, test: Test, descent: Descent, new: Evaluation
     xp, point = namespace(test.trial), descent.point
     best = once(select((point.violation == 0) & (point.value < test.best.value), point, test.best))
     round, ending = _followed(test, descent, new)
+    ending = once(ending)
     over = (ending != GOING) | (round.age >= round_length(best.x.shape[-1]))
-    ending = _verdict(standard, round, descent, ending)
+    ending = once(_verdict(standard, round, descent, ending))
 
     start, gain = round.start, round.start.value - best.value
     matters = ~is_near(start.x, best.x, standard.near) | (gain > _gain_needed(standard, test))
@@ -296,7 +297,7 @@ def _descended(standard: Standard, test: Test, descent: Descent, new: Evaluation
     stalls = (ending == STALLED) | (ending == BAD_GRADIENT)
     zooms = (strayed | (stalls & gains)) & (round.zoom > BESIDE)
     retreats = round.flat & (best.x != standard.home) & (passes & ~strayed)[..., None]
-    retreats &= new.constraints is None  # Slack variables have no slope either.
+    retreats = once(retreats & (new.constraints is None))  # Slack variables have no slope either.
 
     again = once(over & ((gains & ~stalls) | zooms | retreats.any(-1)) & (ending != UNBOUNDED))
     next_round = _new_round(best, retreats, xp.where(zooms, _ZOOM * round.zoom, round.zoom))

@@ -99,7 +99,7 @@ class HostEvaluator:
     """The `Evaluator` for NumPy's points. Each program is compiled when it is first needed.
 
     `differentiate()` gives a pytree that compiled code can call for the `Functions`, whose
-    derivatives take about so many `passes`. `blank` is one point's `Evaluation`, of zeros.
+    derivatives take about so many `passes`. `blank` is as `Plan.blank_batch`.
     """
 
     def __init__(
@@ -134,8 +134,7 @@ class HostEvaluator:
         # Python code may be slow or count its calls, so it gets only the points that are wanted.
         if not (self._one_by_one or (self._cost.on_host and not wanted.all())):
             return self._run(function, points)
-        blank = self._blank(function is _expanded)
-        batch = jax.tree.map(lambda leaf: np.zeros((len(points), *leaf.shape), leaf.dtype), blank)
+        batch = self._blank(len(points), function is _expanded)
         batch.value[:] = np.inf
         for index in np.flatnonzero(wanted):
             one = self._attempt(function, points[index])

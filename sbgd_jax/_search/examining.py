@@ -60,7 +60,7 @@ def choose(context: Context, search: Search) -> Search:
     )
 
 
-def going(context: Context, search: Search, ending: Array) -> Array:
+def _going(context: Context, search: Search, ending: Array) -> Array:
     """The lanes that go on. The other minima get only what the best one can spare."""
     plan, now, xp = context.plan, search.examination, namespace(ending)
     left, is_best = (
@@ -77,7 +77,7 @@ def _evaluate(
     context: Context, search: Search, asks: Descent | verify.Test
 ) -> tuple[Search, Evaluation, Array]:
     (plan, space, _, evaluator, _), now = context, search.examination
-    wanted = going(context, search, asks.ending)
+    wanted = _going(context, search, asks.ending)
     new, counts = derivatives.evaluate(evaluator, plan, space, asks, wanted, precise=True)
     others = wanted.sum() - (wanted[0] & now.has_best)
     now = now._replace(listing=now.listing + others * plan.price(precise=True))

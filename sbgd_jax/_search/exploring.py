@@ -41,11 +41,11 @@ def restart(context: Context, search: Search) -> Search:
     places = old.started + free.cumsum() - 1
     given = free & (places < goal.n_starts)
 
-    each = plan.samples // plan.lanes
+    each = plan.candidates
     x, fresh = starts.candidates(draws, space, old.run, plan.lanes, each)
     spare = goal.max_evals - search.nfev - search.schedule.reserve - plan.lanes * plan.price(False)
-    wanted = xp.repeat(affordable(free & ~given, each, spare), each)
-    search, points = sample(context, search, x.reshape(plan.samples, -1), wanted)
+    wanted = xp.repeat(affordable(free & ~given & (each > 1), each, spare), each)
+    search, points = sample(context, search, x.reshape(plan.lanes * each, -1), wanted)
     by_lane = Point(x, *(part.reshape(plan.lanes, each) for part in points[1:]))
     x = x[xp.arange(plan.lanes), place_of_best(by_lane)]
 

@@ -29,7 +29,7 @@ FAVOUR = 3
 # It begins after this many trials of descent, times the root of the count of lanes.
 HEAD_START = 100
 RESERVE_SHARE = 0.15  # The most of a budget that is kept for the last test.
-FIRST_TEST = 4  # Times the usual cost of one. The best point is not tested before.
+FIRST_TEST = 2  # The best point is not tested before this many times the usual turns of a test.
 DOUBT = 4  # A target that is not met says that there is more to find, and multiplies the patience.
 
 
@@ -43,7 +43,7 @@ def begin(context: Context) -> Search:
         phase=xp.where(Task(space, goal).is_impossible, DONE, zero + RESTART),
         since=zero,
         owed=xp.asarray(-head_start, "float32"),
-        next_test=zero + min(FIRST_TEST * plan.usual_test, NO_LIMIT),
+        next_test=zero + min(FIRST_TEST * plan.usual_test * plan.lanes, NO_LIMIT),
         reserve=reserve.astype("int32"),
         hurried=no,
     )
@@ -98,7 +98,9 @@ def _review(context: Context, search: Search) -> Search:
     closing = enough | (left <= schedule.reserve) | schedule.hurried
 
     untested = (ending == GOING) & (search.best.violation == 0)
-    tests = untested & (closing | (search.nfev >= schedule.next_test))
+    # Central differences would take half of a budget, so that has only the last test.
+    due = (search.nfev >= schedule.next_test) & ~(goal.spends & plan.by_differences)
+    tests = untested & (closing | due)
     tests |= closing & examining.waiting(space, search).any()
     tests &= ~met & (left >= plan.price(precise=True))
 
@@ -155,9 +157,9 @@ def _refined(context: Context, search: Search) -> Search:
     return _then(examining.refined(context, search), VERIFY)
 
 
-def _verify(context: Context, search: Search) -> Search:
-    xp, search = namespace(search.best.x), examining.test(context, search)
-    goes_on = examining.going(context, search, search.examination.test.ending).any()
+def _verify(context: Context, old: Search) -> Search:
+    xp, search = namespace(old.best.x), examining.test(context, old)
+    goes_on = (search.examination.test.ending == GOING).any() & (search.turns > old.turns)
     return _then(search, xp.where(goes_on, VERIFY, RECORD))
 
 

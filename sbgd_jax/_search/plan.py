@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sbgd_jax._local import verify
 from sbgd_jax._local.bfgs import BFGS
 from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
@@ -44,24 +46,22 @@ class Shape(NamedTuple):
     dtype: Any
     value_dtype: Any
 
-    def blank(
-        self, xp: Any, batch: tuple[int, ...], derivatives: bool, residuals: bool
-    ) -> Evaluation:
-        """An evaluation that is all zeros."""
+    def blank_values(self, xp: Any, *batch: int) -> Evaluation:
+        """Zeros for the objective and the constraints."""
+        rows = (xp.zeros((*batch, self.constraints), self.dtype) for _ in Constraints._fields)
+        constraints = Constraints(*rows) if self.constraints else None
+        return Evaluation(xp.zeros(batch, self.value_dtype), constraints)
 
-        def zeros(*shape: int, wanted: bool = True) -> Any:
-            return xp.zeros((*batch, *shape), self.dtype) if wanted else None
+    def blank_derivatives(self, xp: Any, *batch: int) -> Evaluation:
+        """Zeros for those and their derivatives."""
 
-        value, dim, rows = xp.zeros(batch, self.value_dtype), self.dim, self.constraints
-        return Evaluation(
-            value,
-            Constraints(*[zeros(rows)] * len(Constraints._fields)) if rows else None,
-            xp.zeros((*batch, self.residuals), value.dtype)
-            if residuals and self.residuals
-            else None,
-            gradient=zeros(dim, wanted=derivatives),
-            factor=zeros(dim, dim + 1, wanted=derivatives and self.residuals > 0),
-            jacobian=zeros(rows, dim, wanted=derivatives and rows > 0),
+        def zeros(*shape: int) -> Any:
+            return xp.zeros((*batch, *shape), self.dtype)
+
+        return self.blank_values(xp, *batch)._replace(
+            gradient=zeros(self.dim),
+            factor=zeros(self.dim, self.dim + 1) if self.residuals else None,
+            jacobian=zeros(self.constraints, self.dim) if self.constraints else None,
         )
 
     @property
@@ -90,6 +90,7 @@ class Plan:
     tester: Solver  # That of the test.
     lanes: int  # Descents that advance together.
     samples: int  # Points in a turn that needs no derivatives; a multiple of the lanes.
+    candidates: int  # For each start.
     evolves: bool
     by_differences: bool  # Whether the objective has no gradient of its own.
     differences: int  # The further values in an evaluation with derivatives.
@@ -120,7 +121,16 @@ class Plan:
 
     def blank(self, xp: Any) -> Evaluation:
         """For `Solver.init`."""
-        return self.shape.blank(xp, (self.lanes,), derivatives=True, residuals=False)
+        return self.shape.blank_derivatives(xp, self.lanes)
+
+    def blank_batch(self, count: int, expanded: bool) -> Evaluation:
+        """In NumPy, for what an `Evaluator` gives. Differences in a fit need the residuals."""
+        shape = self.shape
+        if expanded:
+            return shape.blank_derivatives(np, count)
+        residuals = np.zeros((count, shape.residuals), shape.value_dtype)
+        needed = self.by_differences and shape.residuals
+        return shape.blank_values(np, count)._replace(residuals=residuals if needed else None)
 
 
 def _solvers(shape: Shape, bounded: bool) -> tuple[Solver, Solver | None, Solver]:
@@ -185,6 +195,7 @@ def choose(
         *_solvers(shape, bounded),
         lanes=lanes,
         samples=samples,
+        candidates=samples // lanes,
         evolves=not shape.is_dense,
         by_differences=by_differences,
         differences=cost.differences,

@@ -147,4 +147,4 @@ class Search(NamedTuple):
 
 def affordable(who: Array, price: int, evaluations: Array) -> Array:
     """As many of some lanes as these evaluations pay for."""
-    return who & (who.cumsum() <= evaluations // price)
+    return once(who & (who.cumsum() <= evaluations // price))

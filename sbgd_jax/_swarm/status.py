@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax._checks import namespace
+from sbgd_jax._checks import numpy_unless_jax
 
 
 class Status(enum.IntEnum):
@@ -116,7 +116,7 @@ class Findings(NamedTuple):
 
 def decide(findings: Findings) -> Any:
     """Each trial's status."""
-    xp, status = namespace(findings), np.int32(Status.RUNNING)
+    xp, status = numpy_unless_jax(findings), np.int32(Status.RUNNING)
     for name, holds in reversed(findings._asdict().items()):
         if holds is not False:
             status = xp.where(holds, np.int32(Status[name.upper()]), status)
