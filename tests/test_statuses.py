@@ -253,6 +253,4 @@ def missing_derivatives(optimizer, dtype):
 def test_random_problems_with_known_minimizers(name, dtype):
     assert len(list(false_failures(OPTIMIZERS[name], dtype))) <= 1
     # In float32, an offset or a far minimizer can leave too few digits to show a curvature.
-    # In float64, so can a minimizer and a least value that are both exactly 0.
-    most = 4 if dtype == "float32" else 1
-    assert len(list(missing_derivatives(OPTIMIZERS[name], dtype))) <= most
+    assert len(list(missing_derivatives(OPTIMIZERS[name], dtype))) <= 4 * (dtype == "float32")

@@ -11,9 +11,8 @@ from sbgd_jax._local.arrays import irregular
 from sbgd_jax._swarm.objective import FlatObjective
 
 _MOST_TURNS = 5000
-_WORST_ROUNDING = (
-    1e-2  # Of a coordinate, and so of its derivative. The estimate is on the safe side.
-)
+# Of a coordinate, and so of its derivative. The estimate is on the safe side.
+_WORST_ROUNDING = 1e-2
 
 
 class End(NamedTuple):
@@ -48,8 +47,9 @@ def examine(objective: FlatObjective, end: End, trusted: jax.Array) -> Minimum:
     hessian = hessians.measure(objective, x, free)
     product = hessians.product_at(objective, x, free)
 
-    # The sizes to which rounding is relative.
-    depth = jnp.maximum(jnp.sqrt(jnp.abs(height)).astype(x.dtype), float(info.tiny) ** 0.4)
+    # The sizes to which rounding is relative. At a value of 0, only the descent's start shows one.
+    values = jnp.abs(height) + eps * jnp.abs(last.round.reference)
+    depth = jnp.maximum(jnp.sqrt(values).astype(x.dtype), float(info.tiny) ** 0.4)
     size = jnp.where(free, jnp.abs(x) + jnp.abs(x - end.x) + depth * hessian.scale, 0)
     own, size = size, jnp.maximum(size, hessian.spread(size))
     room = jnp.inf if box is None else jnp.minimum(x - box[0], box[1] - x)

@@ -22,10 +22,7 @@ def _stationary(objective: FlatObjective, minimum: Minimum) -> jax.Array:
 @_stationary.defjvp
 def _stationary_jvp(primals: Any, tangents: Any) -> Any:
     (objective, minimum), change = primals, tangents[0]
-    x, free = (
-        _stationary(*primals),
-        minimum.free,
-    )  # So that this rule can be differentiated in turn.
+    x, free = _stationary(*primals), minimum.free  # So that this rule has a derivative in turn.
     move = (
         jnp.zeros_like(x)
         if objective.box is None
