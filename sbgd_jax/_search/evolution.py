@@ -35,8 +35,6 @@ from sbgd_jax._search.space import Space
 FIRST_SIGMA = 0.4  # In units. Hansen's is a fifth of the region's width.
 MOST_DOUBLINGS = 6  # Of the population.
 STAGNATION = 20  # Generations without a lower median, and one more for each coordinate.
-# A run is over if its values spread by less than this share of their gap to the best point.
-HOPELESS = 1e-2
 
 
 class Generation(NamedTuple):
@@ -131,7 +129,7 @@ def tell(
     new = when(whole, functools.partial(_adapted, space, count), new)
 
     width, eps = new.sigma * abs(new.matrix).max(), precision(z)
-    level = median - values.min() <= xp.maximum(margin, HOPELESS * (new.best.value - best.value))
+    level = median - values.min() <= margin
     sound = (width > eps**DIGITS) & (width < 1 / eps)
     return new, whole & (level | ~sound | (new.stagnant > STAGNATION + dim))
 

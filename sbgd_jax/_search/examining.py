@@ -124,7 +124,7 @@ def record(context: Context, search: Search) -> Search:
     ending = xp.where(endless, STALLED, ending)
 
     lowest, rival = place_of_best(results), select(now.has_best, row(results, 0), search.best)
-    beats = is_better(row(results, lowest), rival, search.margin)
+    beats = is_better(row(results, lowest), rival, search.margin())
     place, takes = xp.where(beats, lowest, 0), beats | now.has_best
     verdict = row(Verdict(results.x, ending, xp.where(ending == GOING, 0, now.test.noise)), place)
     passed = only(ending == CONVERGED, results)

@@ -102,7 +102,7 @@ def evolve(context: Context, search: Search) -> Search:
     assert old.strategy is not None
     x, z = evolution.ask(draws, space, old.strategy, plan.samples)
     search, points = sample(context, search, x, namespace(x).ones(plan.samples, bool))
-    strategy, over = evolution.tell(space, old.strategy, z, points, search.best, search.margin)
+    strategy, over = evolution.tell(space, old.strategy, z, points, search.best, search.margin())
     queued = select(over | goal.is_met_by(strategy.best), strategy.best, old.queued)
     strategy = when(
         over, lambda last: evolution.begin(draws, space, last.restarts + 1, last.best), strategy
@@ -112,11 +112,12 @@ def evolve(context: Context, search: Search) -> Search:
 
 def collect(context: Context, search: Search) -> Search:
     """Take in the descents that have ended."""
-    space, old, margin = context.space, search.exploration, search.margin
+    space, old = context.space, search.exploration
+    margin = search.margin(context.plan.by_differences)
     ended, (descent, parents, *_, age) = old.lanes.uncollected, old.lanes
     ends = only(ended, descent.point)
     evidence = stopping.weighed(
-        space, search.evidence, search.best, ends, parents, search.nfev, margin
+        space, search.evidence, search.best, ended, ends, parents, search.nfev, margin
     )
     return _with(
         search._replace(

@@ -25,7 +25,7 @@ class Found(NamedTuple):
 
 def conclude(plan: Plan, task: Task, search: Search) -> Found:
     (space, goal), best, stored = task, search.best, search.archive
-    xp, margin, verdict = namespace(best.x), search.margin, search.ending(space)
+    xp, margin, verdict = namespace(best.x), search.margin(), search.ending(space)
     feasible, finite = best.violation == 0, best.value < xp.inf
     # A fault of the function holds for the points that have had no test too.
     last = search.verdict.ending
@@ -56,7 +56,9 @@ def conclude(plan: Plan, task: Task, search: Search) -> Found:
         converged=verdict == solver.CONVERGED,
         max_evals=True,
     )
-    met = stopping.is_same_minimum(space, search.evidence.record, best, margin)
+    met = stopping.is_same_minimum(
+        space, search.evidence.record, best, search.margin(plan.by_differences)
+    )
     hits = xp.maximum(xp.where(met, search.evidence.hits, 0), verdict == solver.CONVERGED)
     counts = {"nit": search.turns, "nfev": search.nfev, "njev": search.njev, "n_hits": hits}
     return Found(x[order], values[order], counts, findings)

@@ -54,7 +54,7 @@ def begin(context: Context) -> Search:
         best=nowhere,
         schedule=schedule,
         exploration=exploration,
-        evidence=stopping.Evidence(nowhere, zero, zero),
+        evidence=stopping.Evidence(nowhere, zero, zero, no),
         archive=archive.empty(plan.max_minima, nowhere),
         examination=examining.begin(context, exploration.lanes.parent, no, no, zero),
         verdict=Verdict(space.x0, zero + GOING, xp.zeros_like(nowhere.value)),
@@ -81,7 +81,8 @@ def _evolves(context: Context, search: Search) -> Array:
     (plan, _, goal, _, _), schedule = context, search.schedule
     room = goal.max_evals - search.nfev - plan.samples >= schedule.reserve
     due = (schedule.owed >= plan.samples) & ~schedule.hurried & plan.evolves
-    return room & due & ~goal.is_met_by(search.best)
+    # While all descents agree, there is nothing rugged for it to follow.
+    return room & due & (search.evidence.varied | goal.spends) & ~goal.is_met_by(search.best)
 
 
 def _review(context: Context, search: Search) -> Search:

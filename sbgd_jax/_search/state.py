@@ -5,7 +5,7 @@ from typing import NamedTuple
 from sbgd_jax._local import verify
 from sbgd_jax._local.arrays import Array, finite_or_zero, namespace, once, select
 from sbgd_jax._local.solver import GOING, Descent, Point
-from sbgd_jax._local.tolerances import DIGITS, is_near, precision
+from sbgd_jax._local.tolerances import DIGITS, ROUNDINGS, is_near, precision
 from sbgd_jax._search.archive import Archive
 from sbgd_jax._search.derivatives import Counts
 from sbgd_jax._search.draws import Draws
@@ -117,13 +117,13 @@ class Search(NamedTuple):
     examination: Examination
     verdict: Verdict
 
-    @property
-    def margin(self) -> Array:
+    def margin(self, forward_differences: bool = False) -> Array:
         """Values that differ from the best by less are equal, as far as a descent can tell."""
         x, value = self.best.x, finite_or_zero(self.best.value)
-        share, scale = precision(x, value) ** DIGITS, self.exploration.scales.value - value
+        eps, scale = precision(x, value), finite_or_zero(self.exploration.scales.value - value)
         # Near a minimum, an error in x shows in the value as its square.
-        return share * abs(value) + share**2 * abs(finite_or_zero(scale)) + self.verdict.noise
+        error = ROUNDINGS * eps**0.5 if forward_differences else eps**DIGITS
+        return eps**DIGITS * abs(value) + error**2 * abs(scale) + self.verdict.noise
 
     def ending(self, space: Space) -> Array:
         """That of the best point's test; GOING if it has had none."""

@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
     record: Point  # The best point when it was last clearly lowered,
     found_at: Array  # and the count of evaluations then.
     hits: Array  # The descents that reached it without starting from it.
+    varied: Array  # Whether any descent has ended elsewhere.
 
 
 def is_same_minimum(space: Space, points: Point, best: Point, margin: Array) -> Array:
@@ -38,20 +39,21 @@ def weighed(
     space: Space,
     old: Evidence,
     best: Point,
+    ended: Array,
     ends: Point,
     parents: Point,
     nfev: Array,
     margin: Array,
 ) -> Evidence:
-    """After some descents, each of which began as a hop from its parent, if it has one."""
+    """After the descents that have `ended`. Each began as a hop from its parent, if it has one."""
     xp, new = namespace(best.x), is_better(best, old.record, margin)
-    hit = is_same_minimum(space, ends, best, margin) & ~is_same_minimum(
-        space, parents, best, margin
-    )
+    reached = is_same_minimum(space, ends, best, margin)
+    hit = reached & ~is_same_minimum(space, parents, best, margin)
     return Evidence(
         select(new, best, old.record),
         xp.where(new, nfev, old.found_at),
         xp.where(new, 0, old.hits) + hit.sum(),
+        old.varied | (new & (old.hits > 0)) | (ended & ~reached).any(),
     )
 
 
