@@ -6,7 +6,7 @@ from sbgd_jax._local.solver import Evaluation, Point, Tolerance
 from sbgd_jax._local.tolerances import DIGITS, precision
 from sbgd_jax._search import archive, derivatives, evolution, lanes, starts, stopping
 from sbgd_jax._search.derivatives import Counts
-from sbgd_jax._search.ranking import best_of, only, place_of_best, ranked
+from sbgd_jax._search.ranking import best_of, is_better, only, place_of_best, ranked
 from sbgd_jax._search.state import Context, Exploration, Scales, Search, affordable
 
 _FINER = 10  # Descents converge this much further than the margin, so that their ends agree.
@@ -44,7 +44,7 @@ def restart(context: Context, search: Search) -> Search:
     each = plan.candidates
     x, fresh = starts.candidates(draws, space, old.run, plan.lanes, each)
     spare = goal.max_evals - search.nfev - search.schedule.reserve - plan.lanes * plan.price(False)
-    wanted = xp.repeat(affordable(free & ~given & (each > 1), each, spare), each)
+    wanted = xp.repeat(affordable(free & ~given, each, spare), each)
     search, points = sample(context, search, x.reshape(plan.lanes * each, -1), wanted)
     by_lane = Point(x, *(part.reshape(plan.lanes, each) for part in points[1:]))
     x = x[xp.arange(plan.lanes), place_of_best(by_lane)]
@@ -119,10 +119,9 @@ def collect(context: Context, search: Search) -> Search:
     evidence = stopping.weighed(
         space, search.evidence, search.best, ended, ends, parents, search.nfev, margin
     )
-    return _with(
-        search._replace(
-            evidence=evidence, archive=archive.merged(space, search.archive, ends, tested=False)
-        ),
-        lanes=old.lanes._replace(age=namespace(age).where(ended, 0, age)),
-        run=starts.after(old.run, best_of(ends), ended.sum(), margin),
-    )
+    stored = archive.merged(space, search.archive, ends, tested=False)
+    run, is_new = starts.after(old.run, best_of(ends), ended.sum(), margin)
+    # A hop that is under way would lead a new run back to the last one's incumbent.
+    stale = is_new & (parents.value < float("inf")) & ~is_better(descent.point, parents)
+    left = old.lanes.ended(stale)._replace(age=namespace(age).where(ended | stale, 0, age))
+    return _with(search._replace(evidence=evidence, archive=stored), lanes=left, run=run)

@@ -7,8 +7,8 @@
 `turns_of` gives a function for each phase, which takes one turn of it. `host.py` calls them in
 NumPy, and `compiled.py` in loops.
 
-The best point is tested before the search ends, and also whenever the count of evaluations has
-doubled. So a search that is interrupted has the digits of its answer, and knows the noise level.
+The best point is tested before the search ends, and also once it has stood for as long as it took
+to find. So a search that is interrupted has the digits of its answer, and knows the noise level.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from sbgd_jax._search.state import NO_LIMIT, Context, Schedule, Search, Task, Ve
 
 REVIEW, CHOOSE, REFINE, REFINED, VERIFY, RECORD, EVOLVE, RESTART, DESCEND, DONE = range(10)
 
-FREE_SHARE = 0.25  # Of the lanes. When so many have ended, they start again.
+FREE_SHARE = 0.5  # Of the lanes. When so many have ended, they start again.
 LONGEST_STRETCH = 16  # Turns of descent between two reviews.
 # The evolution strategy gets one evaluation for each one of the descents, and FAVOUR times as many
 # while it has the best point. Where a gradient takes differences, both are FAVOUR^2 times more.
@@ -101,6 +101,7 @@ def _review(context: Context, search: Search) -> Search:
     untested = (ending == GOING) & (search.best.violation == 0)
     # Central differences would take half of a budget, so that has only the last test.
     due = (search.nfev >= schedule.next_test) & ~(goal.spends & plan.by_differences)
+    due &= search.evidence.found_at <= search.nfev // 2
     tests = untested & (closing | due)
     tests |= closing & examining.waiting(space, search).any()
     tests &= ~met & (left >= plan.price(precise=True))

@@ -24,7 +24,8 @@ SECONDS_TO_COMPILE = 10
 _ALGEBRA_A_SECOND = 3e9  # On one core.
 _PRELUDE = 32  # Turns before that in any case, so that an interruption finds an answer.
 
-MOST_LANES, MOST_SAMPLES = 16, 64  # On a CPU.
+MOST_LANES = 32  # On a CPU.
+CANDIDATES = 4  # For each start. Where each call counts, they are as many as a generation.
 _ACCELERATOR_LANES, _ACCELERATOR_NUMBERS = 512, 2**22
 _TURNS_OF_A_LANE = 256  # A budget has to give each lane this many.
 FIRST_STEP = 0.1  # Of a descent by BFGS, in units.
@@ -164,24 +165,23 @@ def choose(
     expanded = work * (1 + _COLUMN * shape.dim * (shape.is_dense and not cost.on_host))
     step = expanded + shape.algebra
     if cost.on_host:  # Each call counts, and one descent learns from the last.
-        lanes = samples = 1
+        lanes = 1
     elif not on_cpu:
         width = max(cost.width, shape.constraints) * (shape.dim if shape.is_dense else 1)
         width = max(width, shape.dim * min(shape.dim, DENSE_UP_TO))
         lanes = min(_power_of_two(_ACCELERATOR_NUMBERS / width), _ACCELERATOR_LANES)
-        samples = lanes * MOST_SAMPLES // MOST_LANES
     elif has_target and not eager:  # It is often one of many, and needs a descent or two.
-        lanes = samples = 2
-    else:  # Lanes and samples are nearly free until they take as long as the rest of a turn.
-        lanes = min(_power_of_two(2 * _TURN / (step + 1)), MOST_LANES)
-        samples = min(_power_of_two(2 * _TURN / (work + 1)), MOST_SAMPLES)
-        if shape.is_dense and not eager:  # Compiled, a turn costs little but each lane's algebra.
-            lanes, samples = math.ceil(lanes / 2), samples // 2
+        lanes = 2
+    else:  # Lanes are nearly free until they take as long as the rest of a turn.
+        most = MOST_LANES
+        if (
+            shape.is_dense
+        ):  # Each lane has its own algebra, which is all that a compiled turn costs.
+            most //= 2 if eager else 4
+        lanes = min(_power_of_two(2 * _TURN / (step + 1)), most)
     if budget is not None:
-        lanes, samples = (
-            min(n, _power_of_two(budget / _TURNS_OF_A_LANE)) for n in (lanes, samples)
-        )
-    samples = lanes * math.ceil(max(samples, evolution.least_population(shape.dim)) / lanes)
+        lanes = min(lanes, _power_of_two(budget / _TURNS_OF_A_LANE))
+    candidates = max(CANDIDATES, math.ceil(evolution.least_population(shape.dim) / lanes))
 
     # The loop is compiled once the turns in NumPy have cost as much, or at once if they would.
     long = (seconds or 0) >= 2 * SECONDS_TO_COMPILE
@@ -194,8 +194,8 @@ def choose(
         shape,
         *_solvers(shape, bounded),
         lanes=lanes,
-        samples=samples,
-        candidates=samples // lanes,
+        samples=lanes * candidates,
+        candidates=candidates,
         evolves=not shape.is_dense,
         by_differences=by_differences,
         differences=cost.differences,

@@ -34,13 +34,13 @@ class Run(NamedTuple):
     improved: Array  # Their count at the last gain.
 
 
-def after(run: Run, end: Point, count: Array, margin: Array) -> Run:
-    """The run after `count` more descents, of which this is the best end."""
+def after(run: Run, end: Point, count: Array, margin: Array) -> tuple[Run, Array]:
+    """The run after `count` more descents, of which this is the best end; and if it is a new one."""
     xp, descents = namespace(end.x), run.descents + count
     improved = xp.where(is_better(end, run.incumbent, margin), descents, run.improved)
     run = Run(better_of(end, run.incumbent), descents, improved)
     stalled = descents - improved > xp.maximum(improved, STALL * len(end.x) + STALL_AT_LEAST)
-    return select(stalled, Run(none_like(end), 0 * descents, 0 * descents), run)
+    return select(stalled, Run(none_like(end), 0 * descents, 0 * descents), run), stalled
 
 
 def candidates(draws: Draws, space: Space, run: Run, lanes: int, each: int) -> tuple[Array, Array]:
