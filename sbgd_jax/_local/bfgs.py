@@ -42,7 +42,7 @@ from sbgd_jax._local.arrays import (
     positive_or_one,
     select,
 )
-from sbgd_jax._local.box import Box, blocked, clip, reach
+from sbgd_jax._local.box import Box, blocked, reach
 from sbgd_jax._local.inverse_hessian import DENSE_UP_TO, Factored, Limited
 from sbgd_jax._local.line_search import EXPANSION, Line
 from sbgd_jax._local.solver import Descent, Evaluation, Tolerance
@@ -134,7 +134,7 @@ class BFGS:
         needs_gradient = self.thorough & (memory.fresh | ~turns)
         return Descent(
             point,
-            trial=clip(box, point.x + step[..., None] * memory.direction),
+            trial=point.x + step[..., None] * memory.direction,
             ceiling=xp.where(needs_gradient, xp.inf, point.value + noise),
             predicted=-memory.line.slope * memory.line.step,
             unit=descent.unit,

@@ -1,16 +1,25 @@
 """The interface of a local solver.
 
-    descent = solver.init(x, unit, blank)
-    while (descent.ending == GOING).any():
-        descent = advance(solver, descent, evaluate(descent.trial), box, tolerance)
-
 A solver asks for one point a turn, so in a batch one descent can backtrack while the next moves on.
+This is how to run one alone:
+
+>>> import numpy as np
+>>> from sbgd_jax._local.bfgs import BFGS
+>>> def evaluate(x):
+...     return Evaluation(((x - 3) ** 2).sum(-1), gradient=2 * (x - 3))
+>>> method, x, box = BFGS(radius=0.1), np.zeros((4, 2)), (np.zeros(2), np.array([1.0, 5.0]))
+>>> descent = method.init(x, np.ones_like(x), Evaluation(np.zeros(4)))
+>>> with np.errstate(all="ignore"):
+...     while (descent.ending == GOING).any():
+...         descent = advance(method, descent, evaluate(descent.trial), box, Tolerance(1e-9, 0.0))
+>>> descent.point.x[0].round(6)
+array([1., 3.])
 """
 
 from typing import Any, NamedTuple, Protocol
 
 from sbgd_jax._local.arrays import Array, namespace, once, select
-from sbgd_jax._local.box import Box
+from sbgd_jax._local.box import Box, clip
 from sbgd_jax._local.tolerances import precision
 
 # How a descent, or the test of a minimum, has ended.
@@ -72,21 +81,32 @@ class Tolerance(NamedTuple):
 class Descent(NamedTuple):
     point: Point  # The iterate. Its value is +inf until the start has been evaluated.
     trial: Array  # The point to evaluate next.
-    ceiling: Array  # If the trial's value is above this, its derivatives are not needed.
-    predicted: Array  # The reduction that the solver's model expects of the trial.
+    ceiling: Array  # If the trial's value is above this, its derivatives may be NaN.
+    # The reduction that the solver expects of the trial. The search drops a descent for which that
+    # stays tiny beside its gap to a lower minimum.
+    predicted: Array
     unit: Array  # Each coordinate's scale.
-    ending: Array
-    memory: Any  # The solver's own arrays, as a named tuple.
+    ending: Array  # The search asks only whether it is GOING. The test of a minimum asks which.
+    memory: Any  # The solver's own arrays, as a named tuple, with the batch axes first.
 
 
 class Solver(Protocol):
-    """A frozen dataclass of settings. A `thorough` one spends more to be sure of a minimum."""
+    """A frozen dataclass of settings.
+
+    Its methods run in NumPy and under a JAX trace. So they take their functions from
+    `arrays.namespace`, keep shapes fixed, and choose by masks (`arrays.select`), never by `if`.
+    They also run on descents that have ended, whose values are NaN, and that result is ignored.
+    """
 
     def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
-        """Descents whose first trial is x. `blank` has an evaluation's shapes, and zeros."""
+        """Descents whose first trial is x, by `start`. `blank` is an evaluation of zeros."""
 
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
-        """Take in the trial's evaluation, and choose the next trial or an ending."""
+        """Take in the trial's evaluation, and choose the next trial or an ending.
+
+        The first evaluation is that of the start, which has to become the `point`: without
+        constraints, by `feasible`. The trial is clipped to the box afterwards.
+        """
 
 
 def unevaluated(x: Array, value: Array) -> Point:
@@ -111,7 +131,7 @@ def start(x: Array, unit: Array, value: Array, memory: Any) -> Descent:
 def advance(
     solver: Solver, old: Descent, new: Evaluation, box: Box, tolerance: Tolerance
 ) -> Descent:
-    """`tell`, with the endings that all solvers share. A descent that has ended stays as it is."""
+    """`tell`, with the endings that all solvers share. Once ended, a descent keeps its point."""
     xp, descent = namespace(old.trial), solver.tell(old, new, box, tolerance)
     point, going = descent.point, old.ending == GOING
     # So far out, a unit is lost in rounding twice over.
@@ -120,6 +140,6 @@ def advance(
     ending = once(xp.where(point.value < xp.inf, ending, STALLED))
     return descent._replace(
         point=select(going, point, old.point),
-        trial=descent.trial.astype(old.trial.dtype),
+        trial=clip(box, descent.trial).astype(old.trial.dtype),
         ending=xp.where(going, ending, old.ending),
     )

@@ -16,7 +16,7 @@ over the step s. That may show no positive curvature, so q is first blended with
 s'q >= DAMPING s'B s.
 
 If the descent stalls, B begins anew. If that is at an infeasible point, the penalty was too weak,
-so the weights and the limit of the multipliers are raised too (as in SNOPT's elastic mode).
+so the multipliers' limit and the first weights are multiplied by ELASTIC (as in SNOPT).
 
 A fit begins with the B of Gauss and Newton, and any other problem with a diagonal one.
 
@@ -44,7 +44,7 @@ from sbgd_jax._local.arrays import (
     vecmat,
     when,
 )
-from sbgd_jax._local.box import Box, clip
+from sbgd_jax._local.box import Box
 from sbgd_jax._local.inverse_hessian import Factored
 from sbgd_jax._local.line_search import EXPANSION, Line
 from sbgd_jax._local.solver import Constraints, Descent, Evaluation, Point, Tolerance
@@ -82,7 +82,15 @@ class Memory(NamedTuple):
     radius: Array  # The longest first trial of a line search, in units.
     fresh: Array  # Whether the trial is the iterate, at which B begins anew,
     resets: Array  # and how often that has been so since the start.
-    urgency: Array  # The factor by which the penalty has been raised.
+    boost: Array  # The factor by which the penalty has been raised.
+
+
+class _Judgement(NamedTuple):
+    """What a trial has shown."""
+
+    outcome: line_search.Outcome
+    noise: Array  # Of the merit function.
+    hidden: Array  # Whether its change is lost in that noise.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,8 +102,8 @@ class SQP:
     thorough: bool = False
 
     def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
-        xp, zeros, weights = namespace(x), namespace(x).zeros_like(x), blank.jacobian[..., 0]
-        zero = zeros[..., 0]
+        xp, zeros = namespace(x), namespace(x).zeros_like(x)
+        zero, weights = zeros[..., 0], xp.zeros_like(blank.jacobian[..., 0])
         multipliers = xp.concatenate([weights, zeros], axis=-1) if self.bounded else weights
         direction = Direction(zeros, zeros, multipliers, zero > 0, zeros)
         line, hessian = line_search.begin(zero, zero, zero), Factored.of_units(unit)
@@ -107,72 +115,77 @@ class SQP:
         xp, old, unit = namespace(descent.trial), descent.memory, descent.unit
         gradient, jacobian = finite_or_zero(new.gradient), finite_or_zero(new.jacobian)
         new, x = new._replace(gradient=gradient, jacobian=jacobian), descent.point.x
-
-        # Judge the trial by the merit function. Where rounding hides its change, trust the model.
-        slopes = abs(old.at.gradient) + vecmat(old.weights, abs(old.at.jacobian))
-        noise = once(ROUNDINGS * rounding(old.at.value, slopes, x) + tolerance.noise)
-        rise = _merit(new, old.weights) - _merit(old.at, old.weights)
-        level = (descent.predicted <= noise) & (rise <= noise)
-        line, outcome = line_search.tell(
-            old.line,
-            once(xp.where(level, -descent.predicted, rise)),
-            _slope(new, old.weights, old.direction.p),
-            line_search.resolution(old.direction.p, tolerance.finest_step(x, self.thorough)),
-        )
-        moves, s = old.fresh | outcome.accepted, descent.trial - x
+        line, judged = _judged(descent, new, tolerance.finest_step(x, self.thorough), tolerance)
+        outcome, s = judged.outcome, descent.trial - x
+        moves = old.fresh | outcome.accepted
         at, x = once(select(moves, new, old.at)), select(moves, descent.trial, x)
 
         # If the line search is over, update B, unless the multipliers price a contradiction.
-        turns = once(old.fresh | outcome.finished | (outcome.across & self.thorough))
-        learns = turns & ~old.fresh & ~old.direction.elastic
+        over = once(old.fresh | outcome.finished | (outcome.across & self.thorough))
+        learns = over & ~old.fresh & ~old.direction.elastic
         hessian = if_any(learns, lambda h: _updated(h, old, new, s, learns), old.hessian)
         hessian = when(old.fresh.any(), lambda h: self._begun(h, at, unit, old), hessian)
 
         # Then solve (1), set the weights of (2), and search along the new direction.
-        asks = turns & (descent.ending == solver.GOING) & xp.isfinite(at.value)
+        asks = over & (descent.ending == solver.GOING) & xp.isfinite(at.value)
         direction = if_any(
             asks,
             lambda last: select(asks, _direction(hessian, at, x, box, old, asks), last),
             old.direction,
         )
-        weights = once(select(turns, _weights(old, direction), old.weights))
-        p, violations = direction.p, at.constraints.violations
-        linearized = at.constraints._replace(values=at.constraints.values + matvec(at.jacobian, p))
-        penalty = dot(weights, violations)
-        slope = once(dot(at.gradient, p) + dot(weights, linearized.violations) - penalty)
+        weights = once(select(over, _weights(old, direction), old.weights))
+        slope = once(_predicted_change(at, weights, direction.p))
         taken = xp.where(outcome.finished, (abs(s) / unit).max(-1), 0)
         radius = xp.maximum(old.radius, EXPANSION * taken)
-        step = xp.minimum(radius / (abs(p) / unit).max(-1), 1)
-        onward = line_search.begin(step, xp.minimum(slope, -precision(x) * noise), step)
-        line = select(turns, onward, line)
+        step = xp.minimum(radius / (abs(direction.p) / unit).max(-1), 1)
+        onward = line_search.begin(step, xp.minimum(slope, -precision(x) * judged.noise), step)
+        line, hessian = select(over, onward, line), hessian._replace(aim=direction.aim)
+        now = Memory(
+            at, hessian, direction, weights, line, radius, old.fresh, old.resets, old.boost
+        )
 
-        # At a feasible point, a p that gains nothing means that the KKT conditions hold.
-        tolerated = tolerated_violations(at.jacobian, x, unit, box) + tolerance.violation
-        feasible, worst = (violations <= tolerated).all(-1), violations.max(-1)
-        small, short = abs(slope) <= tolerance.reduction + noise, is_near(x, x + p, tolerance.step)
-        converged = turns & feasible & ((short | level) & small if self.thorough else short | small)
-        hopeless = direction.elastic & (-slope <= HOPELESS * penalty)
-        # Where multipliers are 0, the merit function is blind to violations, which must then fall.
-        lasts = (descent.point.violation > 0) & ~(worst < descent.point.violation / 2)
-        hopeless |= level & small & ~old.fresh & lasts
-        ascends = ~(slope < 0) & ~small
-        stalls = ~converged & xp.where(turns, ascends | (hopeless & ~feasible), outcome.failed)
+        point = _ranked(
+            now, x, tolerated_violations(at.jacobian, x, unit, box) + tolerance.violation
+        )
+        converged, stuck = self._prospects(now, point, descent.point, slope, judged, tolerance)
+        stalls = xp.where(over, stuck & ~converged, outcome.failed)
         fresh = stalls & ~old.fresh & (old.resets < MOST_RESETS)
         ending = xp.where(stalls & ~fresh, solver.STALLED, solver.GOING)
-
-        # A tolerated violation is charged more than it can have gained.
-        point = Point(x, at.value + 2 * penalty, xp.where(feasible, 0, worst))
-        hessian, resets = hessian._replace(aim=direction.aim), old.resets + fresh
-        urgency = xp.where(fresh & ~feasible, ELASTIC * old.urgency, old.urgency)
+        boost = xp.where(fresh & (point.violation > 0), ELASTIC * old.boost, old.boost)
         return Descent(
             point=select(xp.isfinite(point.value), point, solver.unevaluated(x, at.value)),
-            trial=select(fresh, x, clip(box, x + line.step[..., None] * p)),
+            trial=select(fresh, x, x + line.step[..., None] * direction.p),
             ceiling=xp.full_like(at.value, xp.inf),
             predicted=-line.slope * line.step,
             unit=unit,
-            ending=xp.where(converged, solver.CONVERGED, ending),
-            memory=Memory(at, hessian, direction, weights, line, radius, fresh, resets, urgency),
+            ending=xp.where(over & converged, solver.CONVERGED, ending),
+            memory=now._replace(fresh=fresh, resets=old.resets + fresh, boost=boost),
         )
+
+    def _prospects(
+        self,
+        now: Memory,
+        point: Point,
+        last: Point,
+        slope: Array,
+        judged: _Judgement,
+        tolerance: Tolerance,
+    ) -> tuple[Array, Array]:
+        """For a new direction: whether the KKT conditions hold, and whether it leads nowhere."""
+        feasible, short = (
+            point.violation == 0,
+            is_near(point.x, point.x + now.direction.p, tolerance.step),
+        )
+        small = abs(slope) <= tolerance.reduction + judged.noise
+        converged = ((short | judged.hidden) & small) if self.thorough else (short | small)
+
+        penalty = dot(now.weights, now.at.constraints.violations)
+        contradictory = now.direction.elastic & (-slope <= HOPELESS * penalty)
+        # With multipliers of 0, the merit does not show a violation. Each step must then halve it.
+        persists = (last.violation > 0) & ~(point.violation < last.violation / 2)
+        persists &= judged.hidden & small & ~now.fresh
+        ascends = ~(slope < 0) & ~small
+        return feasible & converged, ascends | (~feasible & (contradictory | persists))
 
     def _begun(self, hessian: Factored, at: Evaluation, unit: Array, old: Memory) -> Factored:
         """With a first B for the descents that are fresh."""
@@ -194,12 +207,43 @@ class SQP:
         return hessian._replace(root=root, scaled=hessian.scaled | old.fresh)
 
 
+def _judged(
+    descent: Descent, new: Evaluation, finest: Array, tolerance: Tolerance
+) -> tuple[Line, _Judgement]:
+    """Tell the line search the change of (2). Where rounding hides it, trust the model."""
+    xp, old = namespace(descent.trial), descent.memory
+    slopes = abs(old.at.gradient) + vecmat(old.weights, abs(old.at.jacobian))
+    noise = once(ROUNDINGS * rounding(old.at.value, slopes, descent.point.x) + tolerance.noise)
+    rise = _merit(new, old.weights) - _merit(old.at, old.weights)
+    hidden = (descent.predicted <= noise) & (rise <= noise)
+    line, outcome = line_search.tell(
+        old.line,
+        once(xp.where(hidden, -descent.predicted, rise)),
+        _slope(new, old.weights, old.direction.p),
+        line_search.resolution(old.direction.p, finest),
+    )
+    return line, _Judgement(outcome, noise, hidden)
+
+
+def _ranked(now: Memory, x: Array, tolerated: Array) -> Point:
+    """The iterate. A tolerated violation adds more to its value than it can have gained."""
+    violations = now.at.constraints.violations
+    worst = namespace(x).where((violations <= tolerated).all(-1), 0, violations.max(-1))
+    return Point(x, now.at.value + 2 * dot(now.weights, violations), worst)
+
+
+def _predicted_change(at: Evaluation, weights: Array, p: Array) -> Array:
+    """Of (2) over the step p, with f and c linearized."""
+    linearized = at.constraints._replace(values=at.constraints.values + matvec(at.jacobian, p))
+    return dot(at.gradient, p) + dot(weights, linearized.violations - at.constraints.violations)
+
+
 def _weights(old: Memory, direction: Direction) -> Array:
     """Those of a contradiction are no guide, and are forgotten."""
     xp, count = namespace(old.weights), old.weights.shape[-1]
     least = MARGIN * abs(direction.multipliers[..., :count])
     last = select(old.direction.elastic, 0, old.weights)
-    last = select(old.fresh, old.urgency[..., None] * least, last)
+    last = select(old.fresh, old.boost[..., None] * least, last)
     return xp.maximum(least, (last + least) / 2)
 
 
@@ -242,7 +286,7 @@ def _direction(
     high = xp.where(upper < xp.inf, (upper - values) / lengths, xp.inf)
     q = vecmat(at.gradient, root)
     force = norm(q) + Constraints(xp.zeros_like(low), low, high).violations.max(-1)
-    limit = (ELASTIC * old.urgency * force)[..., None]
+    limit = (ELASTIC * old.boost * force)[..., None]
     limit = xp.where(xp.arange(rows.shape[-2]) < count, limit, xp.inf)  # Bounds always hold.
     guess = select(old.fresh, 0, old.direction.multipliers * lengths)
     problem = q, finite_or_zero(rows / lengths[..., None]), low, high, guess

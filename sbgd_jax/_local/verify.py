@@ -7,8 +7,9 @@ saddle. So the test runs in rounds, each from the best point x so far.
    values is the noise level (after Moré and Wild). One more point, far off, gives the scale.
 2. It starts a thorough solver from beside x, where a saddle has a slope and a kink has one side.
 3. If that descent gains more than the noise, and ends elsewhere, there is another round. If it
-   comes back and gains nothing, x is a minimum. If it strays to a higher place or meets an edge, a
-   few more rounds try with shorter steps, and then the test ends as STALLED: it cannot tell.
+   comes back and gains nothing, by its end or by the round's last turn, x is a minimum. If it
+   strays to a higher place or meets an edge, a few more rounds try with shorter steps, and then
+   the test ends as STALLED: it cannot tell.
 
 A slope that fades towards an asymptote ends in underflow, where it looks like a plateau. So a
 coordinate without any slope begins its descent at `home`, and the way back shows which it is.
@@ -60,7 +61,7 @@ from sbgd_jax._local.tolerances import DIGITS, is_near, precision
 # In units. The descent begins much nearer to x than its first step is long, so that this step
 # passes an inflection.
 BESIDE, FIRST_STEP, FAR = 1e-5, 1e-2, 0.1
-RESTART = BFGS(FIRST_STEP, thorough=True)  # The solver for problems without constraints.
+TESTER = BFGS(FIRST_STEP, thorough=True)  # The solver for problems without constraints.
 _LAST_DIGITS = (0, 0, 1, -1, 2)  # The probes of the noise, in units of x's precision.
 _PROBES = len(_LAST_DIGITS) + 1
 _USUAL_TURNS, _USUAL_LINE = 20, 3  # Of a round at a smooth minimum, and more for each dimension.
@@ -161,7 +162,7 @@ def begin(solver: Solver, standard: Standard, point: Point, blank: Evaluation) -
 def begin_unconstrained(standard: Standard, x: Array, value: Array) -> Test:
     """For `run`."""
     with numpy_rules():
-        return begin(RESTART, standard, solvers.feasible(x, value), Evaluation(value))
+        return begin(TESTER, standard, solvers.feasible(x, value), Evaluation(value))
 
 
 def _new_round(point: Point, retreats: Array, zoom: Array) -> Round:
@@ -369,7 +370,7 @@ def run(
     def turn(test: Test) -> Test:
         value, gradient = once(tuple(evaluate(test.trial)))
         new = Evaluation(value, gradient=gradient)
-        return (tell if namespace(value) is np else _tell_traced)(RESTART, standard, box, test, new)
+        return (tell if namespace(value) is np else _tell_traced)(TESTER, standard, box, test, new)
 
     with np.errstate(all="ignore"):
         return repeat_while(lambda test: (test.ending == GOING) & goes_on(test), turn, test)

@@ -23,9 +23,8 @@ from sbgd_jax._search.state import NO_LIMIT, Context, Search, Task
 
 # A stretch of compiled turns lasts about this long, so that Ctrl-C is not kept waiting.
 _STRETCH_SECONDS, _SHORTEST_STRETCH = 0.1, 4
-_STRETCH_FACTOR = (
-    8  # A stretch is at most this many times the last, and this part of the time left.
-)
+# A stretch is at most this many times the last, and this part of the time left.
+_STRETCH_FACTOR = 8
 _LAST_TEST_SHARE = 0.1  # Of the time before a deadline.
 # A callback is told of the first turns, and then whenever their count has grown by this part.
 _REPORT_EVERY, _MOST_TURNS_UNSEEN = 16, 256

@@ -94,8 +94,8 @@ def _review(context: Context, search: Search) -> Search:
 
     patience = plan.patience * xp.where(goal.target > -xp.inf, DOUBT, 1.0)
     tried_all = (now.started >= goal.n_starts) & ~(now.lanes.running & now.lanes.given).any()
-    enough = tried_all & stopping.is_enough(search.evidence, search.nfev, patience)
-    enough = (~goal.spends & (enough | (ending == NOISY))) | (ending == UNBOUNDED)
+    convinced = tried_all & stopping.is_enough(search.evidence, search.nfev, patience)
+    enough = (~goal.spends & (convinced | (ending == NOISY))) | (ending == UNBOUNDED)
     closing = enough | (left <= schedule.reserve) | schedule.hurried
 
     untested = (ending == GOING) & (search.best.violation == 0)
@@ -159,10 +159,10 @@ def _refined(context: Context, search: Search) -> Search:
     return _then(examining.refined(context, search), VERIFY)
 
 
-def _verify(context: Context, old: Search) -> Search:
-    xp, search = namespace(old.best.x), examining.test(context, old)
-    goes_on = (search.examination.test.ending == GOING).any() & (search.turns > old.turns)
-    return _then(search, xp.where(goes_on, VERIFY, RECORD))
+def _verify(context: Context, search: Search) -> Search:
+    xp, after = namespace(search.best.x), examining.test(context, search)
+    goes_on = (after.examination.test.ending == GOING).any() & (after.turns > search.turns)
+    return _then(after, xp.where(goes_on, VERIFY, RECORD))
 
 
 def _record(context: Context, search: Search) -> Search:

@@ -25,6 +25,8 @@ _ALGEBRA_A_SECOND = 3e9  # On one core.
 _PRELUDE = 32  # Turns before that in any case, so that an interruption finds an answer.
 
 MOST_LANES = 32  # On a CPU.
+# Where each lane has dense algebra of its own, which is all that a compiled turn costs.
+_MOST_DENSE_LANES, _MOST_COMPILED_DENSE_LANES = 16, 8
 CANDIDATES = 4  # For each start. Where each call counts, they are as many as a generation.
 _ACCELERATOR_LANES, _ACCELERATOR_NUMBERS = 512, 2**22
 _TURNS_OF_A_LANE = 256  # A budget has to give each lane this many.
@@ -135,12 +137,12 @@ class Plan:
 
 
 def _solvers(shape: Shape, bounded: bool) -> tuple[Solver, Solver | None, Solver]:
-    """The explorer, the refiner and the tester."""
+    """The explorer, the refiner and the tester of a `Plan`. Success rests on the last alone."""
     if shape.constraints:
         return SQP(FIRST_SQP_STEP, bounded), None, SQP(verify.FIRST_STEP, bounded, thorough=True)
     if shape.residuals:
-        return LevenbergMarquardt(), LevenbergMarquardt(thorough=True), verify.RESTART
-    return BFGS(FIRST_STEP), None, verify.RESTART
+        return LevenbergMarquardt(), LevenbergMarquardt(thorough=True), verify.TESTER
+    return BFGS(FIRST_STEP), None, verify.TESTER
 
 
 def _power_of_two(most: float) -> int:
@@ -173,12 +175,8 @@ def choose(
     elif has_target and not eager:  # It is often one of many, and needs a descent or two.
         lanes = 2
     else:  # Lanes are nearly free until they take as long as the rest of a turn.
-        most = MOST_LANES
-        if (
-            shape.is_dense
-        ):  # Each lane has its own algebra, which is all that a compiled turn costs.
-            most //= 2 if eager else 4
-        lanes = min(_power_of_two(2 * _TURN / (step + 1)), most)
+        dense = _MOST_DENSE_LANES if eager else _MOST_COMPILED_DENSE_LANES
+        lanes = min(_power_of_two(2 * _TURN / (step + 1)), dense if shape.is_dense else MOST_LANES)
     if budget is not None:
         lanes = min(lanes, _power_of_two(budget / _TURNS_OF_A_LANE))
     candidates = max(CANDIDATES, math.ceil(evolution.least_population(shape.dim) / lanes))

@@ -35,7 +35,7 @@ class Run(NamedTuple):
 
 
 def after(run: Run, end: Point, count: Array, margin: Array) -> tuple[Run, Array]:
-    """The run after `count` more descents, of which this is the best end; and if it is a new one."""
+    """The run after `count` more descents with this best end, and whether it has begun anew."""
     xp, descents = namespace(end.x), run.descents + count
     improved = xp.where(is_better(end, run.incumbent, margin), descents, run.improved)
     run = Run(better_of(end, run.incumbent), descents, improved)
