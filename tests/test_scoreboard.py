@@ -4,12 +4,14 @@ import json
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import sbgd_jax as sbgd
 from benchmarks import linear_fits
-from benchmarks.scoreboard import peers, runs
+from benchmarks.scoreboard import parts, peers, runs
 from benchmarks.scoreboard.groups import HALVES, Case, Group, catalogue
 from benchmarks.scoreboard.measure import measure
 from benchmarks.scoreboard.problem import TOLERANCES, Problem
@@ -186,3 +188,15 @@ def test_the_command_gives_the_same_figures_and_resumes(tmp_path):
     whole = command(tmp_path / "b.jsonl", "--profiles", tmp_path / "profiles.png")
     assert resumed.stdout == whole.stdout and "| linear-fits | this code | 4 |" in whole.stdout
     assert len(runs.read(tmp_path / "a.jsonl")[1]) == 4 and (tmp_path / "profiles.png").exists()
+
+
+def test_the_study_of_parts_changes_the_search_and_restores_it():
+    def evaluations():
+        return sbgd.global_minimize(lambda x: x @ x, np.ones(2), key=jax.random.key(0)).nfev
+
+    usual = evaluations()
+    with parts.changed({"_search.plan.PATIENCE": 1e9}):
+        assert evaluations() > usual
+    assert evaluations() == usual
+    for study in parts.STUDIES.values():
+        assert study.cases and all(map(parts.value_of, study.constants))
