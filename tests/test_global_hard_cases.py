@@ -1,5 +1,6 @@
 """Easy problems in hard forms: nearly dependent columns, many points, many unknowns, and noise."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -91,3 +92,14 @@ def test_what_dense_algebra_cannot_do_is_refused_at_once():
         )
     with pytest.raises(ValueError, match=r"3,000 unknowns .* max_seconds=5 cannot be kept"):
         sbgd.least_squares(lambda x: x - 1, np.zeros(3000), key=KEY, max_seconds=5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fit_of_rank_one_does_not_run_off_into_rounding(seed):
+    """Far along its level valley, rounding gives sums of squares below the true least."""
+    rows, weights = np.arange(1.0, 201), np.arange(1.0, 101)
+    fit = sbgd.least_squares(
+        lambda x: rows * (weights @ x) - 1, np.ones(100), key=jax.random.key(seed)
+    )
+    assert fit.success and abs(fit.x).max() < 100
+    assert fit.fun == pytest.approx(200 - rows.sum() ** 2 / (rows @ rows), rel=1e-9)

@@ -134,7 +134,8 @@ def _step(r: Array, z: Array, radius: Array) -> Array:
     xp, size = namespace(r), positive_or_one(norm(z))[..., None]
     u_sigma, v = svd(finite_or_zero(r))
     squares = dot(u_sigma.mT, u_sigma.mT)
-    in_range = squares > precision(r) ** 2 * squares.max(-1, keepdims=True)
+    # The numerical rank. Steps beyond it would run off along a level valley, led by rounding.
+    in_range = squares > (r.shape[-1] * precision(r)) ** 2 * squares.max(-1, keepdims=True)
     squares, radius = xp.where(in_range, squares, 1), radius[..., None] / size
     gradient = once(xp.where(in_range, vecmat(z / size, u_sigma), 0))
 
