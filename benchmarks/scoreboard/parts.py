@@ -25,7 +25,9 @@ _AS_IT_IS, _FACTORS = "nothing", (0.5, 2)
 
 _WITHOUT: dict[str, Settings] = {
     "screening": {"candidates": 1},
-    "hops": {"_search.starts.FRESH_SHARE": 1.0},
+    "any hops": {"_search.starts.FRESH_SHARE": 1.0},
+    "hops of a few coordinates": {"_search.starts.SHAKE_SHARE": 1.0},
+    "hops of all coordinates": {"_search.starts.SHAKE_SHARE": 0.0},
     "the log scale": {"_search.space.DECADE": 1e30},
     "shedding mass": {"_search.lanes.LEAST_MASS": -1.0},
     "the evolution strategy": {"evolves": False},
@@ -56,10 +58,11 @@ def _sample(group: str, count: int) -> list[tuple[str, Case]]:
 STUDIES = {
     "search": Study(
         _named("landscapes", "LennardJones13")
-        + _named("everyday", "ripples", "decays", "orbit", "orbit fit")
+        + _named("everyday", "ripples", "decays", "orbit")
+        + _named("cutest-bounded", "HS2")
         + _named("bbob-10", "f3 d10", "f15 d10", "f18 d10"),
         {
-            "_search.starts": "FRESH_SHARE SHORTEST_HOP LONGEST_HOP STALL STALL_AT_LEAST LOG_SHARE",
+            "_search.starts": "FRESH_SHARE SHAKE_SHARE SHORTEST_HOP LONGEST_HOP STALL LOG_SHARE",
             "_search.lanes": "SLOW LEAST_MASS",
             "_search.loop": "FAVOUR HEAD_START FREE_SHARE",
             "_search.evolution": "STAGNATION",
@@ -85,7 +88,7 @@ STUDIES = {
         _sample("cutest-constrained", 10),
         {
             "_local.sqp": "ELASTIC HOPELESS MOST_RESETS",
-            "_search.plan": "FIRST_SQP_STEP MODEL_PATIENCE",
+            "_search.plan": "FIRST_SQP_STEP",
         },
         {},
     ),

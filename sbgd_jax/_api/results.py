@@ -41,7 +41,7 @@ def _global_message(code: int, hits: int) -> str:
         return message
     if hits == 1:
         return f"{message} It was met only once, so a longer search may find a lower one."
-    return f"{message} {hits} separate descents ended that low, and none lower."
+    return f"{message} {hits} separate descents ended there, and none lower."
 
 
 class _Shown(str):

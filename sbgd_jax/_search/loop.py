@@ -85,6 +85,18 @@ def _evolves(context: Context, search: Search) -> Array:
     return room & due & (search.evidence.varied | goal.spends) & ~goal.is_met_by(search.best)
 
 
+def _is_test_due(context: Context, search: Search) -> Array:
+    """Before the end. The test's thorough descent also takes over from one that crawls."""
+    plan, lanes = context.plan, search.exploration.lanes
+    has_stood = search.evidence.found_at <= search.nfev // 2
+    crawls = (lanes.running & (lanes.age > plan.round_length)).any()
+    due = has_stood | crawls
+    if plan.by_differences:
+        # A black box may be noisy, which the first test shows. But tests would take half a budget.
+        due = (due | (search.verdict.ending == GOING)) & ~context.goal.spends
+    return due & (search.nfev >= search.schedule.next_test)
+
+
 def _review(context: Context, search: Search) -> Search:
     """Collect the ends of descents, and decide whether to test, to stop or to explore."""
     (plan, space, goal, _, _), xp = context, namespace(search.best.x)
@@ -99,10 +111,7 @@ def _review(context: Context, search: Search) -> Search:
     closing = enough | (left <= schedule.reserve) | schedule.hurried
 
     untested = (ending == GOING) & (search.best.violation == 0)
-    # Central differences would take half of a budget, so that has only the last test.
-    due = (search.nfev >= schedule.next_test) & ~(goal.spends & plan.by_differences)
-    due &= search.evidence.found_at <= search.nfev // 2
-    tests = untested & (closing | due)
+    tests = untested & (closing | _is_test_due(context, search))
     tests |= closing & examining.waiting(space, search).any()
     tests &= ~met & (left >= plan.price(precise=True))
 

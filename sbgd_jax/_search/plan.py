@@ -36,7 +36,6 @@ FIRST_SQP_STEP = 1.0  # The longest, in units. It also has to reach the constrai
 # when the cost is three times CHEAP, and goes on falling with the root of the cost.
 PATIENCE, CHEAP = 5e4, 2000
 _MORE_COORDINATES, _MOST_COORDINATES = 3, 20
-MODEL_PATIENCE = 0.3  # A factor for fits and under constraints, where descents take fewer steps.
 LONGEST_SEARCH = 8  # Times the patience, for a search that stops by itself.
 
 
@@ -207,4 +206,4 @@ def choose(
 def _patience(shape: Shape, cost: float) -> int:
     """More in more dimensions, where gains are rarer, and less for costly evaluations."""
     patience = PATIENCE * min(shape.dim + _MORE_COORDINATES, _MOST_COORDINATES)
-    return int(patience * (MODEL_PATIENCE if shape.is_dense else 1) / math.sqrt(1 + cost / CHEAP))
+    return int(patience / math.sqrt(1 + cost / CHEAP))

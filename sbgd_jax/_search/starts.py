@@ -1,8 +1,8 @@
 """Where descents start: random restarts, and monotonic basin hopping.
 
 A fresh start lies anywhere in the region. A hop starts from the incumbent, which is the best end of
-a descent in this run. It moves one coordinate or a few by a random distance. When a run has
-stalled, its incumbent is forgotten, so that the next run is a separate try.
+a descent in this run. It moves a few coordinates, or all of them, by a random distance. When a
+run has stalled, its incumbent is forgotten, so that the next run is a separate try.
 
 Each start is the lowest of a few candidates of its kind, which costs values and no gradients.
 
@@ -21,6 +21,7 @@ from sbgd_jax._search.space import Space
 
 FRESH_SHARE = 0.25  # Of the starts.
 FRESH_AT_FIRST = 8  # In each run. A problem with one basin needs no others.
+SHAKE_SHARE = 1 / 3  # Of the hops, that move all coordinates. The others move about one.
 SHORTEST_HOP, LONGEST_HOP = 0.1, 4  # In units. The lengths between are log-uniform.
 # A run has stalled after so many descents without a gain: for each coordinate, and besides. One
 # that took longer than that to find its incumbent gets as long again.
@@ -47,11 +48,12 @@ def candidates(draws: Draws, space: Space, run: Run, lanes: int, each: int) -> t
     """Points [lanes, each, d], and for each lane whether they are fresh."""
     xp, dim = namespace(space.x0), len(space.x0)
     offsets, coins = draws.uniform(2, lanes, each, dim)
-    anew, length, log = draws.uniform(3, lanes, 1, 1)
+    anew, kind, length, log = draws.uniform(4, lanes, 1, 1)
     offsets, log = 2 * offsets - 1, log < LOG_SHARE
 
     few = coins <= xp.maximum(coins.min(-1, keepdims=True), 1 / dim)
     step = LONGEST_HOP * (SHORTEST_HOP / LONGEST_HOP) ** length * offsets
-    hops = space.jumped(run.incumbent.x, xp.where(few, step * space.free, 0), log)
+    step = xp.where(few | (kind < SHAKE_SHARE), step, 0)
+    hops = space.jumped(run.incumbent.x, step * space.free, log)
     fresh = (anew < FRESH_SHARE) | (run.descents < FRESH_AT_FIRST) | (run.incumbent.value == xp.inf)
     return xp.where(fresh, space.scattered(offsets, log), hops), fresh[:, 0, 0]
