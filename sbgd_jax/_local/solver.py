@@ -136,7 +136,9 @@ def advance(
     point, going = descent.point, old.ending == GOING
     # So far out, a unit is lost in rounding twice over.
     runs_off = (abs(point.x) * precision(point.x) ** 2 > old.unit).any(-1)
-    ending = xp.where(runs_off | (new.value == -xp.inf), UNBOUNDED, descent.ending)
+    # Steps break down just before the value overflows.
+    plunges = new.value < -(precision(new.value) ** 0.5) * float(xp.finfo(new.value.dtype).max)
+    ending = xp.where(runs_off | plunges, UNBOUNDED, descent.ending)
     ending = once(xp.where(point.value < xp.inf, ending, STALLED))
     return descent._replace(
         point=select(going, point, old.point),
