@@ -115,11 +115,9 @@ class Layout:
             leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)).astype(self.dtype)
             for leaf, shape in zip(leaves, self.shapes, strict=True)
         ]
-        return (
-            columns[0]
-            if len(columns) == 1
-            else numpy_unless_jax(tree).concatenate(columns, axis=-1)
-        )
+        if len(columns) == 1:
+            return columns[0]
+        return numpy_unless_jax(tree).concatenate(columns, axis=-1)
 
     def unflatten(self, flat: Any) -> Any:
         """The inverse of `flatten`."""

@@ -139,14 +139,11 @@ class SQP:
         radius = xp.maximum(old.radius, EXPANSION * taken)
         step = xp.minimum(radius / (abs(direction.p) / unit).max(-1), 1)
         onward = line_search.begin(step, xp.minimum(slope, -precision(x) * judged.noise), step)
-        line, hessian = select(over, onward, line), hessian._replace(aim=direction.aim)
-        now = Memory(
-            at, hessian, direction, weights, line, radius, old.fresh, old.resets, old.boost
-        )
+        now = old._replace(at=at, hessian=hessian._replace(aim=direction.aim), direction=direction)
+        now = now._replace(weights=weights, line=select(over, onward, line), radius=radius)
 
-        point = _ranked(
-            now, x, tolerated_violations(at.jacobian, x, unit, box) + tolerance.violation
-        )
+        tolerated = tolerated_violations(at.jacobian, x, unit, box) + tolerance.violation
+        point = _ranked(now, x, tolerated)
         converged, stuck = self._prospects(now, point, descent.point, slope, judged, tolerance)
         stalls = xp.where(over, stuck & ~converged, outcome.failed)
         fresh = stalls & ~old.fresh & (old.resets < MOST_RESETS)
@@ -154,9 +151,9 @@ class SQP:
         boost = xp.where(fresh & (point.violation > 0), ELASTIC * old.boost, old.boost)
         return Descent(
             point=select(xp.isfinite(point.value), point, solver.unevaluated(x, at.value)),
-            trial=select(fresh, x, x + line.step[..., None] * direction.p),
+            trial=select(fresh, x, x + now.line.step[..., None] * direction.p),
             ceiling=xp.full_like(at.value, xp.inf),
-            predicted=-line.slope * line.step,
+            predicted=-now.line.slope * now.line.step,
             unit=unit,
             ending=xp.where(over & converged, solver.CONVERGED, ending),
             memory=now._replace(fresh=fresh, resets=old.resets + fresh, boost=boost),
@@ -172,10 +169,8 @@ class SQP:
         tolerance: Tolerance,
     ) -> tuple[Array, Array]:
         """For a new direction: whether the KKT conditions hold, and whether it leads nowhere."""
-        feasible, short = (
-            point.violation == 0,
-            is_near(point.x, point.x + now.direction.p, tolerance.step),
-        )
+        feasible = point.violation == 0
+        short = is_near(point.x, point.x + now.direction.p, tolerance.step)
         small = abs(slope) <= tolerance.reduction + judged.noise
         converged = ((short | judged.hidden) & small) if self.thorough else (short | small)
 

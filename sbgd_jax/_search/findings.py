@@ -56,9 +56,8 @@ def conclude(plan: Plan, task: Task, search: Search) -> Found:
         converged=verdict == solver.CONVERGED,
         max_evals=True,
     )
-    met = stopping.is_same_minimum(
-        space, search.evidence.record, best, search.margin(plan.by_differences)
-    )
+    coarse = search.margin(plan.by_differences)
+    met = stopping.is_same_minimum(space, search.evidence.record, best, coarse)
     hits = xp.maximum(xp.where(met, search.evidence.hits, 0), verdict == solver.CONVERGED)
     counts = {"nit": search.turns, "nfev": search.nfev, "njev": search.njev, "n_hits": hits}
     return Found(x[order], values[order], counts, findings)

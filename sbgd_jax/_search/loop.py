@@ -29,7 +29,7 @@ FAVOUR = 3
 # It begins after this many trials of descent, times the root of the count of lanes.
 HEAD_START = 100
 RESERVE_SHARE = 0.15  # The most of a budget that is kept for the last test.
-FIRST_TEST = 2  # The best point is not tested before this many times the usual turns of a test.
+FIRST_TEST = 2  # Times the usual turns of a test. The best point is not tested sooner.
 DOUBT = 4  # A target that is not met says that there is more to find, and multiplies the patience.
 
 
