@@ -36,6 +36,9 @@ FIRST_SQP_STEP = 1.0  # The longest, in units. It also has to reach the constrai
 # when the cost is three times CHEAP, and goes on falling with the root of the cost.
 PATIENCE, CHEAP = 5e4, 2000
 _MORE_COORDINATES, _MOST_COORDINATES = 3, 20
+# The patience costs at most this many additions, some tens of seconds with gradients, unless that
+# leaves too few evaluations to find anything. Both are as in release 0.2.0.
+LONGEST_WAIT, LEAST_PATIENCE = 5e9, 8000
 LONGEST_SEARCH = 8  # Times the patience, for a search that stops by itself.
 
 
@@ -179,6 +182,7 @@ def choose(
     if budget is not None:
         lanes = min(lanes, _power_of_two(budget / _TURNS_OF_A_LANE))
     candidates = max(CANDIDATES, math.ceil(evolution.least_population(shape.dim) / lanes))
+    patience = _patience(shape, cost, step if shape.is_dense else work)
 
     # The loop is compiled once the turns in NumPy have cost as much, or at once if they would.
     long = (seconds or 0) >= 2 * SECONDS_TO_COMPILE
@@ -198,12 +202,15 @@ def choose(
         differences=cost.differences,
         max_minima=max_minima,
         # A gain takes turns, however many lanes there are.
-        patience=_patience(shape, step if shape.is_dense else work) * max(lanes // MOST_LANES, 1),
+        patience=patience * max(lanes // MOST_LANES, 1),
         compile_at=math.inf if stays_on_host else compile_at,
     )
 
 
-def _patience(shape: Shape, cost: float) -> int:
+def _patience(shape: Shape, cost: Cost, step: float) -> int:
     """More in more dimensions, where gains are rarer, and less for costly evaluations."""
     patience = PATIENCE * min(shape.dim + _MORE_COORDINATES, _MOST_COORDINATES)
-    return int(patience / math.sqrt(1 + cost / CHEAP))
+    patience /= math.sqrt(1 + step / CHEAP)
+    if cost.on_host:  # Its true cost is unknown.
+        return int(patience)
+    return int(min(patience, max(LONGEST_WAIT / (cost.work + 1), LEAST_PATIENCE)))
