@@ -59,7 +59,7 @@ def factor_of(jacobian: Array, residuals: Array) -> Array:
 class Memory(NamedTuple):
     factor: Array  # At the iterate.
     scale: Array  # The diagonal of D.
-    radius: Array
+    radius: Array  # Before the first step, its least value: +inf in a thorough descent, or 0.
 
 
 @dataclasses.dataclass(frozen=True)

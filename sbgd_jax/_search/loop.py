@@ -86,7 +86,11 @@ def _evolves(context: Context, search: Search) -> Array:
 
 
 def _is_test_due(context: Context, search: Search) -> Array:
-    """Before the end. The test's thorough descent also takes over from one that crawls."""
+    """Whether to test the best point although the search goes on.
+
+    That is so once the point has stood for as long as it took to find, or if a descent crawls, from
+    which the test's thorough descent then takes over.
+    """
     plan, lanes = context.plan, search.exploration.lanes
     has_stood = search.evidence.found_at <= search.nfev // 2
     crawls = (lanes.running & (lanes.age > plan.round_length)).any()

@@ -94,7 +94,7 @@ class Plan:
     refiner: Solver | None  # It takes an end to the last digit, before the test of a minimum.
     tester: Solver  # That of the test.
     lanes: int  # Descents that advance together.
-    samples: int  # Points in a turn that needs no derivatives; a multiple of the lanes.
+    samples: int  # Points in a batch of the evolution strategy.
     candidates: int  # For each start.
     evolves: bool
     by_differences: bool  # Whether the objective has no gradient of its own.
@@ -208,7 +208,10 @@ def choose(
 
 
 def _patience(shape: Shape, cost: Cost, step: float) -> int:
-    """More in more dimensions, where gains are rarer, and less for costly evaluations."""
+    """More in more dimensions, where gains are rarer, and less for costly evaluations.
+
+    `step` is the cost of one evaluation in additions, with any dense algebra that follows it.
+    """
     patience = PATIENCE * min(shape.dim + _MORE_COORDINATES, _MOST_COORDINATES)
     patience /= math.sqrt(1 + step / CHEAP)
     if cost.on_host:  # Its true cost is unknown.
