@@ -15,7 +15,12 @@ for the multipliers of a working set W, from the misses e of its rows:
 
 DELTA lets rows depend on each other, and what it leaves of e goes into the next iteration. If a
 multiplier reaches 0 or its limit on the way, it leaves W. If none does, the most violated rows
-join. The dual objective falls with each step.
+join. A change dy lowers the dual objective by
+
+    e'dy - |N_W' dy|^2 / 2.                                                                   (3)
+
+Where many multipliers would leave one after another, as the bounds of a portfolio do, the whole
+step is tried with each of them stopped at its edge, and is taken if (3) is larger for it.
 
 References: P. B. Stark and R. L. Parker, "Bounded-variable least-squares", Computational Statistics
 10 (1995). P. E. Gill, W. Murray and M. A. Saunders, "SNOPT: an SQP algorithm for large-scale
@@ -24,7 +29,7 @@ constrained optimization", SIAM Review 47 (2005).
 
 from typing import NamedTuple
 
-from sbgd_jax._local.arrays import Array, matmul, matvec, namespace, once, repeat_while, vecmat
+from sbgd_jax._local.arrays import Array, dot, matmul, matvec, namespace, once, repeat_while, vecmat
 from sbgd_jax._local.tolerances import ROUNDINGS, precision
 
 # DELTA is the precision to this power. Equation (2) keeps the other third of the digits.
@@ -62,8 +67,14 @@ def solve(
         edge = xp.where(equal | (at_upper == (dy > 0)), xp.sign(dy) * limit, 0)
         shares = once(xp.where(dy != 0, (edge - y) / dy, xp.inf))
         share = xp.minimum(shares.min(-1, keepdims=True), 1)
-        leaves = shares <= share
-        u, y = once((u + share * du, xp.where(leaves, edge, y + share * dy)))
+        projected = xp.where(shares <= 1, edge - y, dy)
+        shift = -vecmat(projected, active)
+        fall = dot(misses, projected) - dot(shift, shift) / 2
+        usual = share[..., 0] * (dot(misses, dy) - share[..., 0] * dot(du, du) / 2)
+        leaps = once((fall > usual)[..., None] & ((shares <= 1).sum(-1, keepdims=True) > 1))
+        leaves = shares <= xp.where(leaps, 1, share)
+        u = u + xp.where(leaps, shift, share * du)
+        u, y = once((u, xp.where(leaves, edge, y + xp.where(leaps, 1, share) * dy)))
         working, settled = working & ~leaves, ~leaves.any(-1, keepdims=True)
 
         # A row is wrong if it is beyond a limit, or within it and pushed at full price.
