@@ -1,6 +1,5 @@
 """Compiled programs, kept for the calls that follow."""
 
-import contextlib
 import dataclasses
 import functools
 import threading
@@ -12,6 +11,7 @@ import jax
 from jax.extend.core import find_top_trace, take_current_trace
 
 from sbgd_jax._checks import is_concrete
+from sbgd_jax._engine.relay import RELAY, relayed
 
 _T = TypeVar("_T")
 # Each holds its machine code, so their number is bounded. An eager call takes up to four.
@@ -40,14 +40,13 @@ class Static(Generic[_T]):
         return isinstance(other, Static) and self._key() == other._key()
 
 
-# Settings that a `with` block may have changed for the caller's thread alone.
-_SETTINGS = (
-    "enable_x64",
-    "default_device",
-    "default_matmul_precision",
-    "numpy_dtype_promotion",
-    "numpy_rank_promotion",
-)
+def _new_token() -> Static[object]:
+    return Static(object())
+
+
+def _settings() -> Static[object]:
+    """A token for JAX's settings on this thread. It is new whenever `jit` would trace anew."""
+    return jax.eval_shape(_new_token)
 
 
 def _flat(function: Callable[..., Any], structure: Any) -> Any:
@@ -69,6 +68,8 @@ def compiled(function: Callable[..., _T]) -> Callable[..., _T]:
 
     @functools.wraps(function)
     def wrapper(*args: Any) -> _T:
+        if (relay := RELAY.get()) is not None and relay.needed and is_eager():
+            return compile_aside(function, *args).bind(*args)()
         leaves, structure = jax.tree.flatten(args)
         place = _place(function, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
         if not place:
@@ -107,7 +108,7 @@ class Compilation:
         while not self.ready():
             self.wait()
         program, leaves = self._future.result(), jax.tree.leaves(first)
-        return lambda *rest: program(*leaves, *jax.tree.leaves(rest))
+        return lambda *rest: relayed(lambda: program(*leaves, *jax.tree.leaves(rest)))
 
 
 def compile_aside(
@@ -118,26 +119,17 @@ def compile_aside(
     `effort` is the level to which a CPU's code is optimized, if not the usual one.
     """
     leaves, structure = jax.tree.flatten(args)
-    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
-    mesh = jax.sharding.get_mesh()
     types = [
         (jax.typeof(leaf), getattr(leaf, "committed", False) and leaf.sharding) for leaf in leaves
     ]
-
-    def compile() -> Any:
-        with contextlib.ExitStack() as stack:
-            for name, value in settings.items():
-                stack.enter_context(getattr(jax, name)(value))
-            if not mesh.empty:
-                stack.enter_context(jax.set_mesh(mesh))
-            lowered = _flat(function, structure).lower(*leaves)
-            chosen = effort is not None and jax.default_backend() == "cpu"
-            chosen &= not jax.config.read("jax_disable_most_optimizations")
-            return lowered.compile({"xla_backend_optimization_level": effort} if chosen else None)
-
-    place = _place(function, structure, mesh, effort, *settings.values(), *types)
+    place = _place(function, structure, jax.sharding.get_mesh(), effort, _settings(), *types)
     if start and (not place or place[0].failed()):
-        place[:] = [Compilation(compile)]
+        # Settings belong to a thread, so all that reads them happens on the caller's.
+        lowered = _flat(function, structure).lower(*leaves)
+        chosen = effort is not None and jax.default_backend() == "cpu"
+        chosen &= not jax.config.read("jax_disable_most_optimizations")
+        options = {"xla_backend_optimization_level": effort} if chosen else None
+        place[:] = [Compilation(lambda: lowered.compile(options))]
     return place[0] if place else None
 
 

@@ -1,67 +1,31 @@
 """A traced function, split into its data and a computation that can key a compiled program."""
 
+import contextlib
 import functools
-import hashlib
-import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
-from sbgd_jax._engine.compiling import Static, is_eager
+from sbgd_jax._engine.compiling import is_eager
 from sbgd_jax._engine.cost import cost_of
+from sbgd_jax._engine.rewriting import equations as all_equations
+from sbgd_jax._inputs.identity import identity_of
 from sbgd_jax._swarm.objective import Cost
 
 # With more constants than this, reading them at run time slows the compiler down.
 _MOST_NUMBERS = 100
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-_KEYS: weakref.WeakKeyDictionary[Any, tuple[Hashable, bool]] = weakref.WeakKeyDictionary()
 
 
-def _content(value: Any) -> Hashable:
-    if isinstance(value, jax.core.Tracer):
-        return Static(value)
-    if jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return hashlib.blake2b(np.asarray(value).tobytes()).digest()
-
-
-def _key(jaxpr: Any) -> tuple[Hashable, bool]:
-    """What a jaxpr computes, apart from its custom derivative rules, and whether it has any."""
-    has_rules = False
-
-    def parameter(value: Any) -> Hashable:
-        nonlocal has_rules
-        if isinstance(value, tuple | list):
-            return tuple(map(parameter, value))
-        if not isinstance(value, Jaxpr | ClosedJaxpr):
-            return Static(value)
-        if value not in _KEYS:
-            key, rules = _key(getattr(value, "jaxpr", value))
-            _KEYS[value] = (key, *map(_content, getattr(value, "consts", ()))), rules
-        has_rules |= _KEYS[value][1]
-        return _KEYS[value][0]
-
-    def atom(var: Any) -> Hashable:
-        return (var.aval, _content(var.val)) if isinstance(var, Literal) else places[var]
-
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    places = {var: place for place, var in enumerate(inputs)}
-    key: list[Hashable] = [tuple(var.aval for var in inputs)]
-    for equation in jaxpr.eqns:
-        params = equation.params
-        if equation.primitive.name in _CUSTOM_RULES:
-            # The rules are new objects at every trace. The gradient's key stands for them.
-            has_rules, params = True, {"call_jaxpr": params["call_jaxpr"]}
-        settings = tuple((name, parameter(value)) for name, value in params.items())
-        key.append((equation.primitive, settings, *map(atom, equation.invars)))
-        places.update({var: (len(key), n) for n, var in enumerate(equation.outvars)})
-    return (*key, *map(atom, jaxpr.outvars)), has_rules
+def _is_too_wide(aval: Any) -> bool:
+    """Whether a type exists only because the function has turned on x64 for itself."""
+    dtype = getattr(aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype != jax.dtypes.canonicalize_dtype(dtype)
 
 
 def _lifted(equations: list[Any]) -> tuple[list[Any], dict[Var, Any]]:
@@ -71,6 +35,8 @@ def _lifted(equations: list[Any]) -> tuple[list[Any], dict[Var, Any]]:
     def lift(var: Any) -> Any:
         aval: Any = var.aval
         if not isinstance(var, Literal) or aval.shape or aval.dtype.kind != "f":
+            return var
+        if _is_too_wide(aval):
             return var
         numbers[new := Var(aval)] = np.asarray(var.val, aval.dtype)
         return new
@@ -86,11 +52,17 @@ def _lifted(equations: list[Any]) -> tuple[list[Any], dict[Var, Any]]:
 
 
 class Computation:
-    """A function of (numbers, arrays, x). Two that compute the same are equal."""
+    """A function of (numbers, arrays, x). Two that are known to compute the same are equal.
 
-    def __init__(self, jaxpr: Any, structure: Any) -> None:
+    Custom derivative rules count only if it may yet be differentiated. An eager call uses none but
+    those that its own trace of the gradient has spelled out.
+    """
+
+    def __init__(self, jaxpr: Any, structure: Any, eager: bool) -> None:
         self.jaxpr, self._structure = jaxpr, structure
-        self._key, self.has_rules = _key(jaxpr)
+        self.formula, rules = identity_of(jaxpr)
+        self.has_rules = bool(rules)
+        self._key = self.formula, None if eager else rules, structure
         self._hash = hash(self._key)
 
     @functools.cached_property
@@ -98,19 +70,37 @@ class Computation:
         """Of the part that depends on x."""
         return cost_of(self.jaxpr, self.jaxpr.invars[-1:])
 
+    @functools.cached_property
+    def _avals(self) -> set[Any]:
+        return {var.aval for equation in all_equations(self.jaxpr) for var in equation.outvars}
+
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: Any) -> bool:
-        same = isinstance(other, Computation) and self._key == other._key
-        return same and self._structure == other._structure
+        return isinstance(other, Computation) and self._key == other._key
 
     def __call__(self, numbers: Any, arrays: Sequence[Any], x: jax.Array) -> Any:
-        lifted = self.jaxpr.invars[: -1 - len(arrays)]
+        inputs = self.jaxpr.invars
+        lifted, read = inputs[: -1 - len(arrays)], inputs[-1 - len(arrays) : -1]
         scalars = [numbers[n].astype(var.aval.dtype) for n, var in enumerate(lifted)]
-        x = loops.varied(x, loops.axes_of(self.jaxpr.invars[-1].aval))
-        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *scalars, *arrays, x)
+        arrays = [
+            jax.new_ref(array) if isinstance(var.aval, jax.ref.AbstractRef) else array
+            for array, var in zip(arrays, read, strict=True)
+        ]
+        x = loops.varied(x, loops.axes_of(inputs[-1].aval))
+        wide = any(map(_is_too_wide, self._avals))
+        with jax.enable_x64(True) if wide else contextlib.nullcontext():
+            outputs = jax.core.eval_jaxpr(self.jaxpr, [], *scalars, *arrays, x)
         return jax.tree.unflatten(self._structure, outputs)
+
+
+def _as_array(constant: Any, aval: Any) -> jax.Array:
+    """A ref gives its present value, so each evaluation works on a copy of it."""
+    if isinstance(aval, jax.ref.AbstractRef):
+        return constant[...]
+    with jax.enable_x64(True) if _is_too_wide(aval) else contextlib.nullcontext():
+        return jnp.asarray(constant)
 
 
 def split(function: Callable[..., Any], arrays: Sequence[Any], x: Any) -> Any:
@@ -120,11 +110,13 @@ def split(function: Callable[..., Any], arrays: Sequence[Any], x: Any) -> Any:
     """
     # A new function each time, or JAX would answer from its cache.
     closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(arrays, x)
-    old, data = closed.jaxpr, [*map(jnp.asarray, closed.consts), *arrays]
-    equations, numbers = _lifted(old.eqns) if is_eager(data) else (old.eqns, {})
+    old = closed.jaxpr
+    data = [*map(_as_array, closed.consts, [var.aval for var in old.constvars]), *arrays]
+    eager = is_eager(data)
+    equations, numbers = _lifted(old.eqns) if eager else (old.eqns, {})
     inputs = [*numbers, *old.constvars, *old.invars]
     jaxpr = Jaxpr(
         [], inputs, old.outvars, equations, old.effects, old.debug_info.with_unknown_names()
     )
     packed = np.array(list(numbers.values())) if numbers else None
-    return Partial(Computation(jaxpr, jax.tree.structure(shapes)), packed, data)
+    return Partial(Computation(jaxpr, jax.tree.structure(shapes), eager), packed, data)
