@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax._checks import is_concrete
+from sbgd_jax._api import printing
 from sbgd_jax._derivatives.conditions import End
 from sbgd_jax._derivatives.implicit import attach
 from sbgd_jax._engine.problem import History
@@ -44,10 +44,6 @@ def _global_message(code: int, hits: int) -> str:
     return f"{message} {hits} separate descents ended there, and none lower."
 
 
-class _Shown(str):
-    __repr__ = str.__str__
-
-
 class HasStatus:
     """Reads `status` in words."""
 
@@ -61,9 +57,11 @@ class HasStatus:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Result(HasStatus):
     """The end of a run, under SciPy's names. Batched calls add a leading trial axis.
+
+    It prints as a summary.
 
     Attributes:
         x: The best position, a pytree like the input.
@@ -87,12 +85,34 @@ class Result(HasStatus):
     nfev: jax.Array
     njev: jax.Array
     aux: Any = None
-    swarm: Swarm | None = dataclasses.field(default=None, repr=False)
-    history: History | None = dataclasses.field(default=None, repr=False)
+    swarm: Swarm | None = None
+    history: History | None = None
+
+    def _report(self) -> list[str]:
+        """The lines that `print` shows above the message of a single result."""
+        return [*printing.point(self.x), f"fun = {self.fun:.12g}"]
+
+    def _summary(self) -> str | None:
+        result = dataclasses.replace(self, swarm=None, history=None, aux=None)
+        if not printing.is_whole(result):
+            return None
+        result = jax.device_get(result)
+        many = np.ndim(result.fun)
+        return "\n".join(printing.trials(result) if many else [*result._report(), result.message])
+
+    def __str__(self) -> str:
+        return self._summary() or printing.outline(self)
+
+    def __repr__(self) -> str:
+        summary = self._summary()
+        return f"{type(self).__name__}:\n{summary}" if summary else printing.outline(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class GlobalResult(Result):
     """The `Result` of `global_minimize`. `nit` counts turns, and there is no `swarm`.
 
@@ -106,7 +126,7 @@ class GlobalResult(Result):
         maxcv: The largest violation of a constraint at x, in its own units; 0 without any.
     """
 
-    minima: Any = dataclasses.field(repr=False)
+    minima: Any
     minima_fun: jax.Array
     n_minima: jax.Array
     n_hits: Any = None  # Release 0.1.0 stored none.
@@ -123,9 +143,7 @@ class GlobalResult(Result):
         ).tolist()
 
     def _report(self) -> list[str]:
-        """The lines that `print` shows above the message."""
-        x = jax.tree.map(lambda leaf: _Shown(np.array2string(leaf, separator=", ")), self.x)
-        lines = [f"x = {x}", f"fun = {self.fun:.12g}"]
+        lines = super()._report()
         lines += [f"maxcv = {self.maxcv:.3g}"] if self.maxcv else []
         return lines + self._others("Other minima")
 
@@ -134,15 +152,6 @@ class GlobalResult(Result):
         counts = [(value, len(list(same))) for value, same in values]
         words = ", ".join(value + f" ({count} times)" * (count > 1) for value, count in counts)
         return [f"{title}: {words}."] if words else []
-
-    def __str__(self) -> str:
-        if not is_concrete(self) or getattr(self.fun, "shape", None) != ():
-            return repr(self)
-        result = jax.device_get(self)
-        return "\n".join([*result._report(), result.message])
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
 
 
 @jax.tree_util.register_dataclass
