@@ -84,7 +84,7 @@ def test_scipy_numpy_objectives(how, jax_defaults):
     ways = {
         "jac": (numpy_bowl, numpy_slope),
         "both": (both, True),
-        "differences": (numpy_bowl, None),
+        "differences": (sbgd.from_numpy(numpy_bowl), None),
     }
     result = solve(ways[how][0], jac=ways[how][1], tol=1e-12)
     assert result.success and np.max(np.abs(result.x - 3)) < 1e-10
@@ -124,7 +124,9 @@ def test_scipy_constraints_in_numpy_or_jax(fun, jax_defaults):
         {"type": "eq", "fun": on_a_circle, "args": (5.0,)},
         optimize.LinearConstraint([1, 0], ub=3),
     ]
-    result = solve(fun, constraints=rules, options={"maxiter": 1000})
+    with pytest.warns(RuntimeWarning, match="cannot be traced") as caught:
+        result = solve(fun, constraints=rules, options={"maxiter": 1000})
+    assert [warning.filename for warning in caught] == [__file__]
     assert result.success and result.maxcv < 1e-12 and result.x.dtype == np.float64
     np.testing.assert_allclose(result.x, [3, 4])
 

@@ -63,13 +63,20 @@ def test_a_leaf_that_is_no_real_number_is_named(entry_point, leaf):
         entry_point(bowl, {"fine": 1.0, "odd": leaf}, key=KEY)
 
 
-def test_both_styles_of_key_give_one_result():
-    old, new = (
-        sbgd.minimize(half, 3.0, key=make(7)) for make in (jax.random.PRNGKey, jax.random.key)
-    )
-    chex.assert_trees_all_equal(old, new)
-    with pytest.raises(TypeError, match="key must be"):
-        sbgd.minimize(half, 3.0, key=7)
+def test_a_seed_and_both_styles_of_key_give_one_result():
+    kinds = jax.random.PRNGKey, jax.random.key, int, np.uint8
+    chex.assert_trees_all_equal(*(sbgd.minimize(half, 3.0, key=make(7)) for make in kinds))
+    chex.assert_trees_all_equal(sbgd.minimize(half, 3.0), sbgd.minimize(half, 3.0, key=KEY))
+    for wrong in (7.0, True, None):
+        with pytest.raises(TypeError, match="key must be"):
+            sbgd.minimize(half, 3.0, key=wrong)
+
+
+def test_a_traced_int_is_a_seed():
+    def draw(key):
+        return sbgd.uniform_starts(0.0, 1.0, key=key, n_trials=1, n_agents=2)
+
+    np.testing.assert_array_equal(jax.vmap(draw)(jnp.arange(2)), [draw(KEY), draw(1)])
 
 
 def test_large_args_are_neither_copied_per_agent_nor_baked_in():

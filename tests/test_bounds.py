@@ -2,9 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas
 import pytest
 
 import sbgd_jax as sbgd
+from sbgd_jax._inputs.bounds import checked_bounds
+from sbgd_jax._inputs.points import Layout, as_floats
 from tests.agreement import Referee
 from tests.common import KEY, bowl, starts
 
@@ -75,20 +78,89 @@ def test_an_empty_box_is_refused_or_ends_in_a_status():
     assert result.status == sbgd.Status.BAD_SETTING
 
 
+INF = np.inf
+
+
+def read(bounds, x0):
+    x0 = as_floats(x0, "x0")
+    layout = Layout.of(x0)
+    return [layout.flatten(side).tolist() for side in checked_bounds(bounds, layout, x0)]
+
+
 @pytest.mark.parametrize(
-    "pairs",
+    ("bounds", "x0", "lower", "upper"),
     [
-        [(0, 1)],
-        [(0, 1), (2, 3)],
-        ((0, 1), (2, 3)),
-        [[0, 1], [2, 3]],
-        [(0, 1)] * 3,
-        np.array([[0, 1], [2, 3]]),
+        ([(0, 1)], [0.5], [0], [1]),
+        ([(0, 1)], [0, 0, 0], [0, 0, 0], [1, 1, 1]),
+        ([(0, 1), (None, 2), None], [0, 0, 0], [0, -INF, -INF], [1, 2, INF]),
+        (zip([0, 1, 2], [3, 4, 5], strict=True), (1.0, 2.0, 3.0), [0, 1, 2], [3, 4, 5]),
+        (np.array([[0, 1], [2, 3], [4, 5]]), [0, 0, 0], [0, 2, 4], [1, 3, 5]),
+        (np.array([[0, 1, 2], [3, 4, 5]]), [0, 0, 0], [0, 1, 2], [3, 4, 5]),
+        (((0, 0, 0), (1, 2, 5)), [0, 0, 0], [0, 0, 0], [1, 2, 5]),
+        (([0, None, 0], np.array([1, 2, 5])), (0.0, 0.0, 0.0), [0, -INF, 0], [1, 2, 5]),
+        ((0, pandas.Series([1, 2, 5])), pandas.Series([0, 0, 0]), [0, 0, 0], [1, 2, 5]),
+        (([0, 1], 5), (np.zeros(2), np.zeros(2)), [0, 1, 0, 1], [5, 5, 5, 5]),
+        ({"b": (0, 1), "a": (None, 2)}, {"b": 0, "a": 0, "c": 0}, [-INF, 0, -INF], [2, 1, INF]),
+        (({"a": (0, 1), "b": None}, 5), {"a": [0, 0], "b": 0}, [0, 1, -INF], [5, 5, 5]),
+        # At d = 2, where only the numbers leave one reading.
+        ([(-5, 5), (-5, 5)], [0, 0], [-5, -5], [5, 5]),
+        ([(0, 5), (0, 10)], [0, 7], [0, 0], [5, 10]),
+        (((0, None), (0, None)), [0, 0], [0, 0], [INF, INF]),
+        ([(0, 1), None], [0, 0], [0, -INF], [1, INF]),
+        (((0, 1), None), [1, 1], [0, 1], [INF, INF]),
+        (((0, 0), (1, 1)), [0, 0], [0, 0], [1, 1]),
+        ([(-5, 5), (-3, 7)], [0, 0], [-5, -3], [5, 7]),
+        (((0, 0), (1, 2)), [0.5, 0.5], [0, 0], [1, 2]),
+        (zip([0, 2], [1, 3], strict=True), [9, 9], [0, 2], [1, 3]),
+        (([0, 10], [0, 5]), [1, 1], [0, 0], [10, 5]),
+        # Or where they have always been (lower, upper).
+        (([0, 1], [2, 3]), [0.5, 2.5], [0, 1], [2, 3]),
+        (((0, 1), (2, 3)), (0.5, 2.5), [0, 1], [2, 3]),
+        ((np.array([0, 1]), np.array([2, 3])), [9, 9], [0, 1], [2, 3]),
     ],
 )
-def test_scipy_pairs_are_refused_with_the_right_form(pairs):
-    with pytest.raises(ValueError, match=r"\(lower, upper\)"):
-        sbgd.minimize(bowl, np.zeros(len(pairs)), key=KEY, bounds=pairs)
+def test_forms_with_one_reading(bounds, x0, lower, upper):
+    assert read(bounds, x0) == [lower, upper]
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(0, 1), (2, 3)], ((0, 1), (2, 3)), [[0, 1], [2, 3]], np.array([[0, 1], [2, 3]])]
+)
+@pytest.mark.parametrize("x0", [[0.5, 2.5], [9, 9]])
+def test_two_readings_are_refused_and_spelled_out(bounds, x0):
+    with pytest.raises(ValueError, match=r"\(lower, upper\).*\[0. 1.\].*pairs.*\[0. 2.\]"):
+        read(bounds, x0)
+
+
+@pytest.mark.parametrize(("bounds", "x0"), [(((0, 9), (0, 9)), (1, 2)), (([0, 9], [0, 9]), [1, 2])])
+def test_the_released_reading_stays_with_a_warning_if_it_excludes_the_start(bounds, x0):
+    with pytest.warns(RuntimeWarning, match=r"\(lower, upper\).*pairs.*excludes"):
+        assert read(bounds, x0) == [[0, 9], [0, 9]]
+
+
+@pytest.mark.parametrize(
+    ("bounds", "x0", "words"),
+    [
+        ([(0, 1)] * 3, [0] * 4, "3 entries"),
+        ([(0, 1)] * 3, {"b": 0, "a": 0, "c": 0}, "a dict of such pairs"),
+        ({"z": (0, 1)}, {"a": 0}, "the name 'z'"),
+        ({"a": 1}, {"a": 0}, "must be a pair"),
+        ([(1, 0)] * 3, [0] * 3, "no room"),
+        (5, [0], "got int"),
+    ],
+)
+def test_other_forms_are_refused(bounds, x0, words):
+    with pytest.raises(ValueError, match=words):
+        read(bounds, x0)
+
+
+def test_traced_pairs():
+    def lower(most, dim):
+        return checked_bounds([(0, most)] * dim, Layout.of(np.zeros(dim)))[1]
+
+    assert jax.jit(lower, static_argnums=1)(2.0, 3).tolist() == [2, 2, 2]
+    with pytest.raises(ValueError, match="Bounds"):
+        jax.jit(lower, static_argnums=1)(2.0, 2)
 
 
 @pytest.mark.slow

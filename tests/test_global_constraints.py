@@ -54,8 +54,8 @@ def test_known_problems(make):
         NonlinearConstraint(lambda x: {"a": x.sum(), "b": x}, -9, {"a": 1, "b": 9}),
         [at_least_0(lambda x, most: most - x.sum(), args=[1.0]), at_least_0(lambda x: x)],
         [is_0(lambda x: x.sum() - 1), is_0(lambda x: 2 - 2 * x.sum())],
-        at_least_0(lambda x: 1 - math.fsum(x)),
-        at_least_0(lambda x: 1 - math.fsum(x), jac=lambda x: -np.ones(2)),
+        at_least_0(sbgd.from_numpy(lambda x: 1 - math.fsum(x))),
+        at_least_0(sbgd.from_numpy(lambda x: 1 - math.fsum(x)), jac=lambda x: -np.ones(2)),
     ],
 )
 def test_every_form(rules):
@@ -228,7 +228,8 @@ def test_jit_vmap_and_derivatives():
             "lb has 3 entries, and its function returns 2",
         ),
         (at_least_0(lambda x: x[0] > 1), "return a - b"),
-        (at_least_0(lambda x: None), "got None"),
+        (at_least_0(sbgd.from_numpy(lambda x: None)), "got None"),
+        (at_least_0(sbgd.from_numpy(lambda x: x[0] > 1)), "return a - b"),
     ],
 )
 def test_mistakes_are_named(rules, words):

@@ -1,5 +1,6 @@
 """The swarm as an optax optimizer."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,8 +14,11 @@ from sbgd_jax._api.swarms import minimize
 from sbgd_jax._checks import size
 from sbgd_jax._engine.compiling import compiled
 from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.bounds import checked_bounds
+from sbgd_jax._inputs.entry import entry_point
+from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.points import Layout, as_floats
-from sbgd_jax._inputs.site import Hints, checked, numpy_errors
+from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.tracing import Traced, flat_objective, trace
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD
@@ -46,10 +50,10 @@ def _unknown(x: Any) -> jax.Array:
 def as_optax(
     method: Method | None = None,
     *,
-    key: jax.Array,
+    key: jax.Array | int,
     n_agents: int = 32,
     spread: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A swarm that drops into a loop written for `optax.lbfgs`.
 
@@ -81,7 +85,7 @@ def as_optax(
             jnp.int32(0), swarm, jnp.copy(swarm.record), optax.tree.zeros_like(params)
         )
 
-    @numpy_errors()
+    @entry_point()
     def update_fn(
         updates: Any,
         state: OptaxState,
@@ -101,28 +105,20 @@ def as_optax(
         }
         # The leader is wherever the caller has the parameters, which it may have changed.
         leader = lowest(state.swarm.heights, state.swarm.alive)
-        params = as_floats(params, "params")
+        given, params = params, as_floats(params, "params")
+        layout = Layout.of(params, given=given)
+        box = checked_bounds(bounds, layout, params)
         positions = jax.tree.map(
             lambda all, x: all.at[leader].set(x), state.swarm.positions, params
         )
-        swarm, info = step(
-            _with_keywords,
-            state.swarm.replace(positions=positions),
-            method=method,
-            args=(value_fn, keywords),
-            bounds=bounds,
-        )
-        layout = Layout.of(params)
-        box = checks.bounds(bounds, layout)
-        traced = trace(
-            _with_keywords,
-            (value_fn, keywords),
-            False,
-            layout,
-            (params, swarm, box),
-            Hints(bounds=box),
-        )
-        move, value, gradient = checked(_move(traced, params, info.x, box))
+        fun: Any = _with_keywords
+        args: Any = value_fn, keywords
+        if isinstance(value_fn, NumpyFunction):  # In args, its keywords would be rebuilt.
+            fun, args = functools.partial(value_fn, **keywords), ()
+        swarm = state.swarm.replace(positions=positions)
+        swarm, info = step(fun, swarm, method=method, args=args, bounds=bounds)
+        traced = trace(fun, args, False, layout, (params, swarm, box), Hints(bounds=box))
+        move, value, gradient = _move(traced, params, info.x, box)
         new_state = OptaxState(optax.safe_increment(state.count), swarm, value, gradient)
         new_state = jax.tree.map(lambda new, old: new.astype(old.dtype), new_state, state)
         return move, new_state

@@ -16,9 +16,14 @@ from sbgd_jax._api.swarms import around_guess
 from sbgd_jax._checks import size
 from sbgd_jax._engine.problem import Spec
 from sbgd_jax._inputs import checks
-from sbgd_jax._inputs.calling import or_from_numpy
+from sbgd_jax._inputs.bounds import Bounds, of_pairs, of_vectors
+from sbgd_jax._inputs.calling import as_tuple
 from sbgd_jax._inputs.constraints import listed
 from sbgd_jax._inputs.differences import VALUES_EACH
+from sbgd_jax._inputs.entry import entry_point
+from sbgd_jax._inputs.fallback import Function, solved_faithfully
+from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.starts import given_starts
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD, SBGD
 from sbgd_jax._swarm.status import Status
@@ -30,17 +35,11 @@ _SETTINGS = [field.name for field in dataclasses.fields(SBGD)]
 _STOPPED_BY_CALLBACK = 99  # SciPy's code.
 
 
-def _box(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """(lower, upper) from a `Bounds` or from pairs, in which None is an open end."""
+def _box(bounds: Any, layout: Layout) -> Any:
+    """In SciPy, all but a `Bounds` are pairs."""
     if bounds is None:
         return None
-    if hasattr(bounds, "lb"):
-        return checks.flat_sides(bounds.lb, bounds.ub, dim, "x0")
-    if any(np.ndim(pair) != 1 or len(pair) != 2 for pair in bounds):
-        raise ValueError(f"bounds must be a Bounds or pairs (low, high), got {bounds!r}.")
-    lower = [-np.inf if low is None else low for low, _ in bounds]
-    upper = [np.inf if high is None else high for _, high in bounds]
-    return checks.flat_sides(lower, upper, dim, "x0")
+    return of_vectors((bounds.lb, bounds.ub) if hasattr(bounds, "lb") else of_pairs(bounds), layout)
 
 
 def _converted(result: Result) -> "OptimizeResult":
@@ -123,6 +122,7 @@ def _by_swarm(
     return _converted(result) if callback is None else _watched(result, advance, callback)
 
 
+@entry_point()
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,
@@ -143,8 +143,9 @@ def scipy_method(
     """`minimize` as a `method` for `scipy.optimize.minimize`, in float64.
 
     A `fun` in `jax.numpy` without a `jac` is compiled, which is fastest. Any other goes through
-    `from_numpy`. `tol` is `tol_residual`. SciPy's `options` may hold `maxiter` (1000), `seed`,
-    `n_agents`, `spread`, `disp` and the settings of `SBGD`. Hessians are ignored.
+    `from_numpy`, with a warning unless it has a `jac` or is wrapped already. `tol` is
+    `tol_residual`. SciPy's `options` may hold `maxiter` (1000), `seed`, `n_agents`, `spread`,
+    `disp` and the settings of `SBGD`. Hessians are ignored.
 
     With `constraints` it is `global_minimize`, and the result has `maxcv`. That stops by itself, or
     after `maxiter * n_agents` points or the option `max_seconds`. It ignores `tol`, and refuses the
@@ -170,18 +171,24 @@ def scipy_method(
     agents = size(32 if n_agents is None else n_agents, "n_agents")
     x0 = np.atleast_1d(np.asarray(x0, float))
     with jax.enable_x64(True):
-        fun = or_from_numpy(fun, x0, args) if jac is None else from_numpy(fun, jac)
-        given = Options(jax.random.key(seed or 0), spread, _box(bounds, x0.size), args)
-        if constraints:
+        layout = Layout.of(x0)
+        box = _box(bounds, layout)
+        given = Options(0 if seed is None else seed, spread, box and Bounds(*box), as_tuple(args))
+
+        def solve(functions: list[Function]) -> "OptimizeResult":
+            fun = functions[0].fun
+            if not constraints:
+                own = chosen if tol is None else {"tol_residual": tol, **chosen}
+                return _by_swarm(fun, x0, given, callback, agents, most, own, not chosen)
             each = agents * (1 + VALUES_EACH * x0.size * (getattr(fun, "jac", True) is None))
             budget = None if maxiter is None else max(most, 1) * each
-            given = given._replace(
-                constraints=constraints, max_evals=budget, max_seconds=max_seconds, spends=False
-            )
-            answer = _by_search(fun, x0, given, callback)
-        else:
-            settings = chosen if tol is None else {"tol_residual": tol, **chosen}
-            answer = _by_swarm(fun, x0, given, callback, agents, most, settings, not chosen)
+            limits: Any = {"max_evals": budget, "max_seconds": max_seconds, "spends": False}
+            return _by_search(fun, x0, given._replace(constraints=constraints, **limits), callback)
+
+        if jac is not None:
+            fun = from_numpy(fun, jac, on_error=getattr(fun, "on_error", "raise"))
+        hints = Hints(x0, checks.spread(spread, layout), box)
+        answer = solved_faithfully(solve, [Function("fun", fun, given.args)], layout, hints)
     if disp:
         print(f"{answer.message} fun={answer.fun:g}, nit={answer.nit}, nfev={answer.nfev}")
     return answer

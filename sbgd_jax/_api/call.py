@@ -19,12 +19,16 @@ from sbgd_jax._engine.explicit import is_sharded
 from sbgd_jax._engine.problem import Spec, Starts
 from sbgd_jax._engine.schedule import Schedule
 from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.bounds import checked_bounds
+from sbgd_jax._inputs.entry import current_entry, entry_point
+from sbgd_jax._inputs.numpy_call import as_in_plain_python, checkable
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.region import Around
-from sbgd_jax._inputs.site import Hints, checked, numpy_errors
+from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.tracing import trace
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
+from sbgd_jax._swarm.status import Status
 
 
 class Options(TypedDict, total=False):
@@ -32,7 +36,7 @@ class Options(TypedDict, total=False):
 
     method: Method | None
     args: Any
-    bounds: tuple[Any, Any] | None
+    bounds: Any
     has_aux: bool
     max_steps: ArrayLike
     max_evals: ArrayLike | None
@@ -58,7 +62,7 @@ class _Report:
             self.callback.value(Progress(*counts, self.layout.unflatten(x[row]), float(fun[row])))
 
 
-@numpy_errors()
+@entry_point()
 def run_swarms(
     fun: Callable[..., Any],
     layout: Layout,
@@ -88,7 +92,7 @@ def run_swarms(
     if starts.key is not None:
         starts = starts._replace(key=checks.key(starts.key))
     elif method.is_random and starts.swarm is None:
-        raise ValueError("This method draws random numbers: pass key=jax.random.key(seed).")
+        raise ValueError("This method draws random numbers: pass a key, such as key=0.")
     if not isinstance(schedule := get("schedule") or Schedule(), Schedule):
         raise TypeError(f"schedule must be a Schedule, got {schedule!r}.")
     callback = checks.callback(get("callback"))
@@ -98,7 +102,7 @@ def run_swarms(
     spec = dataclasses.replace(
         spec, schedule=schedule, history_rows=rows, report=report, moves=moves
     )
-    bounds = checks.bounds(get("bounds"), layout)
+    bounds = checked_bounds(get("bounds"), layout, _first_points(starts))
     hints = (
         Hints(*starts.region, bounds) if isinstance(starts.region, Around) else Hints(bounds=bounds)
     )
@@ -117,7 +121,38 @@ def run_swarms(
     checks.host_options(eager, None, None, progress)
     # Processes have to keep in step, and one step needs no pieces.
     if eager and moves and not spec.pauses and not is_sharded(starts) and jax.process_count() == 1:
-        return (
-            run_briefly(call) if is_brief(call) and not progress else run_in_pieces(call, progress)
-        )
-    return checked(run_whole(call))
+        brief = is_brief(call) and not progress
+        result = run_briefly(call) if brief else run_in_pieces(call, progress)
+    else:
+        result = run_whole(call)
+    return result if spec.pauses or not moves else _with_jac_checked(result, layout, eager)
+
+
+def _first_points(starts: Starts) -> Any:
+    """Like x, with any leading axes: the guess, the positions, or the middle of the region."""
+    if isinstance(starts.region, Around):
+        return starts.region.x0
+    if starts.region is None:
+        return starts.positions if starts.swarm is None else starts.swarm.positions
+    return jax.tree.map(lambda low, high: low / 2 + high / 2, *starts.region)
+
+
+def _with_jac_checked(result: Result, layout: Layout, eager: bool) -> Result:
+    """A NumPy function's jac is tried at the best solution, or under a trace at the first guess."""
+    calls = [call for call in checkable(current_entry().calls) if call.function.jac is not None]
+    if not calls:
+        return result
+    x = None
+    if eager:
+        points, values, status = jax.device_get((result.x, result.fun, result.status))
+        if np.all((status == Status.MAX_STEPS) | ~np.isfinite(values)):
+            return result
+        x = np.asarray(layout.flatten(points)).reshape(-1, layout.dim)[np.argmin(values)]
+    with as_in_plain_python():
+        wrong = [call.has_wrong_jac(x) for call in calls]
+    if not (eager and any(wrong)):
+        return result
+    doubtful = jax.device_get(result.success) & (status != Status.TARGET)
+    status = np.where(doubtful, np.int32(Status.BAD_GRADIENT), status)
+    fields = jax.device_put({"status": status, "success": status == Status.TARGET})
+    return dataclasses.replace(result, **fields)

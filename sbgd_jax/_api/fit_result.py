@@ -8,24 +8,14 @@ import jax
 import numpy as np
 
 from sbgd_jax._api.results import GlobalResult
+from sbgd_jax._inputs.points import named_entries
 from sbgd_jax._swarm.status import Status
 
 _MOST_ROWS, _MOST_NAMED = 50, 5
 
 
-def _entries(tree: Any, stem: str) -> list[tuple[str, Any]]:
-    """Each number of a pytree, with its name."""
-    entries = []
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        name = "".join(f".{step.key}" if hasattr(step, "key") else str(step) for step in path)
-        name = name[1:] if name.startswith(".") else stem + name
-        for index, value in np.ndenumerate(np.asarray(leaf)):
-            entries.append((name + (str(list(index)) if index else ""), value))
-    return entries
-
-
 def _not_finite(residuals: Any) -> str:
-    entries = _entries(residuals, "residuals")
+    entries = named_entries(residuals, "residuals")
     bad = [name for name, value in entries if not np.isfinite(value)]
     if not bad:
         return "The sum of squares overflows, or a constraint is NaN, at every point tried."
@@ -44,7 +34,7 @@ def _digits(value: float, error: float) -> str:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class FitResult(GlobalResult):
     """The `GlobalResult` of `least_squares`. `fun` is the sum of squares. Print it for a table.
 
@@ -59,9 +49,9 @@ class FitResult(GlobalResult):
         dof: The count of residuals, less that of the directions in x which they determine.
     """
 
-    residuals: Any = dataclasses.field(repr=False)
+    residuals: Any
     stderr: Any
-    covariance: jax.Array = dataclasses.field(repr=False)
+    covariance: jax.Array
     determined: Any
     at_bound: Any
     dof: jax.Array
@@ -78,7 +68,7 @@ class FitResult(GlobalResult):
 
     def _report(self) -> list[str]:
         rows = [("parameter", "value", "std. error", "")]
-        columns = (_entries(part, "x") for part in (self.x, self.stderr, self.at_bound))
+        columns = (named_entries(part, "x") for part in (self.x, self.stderr, self.at_bound))
         for (name, value), (_, error), (_, held) in zip(*columns, strict=True):
             note = "at a bound" if held else "not determined by the data" if np.isinf(error) else ""
             shown = f"{error:.3g}" if np.isfinite(error) else "-"

@@ -15,9 +15,9 @@ def least_squares(
     residuals: Callable[..., Any],
     x0: Any,
     *,
-    key: jax.Array,
+    key: jax.Array | int = 0,
     spread: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     args: Any = (),
     has_aux: bool = False,
     max_evals: ArrayLike | None = None,
@@ -48,7 +48,7 @@ def least_squares(
     >>> y = 2 * jnp.sin(3 * t) + 0.1 * jnp.cos(40 * t)
     >>> residuals = lambda p: p["height"] * jnp.sin(p["rate"] * t) - y
     >>> guess = {"height": 1.0, "rate": 1.0}
-    >>> fit = sbgd.least_squares(residuals, guess, key=jax.random.key(0), bounds=(0, 10))
+    >>> fit = sbgd.least_squares(residuals, guess, bounds=(0, 10))
     >>> round(float(fit.x["rate"]), 2), round(float(fit.stderr["height"]), 2)
     (3.0, 0.01)
     """

@@ -14,9 +14,9 @@ def global_minimize(
     fun: Callable[..., Any],
     x0: Any,
     *,
-    key: jax.Array,
+    key: jax.Array | int = 0,
     spread: Any = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     args: Any = (),
     has_aux: bool = False,
     max_evals: ArrayLike | None = None,
@@ -41,10 +41,11 @@ def global_minimize(
     Args:
         fun: `fun(x, *args)`, a scalar for one point x, which is any pytree of floats.
         x0: A first guess. The answer is never worse.
-        key: A random key.
+        key: A random key, or an int as its seed.
         spread: How far off x0 may be, as in `minimize`. It sets each coordinate's unit and where
             the search begins, and is no bound.
-        bounds: `(lower, upper)`, each a scalar or a pytree like x.
+        bounds: `(lower, upper)`, each a scalar or a pytree like x; SciPy's pairs or `Bounds`; or a
+            dict of pairs for a dict x. None is an open end.
         args: Further arguments of `fun`.
         has_aux: Whether `fun` returns `(value, aux)`.
         max_evals: The most points to evaluate, the last test of a minimum included.
@@ -58,12 +59,12 @@ def global_minimize(
             in a notebook.
         starts: Points to try first, as a pytree like x with leaves [m, ...]. Rows with NaN are
             ignored, so `starts=result.minima` goes on from a result.
-        constraints: One or a list of SciPy's forms: `NonlinearConstraint`, `LinearConstraint`,
+        constraints: One or several of SciPy's forms: `NonlinearConstraint`, `LinearConstraint`,
             `{"type": "ineq", "fun": g}` for g(x) >= 0, or `{"type": "eq", "fun": h}`. They may be
             vectors, and need no scaling. They do not get `args`; a dict can hold its own.
 
     >>> rastrigin = sbgd.objectives.rastrigin(10, shift=5)
-    >>> result = sbgd.global_minimize(rastrigin, jnp.zeros(10), key=jax.random.key(0), spread=3)
+    >>> result = sbgd.global_minimize(rastrigin, jnp.zeros(10), spread=3)
     >>> bool(jnp.allclose(result.x, 5, atol=1e-3)), bool(result.n_hits > 1)
     (True, True)
     """

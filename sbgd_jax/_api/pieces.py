@@ -19,7 +19,6 @@ from sbgd_jax._engine.batch import Batch
 from sbgd_jax._engine.compiling import Static, compile_aside, compiled, is_interruption
 from sbgd_jax._engine.devices import on_each, share_of
 from sbgd_jax._engine.problem import Spec
-from sbgd_jax._inputs.site import checked
 from sbgd_jax._swarm.state import running
 from sbgd_jax._swarm.status import Status
 
@@ -100,7 +99,7 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
             begin = compile_aside(_begin, call, np.int32(0), effort=_effort_to_begin(call))
             begin = begin.bind(call)
             for first in range(0, spec.n_trials, at_once):
-                batch = checked(begin(np.int32(first)))
+                batch = begin(np.int32(first))
                 if conclude is None:
                     advance = compile_aside(_advance, call, batch, np.int32(0))
                     conclude = compile_aside(
@@ -110,11 +109,11 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
                 left = at_once
                 while left:
                     began = time.perf_counter()
-                    batch, counts = checked(advance(batch, np.int32(stretches)))
+                    batch, counts = advance(batch, np.int32(stretches))
                     if left := int(np.sum(jax.device_get(counts))):
                         stretches = _paced(stretches, time.perf_counter() - began)
                     bar.update(min(first + at_once, spec.n_trials) - left - bar.n)
-                parts, batch = [*parts, checked(conclude.bind(call)(batch))], None
+                parts, batch = [*parts, conclude.bind(call)(batch)], None
             return jax.block_until_ready(_joined(parts, Static((spec, spec.n_trials))))
     except (KeyboardInterrupt, RuntimeError, ValueError) as error:
         if not is_interruption(error):

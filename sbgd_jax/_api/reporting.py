@@ -12,7 +12,6 @@ from sbgd_jax._api.results import GlobalResult
 from sbgd_jax._checks import numpy_unless_jax
 from sbgd_jax._derivatives.covariance import uncertainty
 from sbgd_jax._inputs.points import Layout
-from sbgd_jax._inputs.posing import Posed
 from sbgd_jax._local.solver import Evaluation
 from sbgd_jax._search.findings import Found
 from sbgd_jax._search.plan import Plan
@@ -31,6 +30,7 @@ class Report(NamedTuple):
     plan: Plan
     unused: float
     absolute_sigma: bool
+    precision: float = 0.0  # As that of an `Evaluator`.
 
 
 def counts_and_minima(found: Found, fun: Any, layout: Layout, report: Report) -> dict[str, Any]:
@@ -45,19 +45,21 @@ def counts_and_minima(found: Found, fun: Any, layout: Layout, report: Report) ->
 
 
 def at_the_end(
-    posed: Posed, report: Report, task: Task, x: Any, at: Evaluation | None, status: Any
+    layout: Layout, report: Report, task: Task, x: Any, at: Evaluation | None, status: Any
 ) -> dict[str, Any]:
     """`maxcv`, and a fit's errors, from the functions `at` x."""
-    xp, layout = numpy_unless_jax(x), posed.traced.layout
+    xp, shape = numpy_unless_jax(x), report.plan.shape
     rows = None if at is None else at.constraints
     fields = {"maxcv": xp.zeros((), x.dtype) if rows is None else rows.violations.max()}
-    if at is None or not report.plan.shape.residuals:
+    if at is None or not shape.residuals:
         return fields
-    absolute, rough = xp.asarray(report.absolute_sigma), report.plan.differences > 0
-    errors = uncertainty(
-        task.space, x, at, report.plan.shape.residuals, absolute, rough, report.unused
-    )
     failed = is_among(status, FAILURES)
+    if at.factor is None:  # There was no time for a Jacobian.
+        identity = xp.eye(shape.dim, shape.dim + 1, dtype=x.dtype)
+        at, failed = Evaluation(at.value, gradient=0 * x, factor=identity), xp.asarray(True)
+    noise = max(report.precision, np.finfo(float).eps) * (report.plan.differences > 0)
+    count, absolute = shape.residuals - shape.masked, xp.asarray(report.absolute_sigma)
+    errors = uncertainty(task.space, x, at, count, absolute, float(noise), report.unused)
     flags = dataclasses.replace(layout, dtypes=(np.dtype(bool),) * len(layout.dtypes))
     return fields | {
         "covariance": xp.where(failed, report.unused, errors.covariance),

@@ -6,19 +6,30 @@ from typing import Any, NamedTuple
 
 import jax
 
+from sbgd_jax._api.eager_search import Watch, search_eagerly
 from sbgd_jax._api.reporting import Report, unused_row
-from sbgd_jax._api.searching import Watch, search_eagerly, search_traced
+from sbgd_jax._api.traced_search import search_traced
 from sbgd_jax._checks import is_concrete, require, size
-from sbgd_jax._engine.compiling import Static, is_eager
+from sbgd_jax._engine.compiling import Static
 from sbgd_jax._engine.devices import home_of
 from sbgd_jax._inputs import checks
+from sbgd_jax._inputs.bounds import checked_bounds
+from sbgd_jax._inputs.calling import as_tuple
+from sbgd_jax._inputs.constraints import Constraint, checked_constraints
+from sbgd_jax._inputs.entry import current_entry, entry_point
+from sbgd_jax._inputs.fallback import Function, solved_faithfully
+from sbgd_jax._inputs.numpy_call import Role, check_at_first_guess
+from sbgd_jax._inputs.order import warn_if_order_matters
 from sbgd_jax._inputs.points import Layout, as_floats
-from sbgd_jax._inputs.posing import pose
+from sbgd_jax._inputs.posing import Objective, pose
+from sbgd_jax._inputs.problems import eager_problem
 from sbgd_jax._inputs.region import Around, spread_of_a_fit
 from sbgd_jax._inputs.search import check_size, checked_starts, flat_task
-from sbgd_jax._inputs.site import Hints, numpy_errors
+from sbgd_jax._inputs.site import Hints
 from sbgd_jax._search import plan as planning
-from sbgd_jax._search.state import NO_LIMIT
+from sbgd_jax._search.state import NO_LIMIT, Task
+from sbgd_jax._swarm.objective import Cost
+from sbgd_jax._swarm.stop import Limits
 
 _SHORT_SEARCH = 20_000  # Evaluations. A limit that need not be reached promises no more.
 
@@ -45,61 +56,113 @@ class Options(NamedTuple):
     spends: bool = True  # Whether a limit is there to be reached.
 
 
-@numpy_errors()
+@entry_point()
 def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
-    """Check the options, trace the functions, and run."""
-    began, x0 = time.perf_counter(), as_floats(x0, "x0")
-    layout, key = Layout.of(x0), checks.key(options.key)
-    spread, bounds = checks.spread(options.spread, layout), checks.bounds(options.bounds, layout)
+    """Check the options, choose how to run the functions, and run."""
+    began, given, x0 = time.perf_counter(), x0, as_floats(x0, "x0")
+    layout, eager = Layout.of(x0, given=given), current_entry().eager
+    spread, bounds = (
+        checks.spread(options.spread, layout),
+        checked_bounds(options.bounds, layout, x0),
+    )
     if options.squares and spread is None:
         spread = spread_of_a_fit(x0, bounds)
-    around, starts = Around(x0, spread), checked_starts(options.starts, layout)
     limits = checks.limits(0, options.max_evals, None, options.target)
-    max_minima, callback = size(options.max_minima, "max_minima"), checks.callback(options.callback)
-    inputs = around, bounds, starts, limits, key
-    posed, shape, complete = pose(
-        fun,
-        options.args,
-        options.has_aux,
-        options.squares,
-        options.constraints,
-        layout,
-        Hints(x0, spread, bounds),
-        inputs,
+    options = options._replace(
+        key=checks.key(options.key),
+        max_evals=limits.max_evals,
+        target=limits.target,
+        max_minima=size(options.max_minima, "max_minima"),
+        max_seconds=checks.host_options(
+            eager, options.max_seconds, options.callback, options.progress
+        ),
+        callback=checks.callback(options.callback),
+        starts=checked_starts(options.starts, layout),
     )
-    eager, cost = is_eager(posed, inputs), posed.cost
-    max_seconds = checks.host_options(eager, options.max_seconds, callback, options.progress)
-    check_size(shape, max_seconds)
+    hints, constraints = Hints(x0, spread, bounds), checked_constraints(options.constraints, layout)
+    objective = Objective(fun, as_tuple(options.args), options.has_aux, options.squares)
 
-    if limits.max_evals is not None:
+    def solve(functions: list[Function]) -> Any:
+        rules = [one._replace(function=f) for one, f in zip(constraints, functions, strict=True)]
+        warn_if_order_matters(fun, objective.args, layout, hints, objective.name, objective.role)
+        for own in functions:
+            warn_if_order_matters(own.values, own.args, layout, hints, own.name, Role.CONSTRAINT)
+        if eager:
+            return _eagerly(objective, rules, layout, hints, options, began)
+        return _traced(objective, rules, layout, hints, options)
+
+    return solved_faithfully(solve, [one.function for one in constraints], layout, hints)
+
+
+@entry_point()
+def _eagerly(
+    objective: Objective,
+    constraints: list[Constraint],
+    layout: Layout,
+    hints: Hints,
+    options: Options,
+    began: float,
+) -> Any:
+    problem = eager_problem(objective, constraints, layout, hints)
+    shape, seconds = problem.shape, options.max_seconds
+    report, task = _prepared(shape, problem.cost, problem.by_differences, layout, hints, options)
+    # The step that the deadline interrupts, and then a fit's errors, have to end in time too.
+    deadline = None if seconds is None else began + seconds - 2 * shape.dense_seconds
+    watch = Watch(deadline, options.callback, options.progress)
+    with jax.default_device(home_of((problem.data, hints.x0))):
+        return search_eagerly(problem, layout, report, task, options.key, watch)
+
+
+def _traced(
+    objective: Objective,
+    constraints: list[Constraint],
+    layout: Layout,
+    hints: Hints,
+    options: Options,
+) -> Any:
+    inputs = hints, options.starts, options.max_evals, options.target, options.key
+    posed, shape, complete = pose(objective, constraints, layout, hints, inputs)
+    by_differences = posed.traced.cost.differences > 0
+    report, task = _prepared(shape, posed.cost, by_differences, layout, hints, options)
+    report = report._replace(precision=check_at_first_guess(current_entry().calls))
+    return search_traced(complete(), hints.bounds, task, options.key, Static(report))
+
+
+def _prepared(
+    shape: planning.Shape,
+    cost: Cost,
+    by_differences: bool,
+    layout: Layout,
+    hints: Hints,
+    options: Options,
+) -> tuple[Report, Task]:
+    """The plan of the search, and its arrays."""
+    max_evals, max_seconds = options.max_evals, options.max_seconds
+    check_size(shape, max_seconds)
+    if max_evals is not None:
         price = f"a gradient by differences takes {1 + cost.differences} values"
         message = f"max_evals={{:.0f}} is too few: {price}."
-        require(lambda most: most > cost.differences, message, limits.max_evals)
-    limited = limits.max_evals is not None or max_seconds is not None
-    budget = limits.max_evals if is_concrete(limits.max_evals) else None
+        require(lambda most: most > cost.differences, message, max_evals)
+    limited = max_evals is not None or max_seconds is not None
+    budget = max_evals if is_concrete(max_evals) else None
     if budget is not None and not options.spends:
         budget = min(budget, _SHORT_SEARCH)
     plan = planning.choose(
         shape,
         cost,
-        max_minima,
-        by_differences=posed.traced.cost.differences > 0,
-        bounded=bounds is not None,
+        options.max_minima,
+        by_differences=by_differences,
+        bounded=hints.bounds is not None,
         budget=budget,
         seconds=max_seconds if options.spends else None,
         on_cpu=jax.default_backend() == "cpu",
-        eager=eager,
-        has_target=limits.target is not None,
+        eager=current_entry().eager,
+        has_target=options.target is not None,
     )
-    if not limited:
-        limits = limits._replace(max_evals=min(plan.most_evals, NO_LIMIT))
+    most = max_evals if limited else min(plan.most_evals, NO_LIMIT)
+    limits, around = Limits(0, most, None, options.target), Around(hints.x0, hints.spread)
     flags = limited and options.spends, options.exchange
-    task = flat_task(layout, around, bounds, starts, limits, shape.value_dtype, *flags)
-    report = Report(plan, unused_row(), bool(options.absolute_sigma))
-    if not eager:
-        return search_traced(complete(), bounds, task, key, Static(report))
-    # The step that the deadline interrupts, and then a fit's errors, have to end in time too.
-    deadline = None if max_seconds is None else began + max_seconds - 2 * shape.dense_seconds
-    watch = Watch(deadline, callback, options.progress)
-    with jax.default_device(home_of((posed, x0))):
-        return search_eagerly(posed, complete, report, task, key, watch)
+    task = flat_task(
+        layout, around, hints.bounds, options.starts, limits, shape.value_dtype, *flags
+    )
+    return Report(plan, unused_row(), bool(options.absolute_sigma)), task

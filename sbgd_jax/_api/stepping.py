@@ -29,9 +29,9 @@ def init(
     *,
     method: Method | None = None,
     args: Any = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     has_aux: bool = False,
-    key: jax.Array | None = None,
+    key: jax.Array | int | None = None,
 ) -> Swarm:
     """The state of a swarm at `positions`, before its first `step`. Options are as in `run`."""
     options = {"method": method, "args": args, "bounds": bounds, "has_aux": has_aux}
@@ -44,7 +44,7 @@ def step(
     *,
     method: Method | None = None,
     args: Any = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     has_aux: bool = False,
     schedule: Schedule | None = None,
 ) -> tuple[Swarm, StepInfo]:

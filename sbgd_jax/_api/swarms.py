@@ -27,7 +27,7 @@ def run(
     fun: Callable[..., Any],
     positions: Any,
     *,
-    key: jax.Array | None = None,
+    key: jax.Array | int | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Run one given swarm.
@@ -35,10 +35,11 @@ def run(
     Args:
         fun: `fun(x, *args)`, a scalar for one point x, which is any pytree of floats.
         positions: A pytree like x with leaves [N, ...], or a `Swarm` to resume.
-        key: A random key, for methods that draw random numbers.
+        key: A random key or an int seed, for methods that draw random numbers.
         method: `SBGD` (by default `SBGD()`), `BacktrackingGD` or `Multistart`.
         args: Further arguments of `fun`. Arrays and numbers are traced.
-        bounds: `(lower, upper)`, each a scalar or a pytree like x.
+        bounds: `(lower, upper)`, each a scalar or a pytree like x; SciPy's pairs or `Bounds`; or a
+            dict of pairs for a dict x. None is an open end.
         has_aux: Whether `fun` returns `(value, aux)`.
         max_steps: The most iterations of this call, by default 1000.
         max_evals: Stop after the iteration in which this call's `nfev` reaches this.
@@ -60,7 +61,7 @@ def run_trials(
     fun: Callable[..., Any],
     positions: Any,
     *,
-    key: jax.Array | None = None,
+    key: jax.Array | int | None = None,
     devices: Sequence[Any] | int | None = None,
     progress: bool | None = None,
     **options: Unpack[Options],
@@ -92,7 +93,7 @@ def minimize(
     fun: Callable[..., Any],
     x0: Any,
     *,
-    key: jax.Array,
+    key: jax.Array | int = 0,
     n_agents: int = 32,
     spread: Any = None,
     **options: Unpack[Options],
@@ -105,7 +106,7 @@ def minimize(
     short of a minimum. The other options are those of `run`.
 
     >>> ackley = sbgd.objectives.ackley(2, shift=5)
-    >>> result = sbgd.minimize(ackley, jnp.zeros(2), key=jax.random.key(0), spread=3)
+    >>> result = sbgd.minimize(ackley, jnp.zeros(2), spread=3)
     >>> bool(jnp.allclose(result.x, 5, atol=1e-2))
     True
     """
@@ -122,8 +123,8 @@ def around_guess(
     finishes: bool,
 ) -> Result:
     """`minimize`, with the choice of whether to finish the descent."""
-    x0 = as_floats(x0, "x0")
-    layout = Layout.of(x0)
+    given, x0 = x0, as_floats(x0, "x0")
+    layout = Layout.of(x0, given=given)
     starts = Starts(key=checks.key(key), region=Around(x0, checks.spread(spread, layout)))
     spec = Spec(size(n_agents, "n_agents"), from_guess=True, finishes=finishes)
     return run_swarms(fun, layout, starts, spec, options, DEFAULT_METHOD)
@@ -134,7 +135,7 @@ def monte_carlo(
     low: Any,
     high: Any,
     *,
-    key: jax.Array,
+    key: jax.Array | int,
     n_trials: int,
     n_agents: int,
     first_trial: ArrayLike = 0,
@@ -177,7 +178,7 @@ def uniform_trials(
     high: Any,
     grid: Mapping[str, Any],
     *,
-    key: jax.Array,
+    key: jax.Array | int,
     n_trials: int,
     n_agents: int,
     first_trial: ArrayLike = 0,
@@ -196,7 +197,9 @@ def uniform_trials(
     return run_swarms(fun, layout, starts, spec, options, progress=progress, grid=grid)
 
 
-def uniform_starts(low: Any, high: Any, *, key: jax.Array, n_trials: int, n_agents: int) -> Any:
+def uniform_starts(
+    low: Any, high: Any, *, key: jax.Array | int, n_trials: int, n_agents: int
+) -> Any:
     """The starts that `monte_carlo` draws from this key, with leaves [n_trials, n_agents, ...].
 
     >>> sbgd.uniform_starts(jnp.zeros(3), 1, key=jax.random.key(0), n_trials=5, n_agents=4).shape

@@ -11,6 +11,8 @@ from sbgd_jax._api.global_search import global_minimize
 from sbgd_jax._api.results import GlobalResult
 from sbgd_jax._api.watching import Interrupted
 from sbgd_jax._cli import common, objective
+from sbgd_jax._inputs.bounds import Bounds
+from sbgd_jax._inputs.site import Hints
 from sbgd_jax._paper.report import aligned
 from sbgd_jax._swarm.status import FAILURES, Status
 
@@ -50,18 +52,23 @@ def run(options: argparse.Namespace) -> None:
     if not np.all(np.isfinite(options.x0)):
         raise ValueError(f"--x0 must be finite, got {options.x0}.")
     boxed = lower is not None and upper is not None
+    if spread is None and not boxed:
+        spread = np.full(dim, _SPREAD)
+    box = None
+    if lower is not None or upper is not None:
+        ends = zip((lower, upper), (-np.inf, np.inf), strict=True)
+        box = tuple(np.full(dim, end) if side is None else side for side, end in ends)
+    limits = {name: getattr(options, name) for name in ("max_evals", "max_seconds", "target")}
+    solve = partial(
+        global_minimize,
+        x0=x0,
+        key=options.seed,
+        spread=spread,
+        bounds=box and Bounds(*box),
+        **limits,
+    )
     try:
-        with common.chatter_to_stderr():
-            result = global_minimize(
-                fun,
-                x0,
-                key=jax.random.key(options.seed),
-                spread=_SPREAD if spread is None and not boxed else spread,
-                bounds=None if lower is None and upper is None else (lower, upper),
-                max_evals=options.max_evals,
-                max_seconds=options.max_seconds,
-                target=options.target,
-            )
+        result = objective.solved(solve, fun, Hints(x0, spread, box))
     except Interrupted as interruption:
         if interruption.result.nfev:
             _print(options, interruption.result)

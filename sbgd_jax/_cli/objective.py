@@ -9,12 +9,15 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from sbgd_jax._cli.common import chatter_to_stderr
 from sbgd_jax._experiments.named import OBJECTIVES
-from sbgd_jax._inputs.calling import or_from_numpy
+from sbgd_jax._inputs.fallback import Function, or_from_numpy, solved_faithfully
+from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.site import Hints
+from sbgd_jax.objectives import Objective
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -89,12 +92,28 @@ def load(
     if dim is None:
         raise ValueError("Give --dim: the length of the vector that your function takes.")
     _check_length(fun, dim)
+    return fun, dim
+
+
+def _announce(notice: str) -> None:
+    print(f"sbgd: {notice}", file=sys.stderr)
+
+
+def _choice(fun: Any, hints: Hints) -> tuple[Any, ...]:
+    function = Function("The function", fun, (), may_be_numpy=not isinstance(fun, Objective))
+    return [function], Layout.of(jax.device_put(hints.x0)), hints, _announce
+
+
+def usable(fun: Callable[..., Any], hints: Hints) -> Callable[..., Any]:
+    """The function, through `from_numpy` unless its trace agrees with it round `hints.x0`."""
     with chatter_to_stderr():
-        usable = or_from_numpy(fun, jnp.zeros(dim), ())
-    if usable is not fun:
-        notice = "JAX cannot trace the function, so it runs in Python, with finite differences"
-        print(f"sbgd: {notice}. In jax.numpy it would be far faster.", file=sys.stderr)
-    return usable, dim
+        return or_from_numpy(*_choice(fun, hints))[0].fun
+
+
+def solved(solve: Callable[[Any], Any], fun: Callable[..., Any], hints: Hints) -> Any:
+    """`solve` with the `usable` function, whose trace has to agree at the solution too."""
+    with chatter_to_stderr():
+        return solved_faithfully(lambda chosen: solve(chosen[0].fun), *_choice(fun, hints))
 
 
 def _check_length(fun: Callable[..., Any], dim: int) -> None:

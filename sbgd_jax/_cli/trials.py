@@ -14,6 +14,7 @@ from sbgd_jax._api.swarms import monte_carlo
 from sbgd_jax._cli import common, hosts, objective
 from sbgd_jax._experiments import named
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Estimate, Summary, summarize
+from sbgd_jax._inputs.site import Hints
 from sbgd_jax._paper.report import aligned
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
@@ -170,6 +171,8 @@ def run(options: argparse.Namespace) -> None:
     if options.minimizer is not None:
         minimizer = objective.vector(options.minimizer, dim, "--minimizer")
     low, high = (np.full(dim, end) for end in options.box)
+    bounds = (low, high) if options.bounded else None
+    fun = objective.usable(fun, Hints(low / 2 + high / 2, high / 2 - low / 2, bounds))
     silent = jax.process_index() > 0
 
     results, seconds = {}, {}
@@ -180,11 +183,11 @@ def run(options: argparse.Namespace) -> None:
                 fun,
                 low,
                 high,
-                key=jax.random.key(options.seed),
+                key=options.seed,
                 n_trials=options.trials,
                 n_agents=options.agents,
                 method=method,
-                bounds=(low, high) if options.bounded else None,
+                bounds=bounds,
                 max_steps=options.max_steps,
                 devices=devices,
             )

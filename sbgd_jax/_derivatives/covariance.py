@@ -20,9 +20,11 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(
-    space: Space, x: Array, at: Evaluation, count: int, absolute: Any, rough: bool, unknown: float
+    space: Space, x: Array, at: Evaluation, count: int, absolute: Any, noise: float, unknown: float
 ) -> Uncertainty:
-    """As `curve_fit` has it, at x [d] with `count` residuals. `rough`: J is by differences.
+    """As `curve_fit` has it, at x [d] with `count` residuals.
+
+    `noise` is that of their values if J is by differences, and otherwise 0.
 
     Equalities take directions away. Bounds and inequalities do not, since other data might leave
     them: so the errors of the other parameters are never too small.
@@ -54,7 +56,7 @@ def uncertainty(
         jacobian = matmul(jacobian, free)
 
     _, slopes, axes = xp.linalg.svd(jacobian)
-    least = max(_LEVEL * eps, _LEVEL_BY_DIFFERENCES * rough)
+    least = max(_LEVEL * eps, _LEVEL_BY_DIFFERENCES * (noise > 0), noise**0.5)
     steep = slopes > least * slopes[0]
     root = axes * xp.where(steep, 1 / xp.where(steep, slopes, 1), 0)[:, None]
     level = matmul(xp.where(steep[:, None], 0, axes), free)

@@ -41,8 +41,7 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         inner_costs = list(map(cost_of, jaxprs_in_params(equation.params)))
-        callback = getattr(equation.params.get("callback"), "callback_func", None)
-        may_raise |= name.endswith("_callback") and not hasattr(callback, "differences")
+        may_raise |= name.endswith("_callback")
         may_raise |= any(cost.may_raise for cost in inner_costs)
         if not any(isinstance(var, Var) and var in varying for var in equation.invars):
             continue
@@ -63,10 +62,9 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
         work, width, length = work + price * size, max(width, size), length + 1
         loops |= name in ("while", "cond")
         elementary |= {name} & {"sin", "cos", "exp", "log"}
-        on_host |= name in ("pure_callback", "io_callback")
-        differences = (
-            max(getattr(each, "differences", 0) for each in (callback, *inner_costs)) or differences
-        )
+        on_host |= name in ("pure_callback", "io_callback", "sbgd_numpy_call")
+        callers = equation.params.get("callback"), *inner_costs
+        differences = max(getattr(each, "differences", 0) for each in callers) or differences
         trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
         trips = _SYMBOLIC_LENGTH if is_symbolic_dim(trips) else trips
         for inner in inner_costs:

@@ -106,7 +106,7 @@ def agents_needed(
     high: Any,
     minimizer: Any,
     *,
-    key: jax.Array,
+    key: jax.Array | int,
     success_rate: float = 0.8,
     n_trials: int = 500,
     max_agents: int = 4096,

@@ -9,9 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._checks import is_concrete
+from sbgd_jax._inputs.containers import Template
+from sbgd_jax._inputs.data import MASKED, warn_if_narrowed
+from sbgd_jax._inputs.entry import holding
+from sbgd_jax._inputs.numpy_call import NumpyCall, Role, as_pair
+from sbgd_jax._inputs.numpy_callback import traced
 from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.points import Layout
-from sbgd_jax._inputs.site import NO_HINTS, SITE, Hints, Site, holding
+from sbgd_jax._inputs.site import SITE, Hints, Site
 
 
 def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, name: str) -> Any:
@@ -41,31 +46,24 @@ def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool,
         )
         raise
     except (TypeError, ValueError, AttributeError) as error:
-        if not isinstance(fun, NumpyFunction):
-            shapes = jax.tree.map(jnp.shape, x)
-            error.add_note(
-                f"JAX was tracing {name}, at an x of shapes {shapes}. Is it NumPy code? {wrap}"
-            )
+        shapes = jax.tree.map(jnp.shape, x)
+        error.add_note(
+            f"JAX was tracing {name}, at an x of shapes {shapes}. Is it NumPy code? {wrap}"
+        )
         raise
-    aux = None
-    if has_aux:
-        if not isinstance(output, tuple | list) or len(output) != 2:
-            raise TypeError(f"With has_aux=True, {name} must return a pair (value, aux).")
-        output, aux = output
-    return output, aux
+    return as_pair(output, f"With has_aux=True, {name}", "aux") if has_aux else (output, None)
 
 
 @contextlib.contextmanager
-def _blaming_tables(leaves: list[Any]) -> Iterator[None]:
+def _blaming_tables(args: Any) -> Iterator[None]:
     """A table in `args` is passed on as it is, and works until it meets a traced value."""
     try:
         yield
     except (TypeError, ValueError) as error:
-        table = next((leaf for leaf in leaves if hasattr(leaf, "to_numpy")), None)
-        if table is None:
+        if not (tables := Template(args, lambda leaf: hasattr(leaf, "to_numpy")).taken):
             raise
         raise TypeError(
-            f"args holds a {type(table).__name__}, which JAX cannot compute with: pass its "
+            f"args holds a {type(tables[0]).__name__}, which JAX cannot compute with: pass its "
             f".to_numpy(), or a dict of its columns' arrays. The error was: {error}"
         ) from error
 
@@ -106,47 +104,37 @@ def _is_data(leaf: Any) -> bool:
     return numeric or isinstance(leaf, jax.Array | int | float | complex)
 
 
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, `args` that are no tuple are one argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
 def lifted(
-    fun: Any,
-    args: Any,
-    has_aux: bool,
-    layout: Layout,
-    hints: Hints,
-    name: str,
-    scalar: bool = False,
+    fun: Any, args: Any, layout: Layout, hints: Hints, name: str, role: Role, has_aux: bool = False
 ) -> tuple[Callable[[list[Any], jax.Array], Any], list[Any]]:
     """A function from (arrays, flat point) to (output, aux), and the arrays in `fun` and `args`."""
     if not callable(fun):
         raise TypeError(f"{name} must be a function {name}(x, *args), got {type(fun).__name__}.")
-    leaves, structure = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
-    given = list(filter(_is_data, leaves))
-    outputs: dict[Any, Any] = {}
+    if isinstance(fun, NumpyFunction):
+        bound = NumpyCall(fun, layout, hints, (args, {}), name, role, has_aux)
+        return lambda tracers, flat: traced(bound, flat, tracers), bound.tracers
+
+    template = Template((fun, args), _is_data, fresh=True)
+    given = template.taken
+    if any(map(np.ma.is_masked, given)):
+        raise ValueError(MASKED)
 
     def call(arrays: list[Any], flat: jax.Array) -> Any:
-        data, x = iter(arrays), layout.unflatten(flat)
-        filled = [next(data) if _is_data(leaf) else leaf for leaf in leaves]
-        fun, args = jax.tree.unflatten(structure, filled)
+        (fun, own), x = template.filled(arrays), layout.unflatten(flat)
         originals = {
             id(new): old for new, old in zip(arrays, given, strict=True) if is_concrete(old)
         }
-        site = Site(fun, x, hints, originals, outputs, has_aux, scalar)
-        with holding(SITE, site), _blaming_tables([] if isinstance(fun, NumpyFunction) else leaves):
-            return _call(fun, x, args, has_aux, name)
+        with holding(SITE, Site(name, x, hints, originals)), _blaming_tables(args):
+            return _call(fun, x, own, has_aux, name)
 
-    return call, given
-
-
-def or_from_numpy(fun: Any, x: Any, args: Any, jac: Any = None) -> Any:
-    """`fun` if JAX can trace it at a point like x, and otherwise as a NumPy function."""
-    if isinstance(fun, NumpyFunction):
-        return fun
-    layout = Layout.of(x)
-    call, arrays = lifted(fun, args, False, layout, NO_HINTS, "fun")
-    try:
-        jax.eval_shape(lambda *inputs: call(*inputs), arrays, layout.point)
-    except Exception:  # A fault that is not JAX's shows again when NumPy runs it.
-        return NumpyFunction(fun, jac)
-    return fun
+    if role is not Role.ANYTHING:
+        warn_if_narrowed((fun, args))
+    return call, [np.asarray(v) if isinstance(v, np.ma.MaskedArray) else v for v in given]
 
 
 def as_scalar(call: Callable[..., Any]) -> Callable[..., Any]:

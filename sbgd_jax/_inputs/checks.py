@@ -12,13 +12,6 @@ from sbgd_jax._inputs.points import Layout
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.stop import Limits
 
-_BOUNDS_FORM = (
-    "bounds must be a scipy.optimize.Bounds or a tuple (lower, upper), each a scalar or a pytree "
-    "like x: (jnp.array([0, -1]), jnp.array([5, 1])), or ({'a': 0, 'b': -1}, {'a': 5, 'b': 1}). "
-    "Write each side as an array: nested tuples look like SciPy's pairs. If you do have pairs "
-    "[(lo, hi), ...], put inf for None and convert them with tuple(np.array(pairs, float).T)."
-)
-
 
 def limits(max_steps: Any, max_evals: Any, patience: Any, target: Any) -> Limits:
     """The stopping controls."""
@@ -84,67 +77,24 @@ def host_options(eager: bool, max_seconds: Any, callback: Any, progress: Any) ->
 
 
 def key(value: Any) -> jax.Array:
-    """A typed threefry key from a key of either style. Only threefry is the same under vmap."""
+    """A typed threefry key, from a seed or any key. Only threefry is the same under vmap."""
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
+    if type(value) is int or (
+        is_array and not value.ndim and jnp.issubdtype(value.dtype, np.integer)
+    ):
+        value = jax.random.key(value)
     dtype = getattr(value, "dtype", None)
     if dtype == np.uint32 and value.shape in ((2,), (4,)):
         impl = jax.config.jax_default_prng_impl  # type: ignore[attr-defined]
         impl = "threefry2x32" if len(value) == 2 else impl.replace("threefry2x32", "rbg")
         value = jax.random.wrap_key_data(jnp.asarray(value), impl=impl)
     elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or value.ndim:
-        raise TypeError(f"key must be one random key, such as jax.random.key(0), got {value!r}.")
+        raise TypeError(f"key must be an int, or one key such as jax.random.key(0); got {value!r}.")
     if jax.random.key_impl(value) == "threefry2x32":
         return value
     # Side by side, other keys would all draw from the first.
     bits = sequential_vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(value)
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
-
-
-def _looks_like_pairs(bounds: Any, layout: Layout) -> bool:
-    """At d = 2, SciPy's ((lo, hi), (lo, hi)) has the same shape as (lower, upper)."""
-    if layout.dim != 2 or not all(
-        isinstance(side, tuple | list) or np.shape(side) == (2,) for side in bounds
-    ):
-        return False
-    mirrors_x = all(jax.tree.structure(side) == layout.structure for side in bounds)
-    has_tuple = any(isinstance(side, tuple) for side in bounds)
-    return isinstance(bounds, list) or (has_tuple and not mirrors_x)
-
-
-def flat_sides(lower: Any, upper: Any, dim: int, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """SciPy's `lb` and `ub` as two vectors for the point of this name."""
-    lower, upper = (np.ravel(side).astype(float) for side in (lower, upper))
-    if {lower.size, upper.size} - {1, dim}:
-        raise ValueError(f"bounds has {lower.size} entries, and {name} has {dim}.")
-    return np.broadcast_to(lower, dim).copy(), np.broadcast_to(upper, dim).copy()
-
-
-def leave_room(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Whether a finite number lies between each pair of limits."""
-    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-
-
-def bounds(value: Any, layout: Layout) -> tuple[Any, Any] | None:
-    """(lower, upper), each a whole point. None for a side leaves it open."""
-    if value is None:
-        return None
-    if hasattr(value, "lb") and not hasattr(value, "A") and not hasattr(value, "fun"):
-        value = tuple(map(layout.unflatten, flat_sides(value.lb, value.ub, layout.dim, "x")))
-    elif not isinstance(value, tuple | list) or len(value) != 2 or _looks_like_pairs(value, layout):
-        raise ValueError(_BOUNDS_FORM)
-    with jax.ensure_compile_time_eval():
-        lower, upper = (
-            layout.spread_out(open_end if side is None else side, name)
-            for side, open_end, name in zip(
-                value, (-np.inf, np.inf), ("bounds[0]", "bounds[1]"), strict=True
-            )
-        )
-    require(
-        leave_room,
-        "bounds leave no room: lower={} must not be above upper={}. An open end is inf.",
-        lower,
-        upper,
-    )
-    return lower, upper
 
 
 def spread(value: Any, layout: Layout) -> Any:

@@ -1,4 +1,7 @@
-"""Finite differences of second order that stay within bounds."""
+"""Finite differences of second order that stay within bounds.
+
+`scales` [4, d] are the lower and upper bounds, each coordinate's unit, and a first guess.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,12 +15,15 @@ _FLOOR = 2e-2  # Of a coordinate's unit. Nearer to 0 than this, its step shrinks
 VALUES_EACH = 2  # For a coordinate.
 
 
-def _steps(x: np.ndarray, unit: np.ndarray, guess: np.ndarray, eps: float) -> np.ndarray:
-    """Relative to x, except near 0, and far outside the unit, where x may be an offset."""
+def sizes(x: np.ndarray, unit: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """That of x, except near 0, and far outside the unit, where x may be an offset."""
     floor = _FLOOR * np.minimum(np.minimum(unit, 1), np.where(guess != 0, abs(guess), 1))
     size = np.maximum(abs(x), floor)
-    size = np.minimum(size, np.sqrt(size) * np.sqrt(unit))
-    return np.maximum(eps**_POWER * size, eps ** (2 / 3) * abs(x))
+    return np.minimum(size, np.sqrt(size) * np.sqrt(unit))
+
+
+def _steps(x: np.ndarray, unit: np.ndarray, guess: np.ndarray, eps: float) -> np.ndarray:
+    return np.maximum(eps**_POWER * sizes(x, unit, guess), eps ** (2 / 3) * abs(x))
 
 
 def _offsets(step: float, below: float, above: float) -> tuple[float, float]:
@@ -46,7 +52,7 @@ def jacobian(
 ) -> np.ndarray:
     """[k, d], from the `value` [k] at x and two more for each coordinate that can move.
 
-    `scales` [4, d] are the lower and upper bounds, the units and a first guess.
+    `eps` is the relative noise in the values.
     """
     lower, upper, unit, guess = scales
     steps, columns = _steps(x, unit, guess, eps), np.zeros((len(x), len(value)))

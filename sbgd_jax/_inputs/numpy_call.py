@@ -1,206 +1,277 @@
-"""A NumPy function with its arguments, as a callback that compiled code can differentiate once."""
+"""A NumPy function with its arguments, as a function between flat vectors."""
 
-import dataclasses
-import functools
-import itertools
+import contextlib
+import enum
+import math
+import time
 import traceback
-import weakref
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
-from sbgd_jax._inputs import differences
+from sbgd_jax._checks import is_concrete
+from sbgd_jax._engine.compiling import is_eager
+from sbgd_jax._inputs import differences, jac_check, noise
+from sbgd_jax._inputs.containers import Template
+from sbgd_jax._inputs.entry import current_entry
+from sbgd_jax._inputs.numpy_outputs import Outputs
 from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.site import Hints, is_traced, with_stand_ins
+from sbgd_jax._search.evaluation import ALWAYS, OutOfTime
 
-# A program knows a call by its number alone, so that one program serves all functions.
-_CALLS: weakref.WeakValueDictionary[int, "NumpyCall"] = weakref.WeakValueDictionary()
-_NUMBERS = itertools.count()
+_T = TypeVar("_T")
+_MASK_EXAMPLES = 3
+_MOST_NAMED = 3
+_NO_AUX = np.zeros(0)
 
 
-def as_doubles(layout: Layout) -> Layout:
-    return dataclasses.replace(layout, dtypes=(np.dtype(float),) * len(layout.dtypes))
+class Role(enum.Enum):
+    """What a function has to return."""
+
+    VALUE = enum.auto()
+    RESIDUALS = enum.auto()
+    CONSTRAINT = enum.auto()
+    ANYTHING = enum.auto()  # JAX code goes on with it.
+
+
+class _Skipped(Exception):
+    """The function has raised its `__cause__`, and the user wants such points passed over."""
+
+
+@contextlib.contextmanager
+def as_in_plain_python() -> Iterator[None]:
+    """Round real calls: any JAX code in them runs at once, and in float64 as NumPy does."""
+    with jax.core.eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
+        yield
 
 
 class NumpyCall:
-    """`function.fun(x, *args, **keywords)`, between flat vectors.
+    """`function.fun(x, *args, **keywords)`. Use it within `as_in_plain_python`.
 
-    `rest` is (scales, args, keywords). Its traced leaves come with each callback.
+    The `tracers` among the arguments and hints have stand-ins until their values are `given`.
     """
 
-    def __init__(self, function: Any, x: Layout, output: Layout, rest: Any, size: int) -> None:
-        self._function, self._x, self._output = function, as_doubles(x), output
-        self._size = size  # How many of the outputs `jac` is for. The others are aux.
-        leaves, self._structure = jax.tree.flatten(rest)
-        self._traced = [n for n, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
-        self._leaves = [None if n in self._traced else to_host(v) for n, v in enumerate(leaves)]
-        self.lock = function.lock
-        self.error: BaseException | None = None
-        self.number = next(_NUMBERS)
-        _CALLS[self.number] = self
+    def __init__(
+        self,
+        function: Any,
+        layout: Layout,
+        hints: Hints,
+        arguments: tuple[tuple[Any, ...], dict[str, Any]],
+        name: str,
+        role: Role,
+        has_aux: bool = False,
+        gets_x: bool = True,
+    ) -> None:
+        self.function, self.name, self.role, self.hints = function, name, role, hints
+        self.layout, self._x = layout, layout.in_doubles
+        # Whether its x is the entry point's own, and not something computed from that.
+        self.gets_x = gets_x
+        self._is_vector, self.has_aux = layout.is_vector, has_aux
+        self.entry = current_entry()
+        self.n_calls, self.seconds = 0, 0.0
+        self._has_returned, self._noise = False, math.nan
+        self._first_error: BaseException | None = None
 
-    def evaluate(self, flat: np.ndarray, traced: list[Any], sloped: bool) -> list[np.ndarray]:
-        """The values [k] at a point, and if `sloped` their Jacobian [k, d]."""
-        leaves = list(self._leaves)
-        for place, leaf in zip(self._traced, traced, strict=True):
-            leaves[place] = leaf
-        scales, args, keywords = jax.tree.unflatten(self._structure, leaves)
-        fun, jac, flat = self._function.fun, self._function.jac, flat.astype(float)
-
-        def call(function: Callable[..., Any], at: np.ndarray) -> Any:
-            x = at.copy() if self._x.is_vector else self._x.unflatten(at)
-            try:
-                return function(x, *args, **keywords)
-            except Exception as error:
-                error.add_note(f"This was raised at x = {self._x.unflatten(at)!r}.")
-                raise
-
-        output = call(fun, flat)
-        output, slopes = output if jac is True else (output, None)
-        value = self._flat(output)
-        if not sloped:
-            return [value]
-        if jac is None:
-            coarse = any(getattr(v, "dtype", None) == np.float32 for v in jax.tree.leaves(output))
-            eps = float(np.finfo(np.float32 if coarse else float).eps)
-            scales = np.asarray(scales, float)
-            return [
-                value,
-                differences.jacobian(
-                    lambda at: self._flat(call(fun, at)), flat, value, scales, eps
-                ),
-            ]
-        return [value, self._matrix(slopes if jac is True else call(jac, flat))]
-
-    def _flat(self, output: Any) -> np.ndarray:
-        if isinstance(output, float) and self._output.dim == 1:
-            return np.array([output])
-        parts = [np.ravel(leaf) for leaf in jax.tree.leaves(output)]
-        if not parts or any(part.dtype.kind not in "fiub" for part in parts):
-            raise TypeError(f"fun must return real numbers, got {output!r}.")
-        value = np.concatenate(parts, dtype=float)
-        if len(value) != self._output.dim:
-            wanted = "a scalar" if self._output.dim == 1 else f"{self._output.dim} numbers"
-            raise ValueError(f"fun must return {wanted} for one point, got {len(value)} numbers.")
-        return value
-
-    def _matrix(self, slopes: Any) -> np.ndarray:
-        shape = self._size, self._x.dim
-        slopes = slopes.toarray() if hasattr(slopes, "toarray") else slopes
-        given = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(slopes)], dtype=float)
-        transposed = min(shape) > 1 and getattr(slopes, "shape", None) == shape[::-1] != shape
-        if given.size != shape[0] * shape[1] or transposed:
-            wanted = shape[1:] if self._size == 1 else shape
-            got = getattr(slopes, "shape", given.shape)
-            raise ValueError(f"jac must return shape {wanted}, got {got}.")
-        return np.concatenate(
-            [given.reshape(shape), np.zeros((self._output.dim - shape[0], shape[1]))]
+        args, keywords = arguments
+        args = tuple(
+            np.asarray(v) if isinstance(v, jax.Array) and is_concrete(v) else v for v in args
         )
+        self._scales, self._args, self._keywords = rest = hints.scales(layout), args, keywords
+        # Outside a trace there are no tracers, so the arguments need not even be looked at.
+        self._template = None if is_eager() else Template(rest, is_traced)
+        self.tracers = [] if self._template is None else self._template.taken
+        self.given(with_stand_ins(self.tracers))
+        if not is_concrete(hints):
+            self._scales = hints.known.scales(layout)
+        self._scales = np.asarray(self._scales, float)
+        with as_in_plain_python():
+            self.outputs, self.aux = self._learn_outputs()
+        self.entry.calls.append(self)
+
+    def given(self, values: Sequence[Any]) -> None:
+        """Put values in the places of the tracers."""
+        if self.tracers and self._template is not None:
+            scales, self._args, self._keywords = self._template.filled(values)
+            self._scales = np.asarray(scales, float)
+
+    @property
+    def differences(self) -> int:
+        """The further values that a Jacobian takes."""
+        return differences.VALUES_EACH * self.layout.dim if self.function.jac is None else 0
+
+    def _call(self, function: Callable[..., Any], x: np.ndarray) -> Any:
+        """The only place where the user's code is called."""
+        began = time.perf_counter()
+        if began > self.entry.deadline:
+            raise OutOfTime
+        point = x.astype(float) if self._is_vector else self._x.unflatten(x)
+        try:
+            return function(point, *self._args, **self._keywords)
+        except Exception as error:
+            error.add_note(f"This was raised at x = {self._x.unflatten(x)!r}.")
+            if self.function.on_error == "skip":
+                raise _Skipped from error
+            raise
+        finally:
+            self.seconds += time.perf_counter() - began
+
+    def _returned(self, x: np.ndarray) -> tuple[Any, Any, Any]:
+        """The output, aux, and the Jacobian if it comes with them."""
+        self.n_calls += 1
+        output, aux, slopes = self._call(self.function.fun, x), None, None
+        self._has_returned = True
+        if self.function.jac is True:
+            output, slopes = as_pair(output, f"With jac=True, {self.name}", "jac")
+        if self.has_aux:
+            output, aux = as_pair(output, f"With has_aux=True, {self.name}", "aux")
+        return output, aux, slopes
+
+    def _skip(self, skipped: _Skipped) -> None:
+        error = self._first_error = self._first_error or skipped.__cause__
+        if not self._has_returned and self.n_calls >= ALWAYS:
+            self.raise_if_always()
+        first = "".join(traceback.format_exception_only(error)).strip()
+        message = f"{self.name} has raised an error, and all points where it does count as +inf."
+        self.entry.warn((self.function, "skip"), f"{message} The first: {first}")
+
+    def raise_if_always(self) -> None:
+        """A function that has never returned has a fault that skipping should not hide."""
+        if (error := self._first_error) is not None and not self._has_returned:
+            error.add_note(f"{self.name} has raised at all {self.n_calls} points that were tried.")
+            raise error from error.__cause__
+
+    def _examples(self, count: int) -> Iterator[tuple[Any, Any, Any]]:
+        """What it returns at the first guess and round it. Where that is made up, it may raise."""
+        real = self.hints.known.x0 is not None and not self.tracers
+        for place, x in enumerate(self.hints.examples(self.layout, count)):
+            try:
+                yield self._returned(x)
+            except _Skipped as skipped:
+                if real:
+                    self._skip(skipped)
+            except Exception:
+                if real and place == 0:
+                    raise
+
+    def _learn_outputs(self) -> tuple[Outputs, Outputs]:
+        output: Any = 0.0  # If the function shows nothing, any fault comes again in its real calls.
+        aux = 0.0 if self.has_aux else None
+        if self.role is not Role.VALUE or self.has_aux:
+            tries = ALWAYS if self.function.on_error == "skip" else _MASK_EXAMPLES
+            output, aux, _ = next(self._examples(tries), (output, aux, None))
+        if output is None:
+            raise TypeError(f"{self.name} must return real numbers, got None.")
+        leaves = jax.tree.leaves(output)
+        if self.role is Role.CONSTRAINT and any(np.asarray(v).dtype == bool for v in leaves):
+            raise TypeError(
+                f"{self.name} must return real numbers, got bool. For a condition such as a >= b, "
+                "return a - b."
+            )
+        complex_too = self.role in (Role.RESIDUALS, Role.ANYTHING)
+        outputs = Outputs.of(0.0 if self.role is Role.VALUE else output, self.name, complex_too)
+        if not outputs.size:
+            raise ValueError(f"{self.name} returns no numbers: its shapes are {outputs.shapes}.")
+        if self.role is Role.RESIDUALS and any(map(np.ma.is_masked, leaves)):
+            outputs.leave_out_masked([output, *(e[0] for e in self._examples(_MASK_EXAMPLES))])
+        return outputs, Outputs.of(aux, f"The aux of {self.name}", complex_too=True)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """[k]; NaN at a point that is skipped."""
+        try:
+            return self.outputs.flat(self._returned(x)[0])
+        except _Skipped as skipped:
+            self._skip(skipped)
+            return np.full(self.outputs.size, np.nan)
+
+    def evaluate(self, x: np.ndarray, sloped: bool) -> tuple[np.ndarray, np.ndarray, Any]:
+        """The values [k], the flat aux, and if `sloped` the Jacobian [k, d]."""
+        x, size, jac = x.astype(float), self.outputs.size, self.function.jac
+        try:
+            output, aux, slopes = self._returned(x)
+            value, aux = self.outputs.flat(output), self.aux.flat(aux) if self.has_aux else _NO_AUX
+            if not sloped:
+                return value, aux, None
+            if jac is None:
+                eps = self.precision(x)
+                return value, aux, differences.jacobian(self.values, x, value, self._scales, eps)
+            slopes = slopes if jac is True else self._call(jac, x)
+            return value, aux, self.outputs.jacobian(slopes, self.layout)
+        except _Skipped as skipped:
+            self._skip(skipped)
+            shapes = size, self.aux.size, (size, len(x))
+            value, aux, slopes = (np.full(shape, np.nan) for shape in shapes)
+            return value, aux, slopes
+
+    def _sparing(self, function: Callable[..., _T], nothing: _T, most: float) -> Callable[..., _T]:
+        """For checks: they get so many calls, and an error at a point of theirs only ends them."""
+        last = self.n_calls + most
+
+        def spared(x: np.ndarray) -> _T:
+            try:
+                return function(x) if self.n_calls < last else nothing
+            except OutOfTime:
+                raise
+            except Exception:
+                return nothing
+
+        return spared
+
+    def precision(self, x: np.ndarray | None = None, most_calls: float = math.inf) -> float:
+        """The relative noise in the values. It is measured once: near x, or the first guess."""
+        if math.isnan(self._noise):
+            x = self.hints.examples(self.layout, 1)[0] if x is None else x
+            values = self._sparing(self.values, np.full(self.outputs.size, np.nan), most_calls)
+            self._noise = noise.measure(values, x, self._scales).relative
+        return max(self._noise, self.outputs.eps)
+
+    def has_wrong_jac(self, x: np.ndarray | None = None, most_calls: float = math.inf) -> bool:
+        """Near x, or the first guess. If it has, a warning says where."""
+        if self.function.jac is None:
+            return False
+        x = self.hints.examples(self.layout, 1)[0] if x is None else x.astype(float)
+        size = self.outputs.size
+        nothing = np.full(size, np.nan), np.full((size, len(x)), np.nan)
+        both = self._sparing(lambda at: self.evaluate(at, True)[::2], nothing, most_calls)
+        if (found := jac_check.contradiction(both, x, self._scales, self.outputs.eps)) is None:
+            return False
+        along = ", ".join(self.layout.names[n] for n in found.coordinates[:_MOST_NAMED])
+        along += " and others" * (len(found.coordinates) > _MOST_NAMED)
+        row = f" of entry {found.row}" * (size > 1)
+        self.entry.warn(
+            (self.function, "jac"),
+            f"The jac of {self.name} disagrees with its values: along {along}, it gives a slope"
+            f"{row} of {found.by_jac:.4g}, and the values give {found.by_values:.4g}. Check its "
+            "factors, signs and order, or leave jac out to take differences.",
+        )
+        return True
+
+
+def checkable(calls: list[NumpyCall]) -> list[NumpyCall]:
+    """Those that can be tried at the entry point's own points, without those of a second trace."""
+    usable = (call for call in calls if call.gets_x and is_concrete(call.hints.bounds))
+    return list({(call.function, call.name): call for call in usable}.values())
+
+
+def check_at_first_guess(calls: list[NumpyCall]) -> float:
+    """A traced call cannot warn later, so each jac is checked now. Gives the values' noise."""
+    with as_in_plain_python():
+        for call in (usable := checkable(calls)):
+            call.has_wrong_jac()
+        return max((call.precision() for call in usable if call.differences), default=0.0)
+
+
+def as_pair(output: Any, who: str, second: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(f"{who} must return a pair (value, {second}).")
+    return output[0], output[1]
 
 
 def own_traceback(error: BaseException) -> str:
     """The user's part of the traceback, if a NumPy function raised the error."""
     frames = traceback.extract_tb(error.__traceback__)
     calls = [
-        n for n, frame in enumerate(frames) if (frame.filename, frame.name) == (__file__, "call")
+        n for n, frame in enumerate(frames) if (frame.filename, frame.name) == (__file__, "_call")
     ]
     return "".join(traceback.format_list(frames[calls[-1] + 1 :])) if calls else ""
-
-
-def to_host(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
-
-
-@dataclasses.dataclass(frozen=True)
-class Callback:
-    """What XLA calls for a batch of points. `cost_of` reads `differences`."""
-
-    types: tuple[jax.ShapeDtypeStruct, ...]  # Of x and the traced arguments, for one point.
-    size: int
-    differences: int  # The further values that a gradient takes.
-    owner: NumpyCall | None  # A program that outlives the entry point's call has to keep it alive.
-    sloped: bool = False
-
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        return [(self.size,), (self.size, self.types[0].size)][: 1 + self.sloped]
-
-    def __call__(self, number: Any, *operands: Any) -> list[np.ndarray]:
-        call, dtype = _CALLS[np.asarray(number).item(0)], self.types[0].dtype
-        arrays = [
-            np.array(bits).view(kind.dtype)[..., 0] if _is_wide(kind) else np.asarray(bits)
-            for bits, kind in zip(operands, self.types, strict=True)
-        ]
-        leads = [a.shape[: a.ndim - kind.ndim] for a, kind in zip(arrays, self.types, strict=True)]
-        lead = np.broadcast_shapes(*leads)
-        x, *traced = (
-            np.broadcast_to(a, lead + kind.shape)
-            for a, kind in zip(arrays, self.types, strict=True)
-        )
-        results = [np.full(lead + shape, np.nan, dtype) for shape in self.shapes]
-        # An error in a callback fails the process's later waits too. Where the entry point looks
-        # for it, NaN ends the program instead.
-        waits = self.owner is None
-        # XLA may run callbacks side by side, and SciPy's wrappers keep state.
-        with call.lock, jax.enable_x64(True), np.errstate(all="ignore"):
-            try:
-                for index in () if waits and call.error is not None else np.ndindex(lead):
-                    answers = call.evaluate(x[index], [a[index] for a in traced], self.sloped)
-                    for result, answer in zip(results, answers, strict=True):
-                        result[index] = answer
-            except BaseException as error:
-                call.error = error
-                if not waits:
-                    raise
-        return [r[..., None].view(np.uint32) if _is_wide(r) else r for r in results]
-
-
-def _is_wide(array: Any) -> bool:
-    """Such numbers travel as raw bits, since a callback's thread may not have float64 enabled."""
-    return array.dtype.itemsize == 8 and array.dtype.kind in "fiu"
-
-
-def _call_back(callback: Callback, number: jax.Array, *operands: jax.Array) -> list[jax.Array]:
-    x, cast = operands[0], jax.lax.bitcast_convert_type
-    types = [
-        jax.ShapeDtypeStruct(*(((*shape, 2), jnp.uint32) if _is_wide(x) else (shape, x.dtype)))
-        for shape in callback.shapes
-    ]
-    bits = [cast(a, jnp.uint32) if _is_wide(a) else a for a in operands]
-    results = jax.pure_callback(callback, types, number, *bits, vmap_method="expand_dims")
-    return [cast(result, x.dtype) for result in results]
-
-
-_ONLY_BY_X = (
-    "A function of from_numpy has a first derivative by x and no other, so a solution of it cannot "
-    "be differentiated. Write it with jax.numpy for that."
-)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_jacobian(callback: Callback, *inputs: jax.Array) -> list[jax.Array]:
-    return _call_back(dataclasses.replace(callback, sloped=True), *inputs)
-
-
-@_with_jacobian.defjvp
-def _refuse(*_: Any) -> Any:
-    raise TypeError(_ONLY_BY_X)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def values(callback: Callback, number: jax.Array, x: jax.Array, *traced: jax.Array) -> jax.Array:
-    """[k], the values of the `NumpyCall` with this number."""
-    return _call_back(callback, number, x, *traced)[0]
-
-
-def _values_jvp(callback: Callback, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[2:]):
-        raise TypeError(_ONLY_BY_X)
-    value, jacobian = _with_jacobian(callback, *primals)
-    return value, jnp.sum(jacobian * tangents[1][None], axis=1)
-
-
-values.defjvp(_values_jvp, symbolic_zeros=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from sbgd_jax._checks import is_concrete, numpy_unless_jax
 from sbgd_jax._engine.explicit import gathered
+from sbgd_jax._inputs.containers import Template, in_order_of, replaced
 
 
 def _is_number_list(node: Any) -> bool:
@@ -19,6 +20,11 @@ def _is_number_list(node: Any) -> bool:
         return isinstance(item, int | float | np.number) or weak or _is_number_list(item)
 
     return isinstance(node, list) and len(node) > 0 and all(map(is_number, node))
+
+
+def _converts(leaf: Any) -> bool:
+    """Whether it is an array of another library or a subclass of NumPy's, as a pandas Series is."""
+    return hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
 
 
 def as_floats(tree: Any, name: str) -> Any:
@@ -31,7 +37,9 @@ def as_floats(tree: Any, name: str) -> Any:
                 leaf = np.array(leaf) if is_concrete(leaf) else jnp.array(leaf)
             except ValueError as error:
                 raise ValueError(f"{where} is a list with rows of unequal length.") from error
-        elif isinstance(leaf, int | float | complex):
+        elif np.ma.is_masked(leaf):
+            raise ValueError(f"{where} has masked entries, and needs a number for each.")
+        elif isinstance(leaf, int | float | complex | range) or _converts(leaf):
             leaf = np.asarray(leaf)
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
             raise TypeError(
@@ -67,6 +75,44 @@ def leading_shape(tree: Any, axes: tuple[str, ...], name: str) -> tuple[int, ...
     return lead
 
 
+def named_entries(tree: Any, stem: str) -> list[tuple[str, Any]]:
+    """Each number of a pytree, with its name."""
+    entries = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = "".join(f".{step.key}" if hasattr(step, "key") else str(step) for step in path)
+        name = name[1:] if name.startswith(".") else stem + name
+        for index, value in np.ndenumerate(np.asarray(leaf)):
+            entries.append((name + (str(list(index)) if index else ""), value))
+    return entries
+
+
+def _is_int(leaf: Any) -> bool:
+    return isinstance(leaf, int)
+
+
+def _arranged_as(x: Any, value: Any) -> Any:
+    """A tuple, list or array of numbers, as the kind of row that x has in that place."""
+    if type(x) is dict and type(value) is dict and value.keys() == x.keys():
+        return {key: _arranged_as(x[key], value[key]) for key in value}
+    if isinstance(x, jax.ShapeDtypeStruct):
+        return _stacked(value) if isinstance(value, tuple | list) else value
+    is_row = isinstance(value, tuple | list) or getattr(value, "ndim", 0) == 1
+    if not (isinstance(x, tuple | list) and is_row and len(value) == len(x)):
+        return value
+    if all(getattr(item, "shape", None) == () for item in x):
+        return getattr(x, "_make", type(x))([_stacked(item) for item in value])
+    # Beside a tuple of arrays, a list of numbers is meant for each of them.
+    return tuple(map(_arranged_as, x, value)) if type(x) is type(value) is tuple else value
+
+
+def _stacked(rows: Any) -> Any:
+    """One array if they make one. Otherwise the error comes later, with its name."""
+    try:
+        return np.array(rows, float) if is_concrete(rows) else jnp.array(rows)
+    except (TypeError, ValueError):
+        return rows
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -75,16 +121,41 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
+    # The leaves' numbers in the user's own containers, if JAX's order is another.
+    order: Any = dataclasses.field(default=None, compare=False)
 
     @classmethod
-    def of(cls, tree: Any, leading: int = 0) -> Self:
-        """The layout of the points in a tree whose leaves have `leading` batch axes."""
+    def of(cls, tree: Any, leading: int = 0, given: Any = None) -> Self:
+        """The layout of the points in a tree whose leaves have `leading` batch axes.
+
+        `given` is that tree as the user wrote it.
+        """
         leaves, structure = jax.tree.flatten(tree)
         shapes = tuple(leaf.shape[leading:] for leaf in leaves)
         layout = cls(structure, shapes, tuple(leaf.dtype for leaf in leaves))
         if layout.dim == 0:
             raise ValueError(f"A point has no coordinates: its leaves have shapes {shapes}.")
-        return layout
+        order = in_order_of(given, layout.numbered)
+        is_sorted = Template(order, _is_int).taken == list(range(len(leaves)))
+        return layout if is_sorted else dataclasses.replace(layout, order=order)
+
+    @property
+    def numbered(self) -> Any:
+        """A pytree like x, with the number of each leaf."""
+        return jax.tree.unflatten(self.structure, range(len(self.shapes)))
+
+    def as_written(self, x: Any) -> Any:
+        """A point with its dicts in the user's `order`."""
+        return replaced(self.order, _is_int, jax.tree.leaves(x).__getitem__)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the coordinates."""
+        return [name for name, _ in named_entries(self.unflatten(np.zeros(self.dim)), "x")]
+
+    @property
+    def in_doubles(self) -> Self:
+        return dataclasses.replace(self, dtypes=(np.dtype(float),) * len(self.dtypes))
 
     @property
     def dim(self) -> int:
@@ -99,6 +170,14 @@ class Layout:
     def is_vector(self) -> bool:
         """Whether a point is flat as it is."""
         return self.structure.num_nodes == 1 and len(self.shapes[0]) == 1
+
+    @property
+    def is_sequence(self) -> bool:
+        """Whether a point is one array, or a tuple or list of numbers, as SciPy has it."""
+        numbered = self.numbered
+        if isinstance(numbered, tuple | list):
+            return all(map(_is_int, numbered)) and not any(self.shapes)
+        return _is_int(numbered)
 
     @property
     def point(self) -> jax.ShapeDtypeStruct:
@@ -130,11 +209,11 @@ class Layout:
 
     def spread_out(self, value: Any, name: str) -> Any:
         """A point, from a scalar or a pytree like x. A scalar can stand for any subtree."""
-        value = as_floats(value, name)
+        types = map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)
+        value = as_floats(_arranged_as(jax.tree.unflatten(self.structure, types), value), name)
         value = jax.device_get(value) if is_concrete(value) else value
-        template = jax.tree.unflatten(self.structure, range(len(self.shapes)))
         try:
-            parts = jax.tree.leaves(jax.tree.broadcast(value, template))
+            parts = jax.tree.leaves(jax.tree.broadcast(value, self.numbered))
             leaves = [
                 numpy_unless_jax(part).broadcast_to(part, shape).astype(dtype)
                 for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True)

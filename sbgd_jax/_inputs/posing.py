@@ -14,8 +14,12 @@ from sbgd_jax._engine.compiling import is_eager
 from sbgd_jax._engine.polynomials import by_polynomials
 from sbgd_jax._inputs.calling import as_scalar, flat_output, lifted
 from sbgd_jax._inputs.computation import split
-from sbgd_jax._inputs.constraints import combined, listed
+from sbgd_jax._inputs.constraints import Constraint, combined
+from sbgd_jax._inputs.data import without_masked
+from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.jacobians import with_jacobian
+from sbgd_jax._inputs.numpy_call import Role
+from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.tracing import Traced, flat_objective, trace_in_stages
@@ -27,6 +31,23 @@ from sbgd_jax._search.plan import Shape
 from sbgd_jax._swarm.objective import Cost
 
 _WAVES = frozenset({"sin", "cos"})
+
+
+class Objective(NamedTuple):
+    """`fun(x, *args)`. With `squares` it gives residuals."""
+
+    fun: Any
+    args: tuple[Any, ...] = ()
+    has_aux: bool = False
+    squares: bool = False
+
+    @property
+    def name(self) -> str:
+        return "residuals" if self.squares else "fun"
+
+    @property
+    def role(self) -> Role:
+        return Role.RESIDUALS if self.squares else Role.VALUE
 
 
 class Posed(NamedTuple):
@@ -42,10 +63,7 @@ class Posed(NamedTuple):
     @property
     def cost(self) -> Cost:
         cost = self.traced.cost
-        if self.constraints is None:
-            return cost
-        both = zip(cost, other := self.constraints.func.cost, strict=True)
-        return Cost._make(map(max, both))._replace(work=cost.work + other.work)
+        return cost if self.constraints is None else cost.beside(self.constraints.func.cost)
 
     @property
     def n_constraints(self) -> int:
@@ -81,7 +99,7 @@ def _expand(both: Any, jacobian: Any, normals: Any, x: jax.Array) -> Evaluation:
     return at._replace(constraints=_constraints(output), jacobian=matrix)
 
 
-def functions_of(posed: Posed) -> Functions:
+def functions_of(posed: Posed, precision: float = 0.0) -> Functions:
     """What the search evaluates. This may trace a gradient, so call it in compiled code."""
     traced = posed.traced
     both = flat_objective(traced, None).value_and_gradient if posed.jacobian is None else None
@@ -90,25 +108,26 @@ def functions_of(posed: Posed) -> Functions:
     if posed.jacobian is not None and posed.cost.elementary & _WAVES:
         fast = functools.partial(by_polynomials, _WAVES)
         functions = Partial(fast, functions[0]), Partial(fast, functions[1])
-    return Functions(*functions, posed.cost, loops.axes_of(traced.point))
+    return Functions(*functions, posed.cost, loops.axes_of(traced.point), precision)
 
 
 def pose(
-    fun: Any,
-    args: Any,
-    has_aux: bool,
-    squares: bool,
-    constraints: Any,
+    objective: Objective,
+    constraints: list[Constraint],
     layout: Layout,
     hints: Hints,
     inputs: Any,
 ) -> tuple[Posed, Shape, Callable[[], Posed]]:
     """A trace that is good for values, its shape, and the way to complete it for derivatives.
 
-    With `squares`, `fun` gives residuals. `inputs` are as in `trace`.
+    `inputs` are as in `trace`.
     """
-    name = "residuals" if squares else "fun"
-    call, arrays = lifted(fun, args, has_aux, layout, hints, name, scalar=not squares)
+    (fun, args, has_aux, squares), name, masked = objective, objective.name, 0
+    if squares and not isinstance(fun, NumpyFunction):
+        fun, args, masked = without_masked(fun, args, has_aux, layout, hints)
+    call, arrays = lifted(fun, args, layout, hints, name, objective.role, has_aux)
+    if isinstance(fun, NumpyFunction):
+        masked = current_entry().calls[-1].outputs.n_left_out
     sizes = []
 
     def residuals(arrays: list[Any], x: jax.Array) -> Any:
@@ -118,12 +137,12 @@ def pose(
         sizes.append(len(flat))
         return loops.varied(flat, loops.axes_of(x)), (output, aux)
 
-    def objective(arrays: list[Any], x: jax.Array) -> Any:
+    def sum_of_squares(arrays: list[Any], x: jax.Array) -> Any:
         flat, aux = residuals(arrays, x)
         return jnp.sum(flat**2), aux
 
-    rows, data = combined(given, layout, hints) if (given := listed(constraints)) else (None, [])
-    function = objective if squares else as_scalar(call)
+    rows, data = combined(constraints, layout, hints) if constraints else (None, [])
+    function = sum_of_squares if squares else as_scalar(call)
     traced, with_gradient = trace_in_stages(function, arrays, layout, (inputs, data))
     posed = Posed(traced, rows and split(rows, data, traced.point))
     if squares and not sizes[0]:
@@ -150,4 +169,5 @@ def pose(
         )
 
     counts = layout.dim, sizes[0] if squares else 0, posed.n_constraints
-    return posed, Shape(*counts, np.dtype(layout.dtype), np.dtype(traced.height_dtype)), complete
+    dtypes = np.dtype(layout.dtype), np.dtype(traced.height_dtype)
+    return posed, Shape(*counts, *dtypes, masked), complete

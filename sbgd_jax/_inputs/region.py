@@ -32,7 +32,7 @@ def region_of(low: Any, high: Any, fun: Any = None) -> tuple[Layout, tuple[Any, 
         point = max(corners, key=fullness)
         if isinstance(fun, Objective) and isinstance(point, jax.Array) and point.ndim == 0:
             point = jnp.broadcast_to(point, (fun.dim,))
-        layout = Layout.of(point)
+        layout = Layout.of(point, given=low if point is corners[0] else high)
         box = layout.spread_out(corners[0], "low"), layout.spread_out(corners[1], "high")
     require(
         lambda low, high: (-np.inf < low) & (low <= high) & (high < np.inf),

@@ -1,75 +1,66 @@
-"""What an entry point tells the NumPy functions that it traces, and how their errors come back."""
+"""What an entry point knows of the points at which it will call a user's function."""
 
-import contextlib
 import contextvars
-from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from sbgd_jax._engine.compiling import is_eager
-
-_T = TypeVar("_T")
+from sbgd_jax._checks import as_constant, is_concrete, numpy_unless_jax
+from sbgd_jax._inputs.containers import replaced
+from sbgd_jax._inputs.points import Layout
 
 
 class Hints(NamedTuple):
-    """What is known of the points at which a function will be called. Any may be None."""
+    """Each is like x, and any may be None."""
 
     x0: Any = None
     spread: Any = None
     bounds: Any = None
+
+    @property
+    def known(self) -> "Hints":
+        """Without those that are traced."""
+        return Hints(*(part if is_concrete(part) else None for part in self))
+
+    def scales(self, layout: Layout) -> Any:
+        """[4, d]: the bounds, each coordinate's unit, and the first guess."""
+        x0, spread, bounds = jax.tree.map(as_constant, self)
+        xp, ones = numpy_unless_jax(x0, spread, bounds), np.ones(layout.dim, layout.dtype)
+        open_box = -np.inf * ones, np.inf * ones
+        lower, upper = open_box if bounds is None else map(layout.flatten, bounds)
+        unit = upper / 2 - lower / 2 if spread is None else layout.flatten(spread)
+        unit = xp.where((unit > 0) & (unit < np.inf), unit, ones)
+        return xp.stack([lower, upper, unit, 0 * ones if x0 is None else layout.flatten(x0)])
+
+    def examples(self, layout: Layout, count: int) -> np.ndarray:
+        """[count, d] in float64: the first guess and points round it, as far as it is known now."""
+        lower, upper, unit, guess = self.known.scales(layout).astype(float)
+        first = np.clip(guess + (self.known.x0 is None), lower, upper)
+        low, high = np.maximum(first - unit, lower), np.minimum(first + unit, upper)
+        shares = np.random.default_rng(0).uniform(size=(count - 1, layout.dim))
+        return np.vstack([first, np.clip(low * (1 - shares) + high * shares, lower, upper)])
 
 
 NO_HINTS = Hints()
 
 
 class Site(NamedTuple):
-    """A call of a user's function that is being traced."""
+    """A call of a user's JAX function that is being traced. It may pass x to a NumPy function."""
 
-    fun: Any
+    name: str
     x: Any
     hints: Hints
     originals: dict[int, Any]  # The arguments as they were given, by the ids of their tracers.
-    outputs: dict[Any, Any]  # What NumPy functions are known to return here.
-    has_aux: bool
-    scalar: bool  # Whether `fun` has to return one number.
 
 
 SITE: contextvars.ContextVar[Site | None] = contextvars.ContextVar("site", default=None)
-# The NumPy functions that the eager call under way has traced. This list keeps them alive.
-CALLED: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("called", default=None)
 
 
-@contextlib.contextmanager
-def holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
+def is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
 
 
-def _raise_first(called: list[Any]) -> None:
-    for call in called:
-        if (error := call.error) is not None:
-            call.error = None
-            raise error from error.__cause__
-
-
-def checked(result: _T) -> _T:
-    """A result of compiled code, unless a NumPy function has raised on the way to it."""
-    if called := CALLED.get():
-        jax.block_until_ready(result)
-        _raise_first(called)
-    return result
-
-
-@contextlib.contextmanager
-def numpy_errors() -> Iterator[None]:
-    """Round an eager call: raise a NumPy function's own exception, and not XLA's report of it."""
-    called: list[Any] = []
-    try:
-        with holding(CALLED, called if is_eager() else None):
-            yield
-    finally:
-        _raise_first(called)
+def with_stand_ins(tree: Any) -> Any:
+    """For a real call of a function while some of its arguments are traced."""
+    return replaced(tree, is_traced, lambda leaf: np.ones(leaf.shape, leaf.dtype))

@@ -53,7 +53,7 @@ def given_starts(
         points = as_floats(positions, "positions")
         starts = Starts(positions=points, key=key)
     sizes = leading_shape(points, axes, "positions")
-    return starts, Layout.of(points, len(axes)), sizes
+    return starts, Layout.of(points, len(axes), positions), sizes
 
 
 def flat_starts(

@@ -14,8 +14,10 @@ from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine.compiling import Static
-from sbgd_jax._inputs.calling import as_scalar, lifted
+from sbgd_jax._inputs.calling import as_scalar, as_tuple, lifted
 from sbgd_jax._inputs.computation import split
+from sbgd_jax._inputs.numpy_call import Role
+from sbgd_jax._inputs.order import warn_if_order_matters
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import NO_HINTS, Hints
 from sbgd_jax._swarm.objective import Cost, FlatObjective
@@ -73,11 +75,9 @@ class Traced(NamedTuple):
 def trace(
     fun: Any, args: Any, has_aux: bool, layout: Layout, inputs: Any = (), hints: Hints = NO_HINTS
 ) -> Traced:
-    """Trace `fun`. As in SciPy, `args` that are no tuple are one argument.
-
-    `inputs` are the call's other arrays, along with which x varies in a `shard_map`.
-    """
-    call, arrays = lifted(fun, args, has_aux, layout, hints, "fun", scalar=True)
+    """`inputs` are the call's other arrays, along with which x varies in a `shard_map`."""
+    warn_if_order_matters(fun, as_tuple(args), layout, hints, "fun", Role.VALUE)
+    call, arrays = lifted(fun, as_tuple(args), layout, hints, "fun", Role.VALUE, has_aux)
     return trace_in_stages(as_scalar(call), arrays, layout, inputs)[1]()
 
 

@@ -51,7 +51,8 @@ def solve(functions: Functions, plan: Plan, task: Task, key: jax.Array) -> tuple
     def whole(problem: tuple[Functions, Task, jax.Array]) -> tuple[Found, jax.Array]:
         functions, task, key = problem
         with numpy_rules(), loops.varying(functions.axes):
-            search = loop.begin(Context(plan, *task, functions, TracedDraws(key, 0, DONE)))
+            context = Context(plan, *task, functions, TracedDraws(key, 0, DONE))
+            search = loop.try_starts(context, loop.begin(context))
             found = conclude(plan, task, run_until(functions, plan, task, key, search, NO_LIMIT))
             return found, decide(found.findings)
 

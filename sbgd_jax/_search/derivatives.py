@@ -56,7 +56,9 @@ def _forward(
     evaluator: Evaluator, space: Space, x: Array, at: Evaluation, who: Array
 ) -> Evaluation:
     xp, (count, dim) = namespace(x), x.shape
-    step = precision(x) ** 0.5 * xp.maximum(abs(x), xp.minimum(space.unit_at(x), 1))
+    step = max(precision(x), evaluator.precision) ** 0.5 * xp.maximum(
+        abs(x), xp.minimum(space.unit_at(x), 1)
+    )
     if space.box is None:
         ends = x + step
     else:

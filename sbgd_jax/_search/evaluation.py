@@ -24,11 +24,19 @@ _ONE_BY_ONE = 100_000
 # and runs 4 times slower, which a turn does not notice in a batch of up to this cost.
 _NEGLIGIBLE = 150_000
 # An objective that has raised at this many points, and returned at none, always does.
-_ALWAYS = 200
+ALWAYS = 200
+
+
+class OutOfTime(Exception):
+    """An `Evaluator` on the host raises this instead of beginning a call after the deadline."""
 
 
 class Evaluator(Protocol):
     """Points are [n, d]. The rows that are not `wanted` may hold anything, before and after."""
+
+    @property
+    def precision(self) -> float:
+        """The relative noise that was measured in the values, or 0."""
 
     def sample(self, points: Array, wanted: Array) -> Evaluation:
         """Without derivatives."""
@@ -57,6 +65,7 @@ class Functions:
     derivatives: Callable[[jax.Array], Evaluation]
     cost: Cost = dataclasses.field(metadata={"static": True})
     axes: frozenset[Any] = dataclasses.field(metadata={"static": True})
+    precision: float = dataclasses.field(metadata={"static": True})
 
     def sample(self, points: jax.Array, wanted: jax.Array) -> Evaluation:
         return self._evaluate(self.values, points, wanted)
@@ -99,8 +108,10 @@ class HostEvaluator:
     """The `Evaluator` for NumPy's points. Each program is compiled when it is first needed.
 
     `differentiate()` gives a pytree that compiled code can call for the `Functions`, whose
-    derivatives take about so many `passes`. `blank` is as `Plan.blank_batch`.
+    derivatives take about so many `passes`. `blank` is as `Shape.blank_batch`.
     """
+
+    precision = 0.0
 
     def __init__(
         self, values: Any, differentiate: Callable[[], Any], cost: Cost, blank: Any, passes: int
@@ -109,8 +120,8 @@ class HostEvaluator:
         self._cost, self._blank, self._passes = cost, blank, passes
         self._programs: dict[Any, Callable[..., Any]] = {}
         self._one_by_one = _is_one_by_one(cost)
-        self.n_raised, self._has_returned = 0, False
-        self.error: Exception | None = None
+        self._n_raised, self._has_returned = 0, False
+        self._error: Exception | None = None
 
     @functools.cached_property
     def whole(self) -> Any:
@@ -162,20 +173,22 @@ class HostEvaluator:
         except (RuntimeError, ValueError) as error:
             if is_interruption(error):
                 raise
-            self.error, self.n_raised = self.error or error, self.n_raised + 1
-            if self.n_raised >= _ALWAYS:
-                self.raise_if_always()
+            self._error, self._n_raised = self._error or error, self._n_raised + 1
+            if self._n_raised >= ALWAYS:
+                self._raise_if_always()
             return None
         self._has_returned = True
         return evaluation
 
-    @property
-    def cause(self) -> str:
-        """The first error, without the traceback that JAX puts in its message."""
-        lines = re.findall(r"^[\w.]*(?:Error|Exception): .*", str(self.error), re.MULTILINE)
-        return lines[-1] if lines else str(self.error)
+    def _raise_if_always(self) -> None:
+        if self._error is not None and not self._has_returned:
+            raise self._error
 
-    def raise_if_always(self) -> None:
-        """Show the objective's own error, if it has never returned."""
-        if self.error is not None and not self._has_returned:
-            raise self.error
+    def report_errors(self, warn: Callable[[str], None]) -> None:
+        """Those that were passed over. If the objective has never returned, its own is raised."""
+        self._raise_if_always()
+        if self._error is not None:
+            # JAX puts a traceback in the message.
+            lines = re.findall(r"^[\w.]*(?:Error|Exception): .*", str(self._error), re.MULTILINE)
+            count = f"fun raised at {self._n_raised:,} of the points, which count as +inf."
+            warn(f"{count} The first error: {lines[-1] if lines else self._error}")

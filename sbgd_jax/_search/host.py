@@ -17,7 +17,6 @@ from sbgd_jax._local import verify
 from sbgd_jax._search import loop
 from sbgd_jax._search.compiled import run_until
 from sbgd_jax._search.draws import HostDraws
-from sbgd_jax._search.evaluation import HostEvaluator
 from sbgd_jax._search.plan import SECONDS_TO_COMPILE, Plan
 from sbgd_jax._search.state import NO_LIMIT, Context, Search, Task
 
@@ -39,10 +38,11 @@ def _stretch(
 class HostSearch:
     """`search` is always a whole state, so an interruption loses one turn or stretch at most."""
 
-    def __init__(self, evaluator: HostEvaluator, plan: Plan, task: Task, key: jax.Array) -> None:
+    def __init__(self, evaluator: Any, plan: Plan, task: Task, key: jax.Array) -> None:
         self._evaluator, self._plan, self._task, self._key = evaluator, plan, task, key
         self._context = Context(plan, *task, evaluator, HostDraws(key))
         self._turns = loop.turns_of(plan)
+        self.deadline: float | None = None  # `show` may move it.
         self._stretch: Any = None
         self._stretch_turns = _SHORTEST_STRETCH
         self._first: tuple[float, int] | None = None  # The time and turn at the first look.
@@ -55,17 +55,17 @@ class HostSearch:
         )
 
     def run(
-        self,
-        deadline: float | None,
-        report: Callable[[Search], bool] | None,
-        show: Callable[[Search], None],
+        self, report: Callable[[Search], bool] | None, show: Callable[[Search], None]
     ) -> str | None:
         """Search until done. Returns "stopped" or "max_seconds" if that is what ended it.
 
         `report` is called at fixed turns and can stop the search; `show` is called often.
         """
         compile_at, next_report = self._plan.compile_at, 1 if report else NO_LIMIT
-        if deadline is not None and compile_at < math.inf:
+        with np.errstate(all="ignore"):
+            self.search = loop.try_starts(self._context, self.search)
+        show(self.search)
+        if (deadline := self.deadline) is not None and compile_at < math.inf:
             self._stretch = compile_aside(_stretch, *self._stretch_inputs(0), start=False)
         while self.search.schedule.phase != loop.DONE:
             turn = int(self.search.turns)
@@ -83,7 +83,7 @@ class HostSearch:
                     take_turn = self._turns[int(self.search.schedule.phase)]
                     self.search = take_turn(self._context, self.search)
             show(self.search)
-            turn = int(self.search.turns)
+            turn, deadline = int(self.search.turns), self.deadline
             if report and turn >= next_report:
                 next_report = turn + min(1 + turn // _REPORT_EVERY, _MOST_TURNS_UNSEEN)
                 if report(self.search):

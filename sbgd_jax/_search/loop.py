@@ -47,7 +47,7 @@ def begin(context: Context) -> Search:
         reserve=reserve.astype("int32"),
         hurried=no,
     )
-    search = Search(
+    return Search(
         turns=zero,
         nfev=zero,
         njev=zero,
@@ -59,11 +59,15 @@ def begin(context: Context) -> Search:
         examination=examining.begin(context, exploration.lanes.parent, no, no, zero),
         verdict=Verdict(space.x0, zero + GOING, xp.zeros_like(nowhere.value)),
     )
+
+
+def try_starts(context: Context, search: Search) -> Search:
+    """Not every start may get a descent, and the answer is never worse than any."""
+    (_, space, goal, _, _), xp = context, namespace(search.best.x)
     if len(goal.starts) == 1:
         return search
-    # Not every start may get a descent, and the answer is never worse than any.
-    wanted = xp.arange(len(goal.starts)) < xp.minimum(goal.n_starts, goal.max_evals)
-    wanted &= schedule.phase != DONE
+    wanted = xp.arange(len(goal.starts)) < xp.minimum(goal.n_starts, goal.max_evals - search.nfev)
+    wanted &= search.schedule.phase != DONE
     return exploring.sample(context, search, select(wanted, goal.starts, space.x0), wanted)[0]
 
 

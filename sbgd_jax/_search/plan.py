@@ -50,6 +50,7 @@ class Shape(NamedTuple):
     constraints: int
     dtype: Any
     value_dtype: Any
+    masked: int = 0  # Of the residuals. They are 0, and do not count as data.
 
     def blank_values(self, xp: Any, *batch: int) -> Evaluation:
         """Zeros for the objective and the constraints."""
@@ -68,6 +69,15 @@ class Shape(NamedTuple):
             factor=zeros(self.dim, self.dim + 1) if self.residuals else None,
             jacobian=zeros(self.constraints, self.dim) if self.constraints else None,
         )
+
+    def blank_batch(self, count: int, expanded: bool, by_differences: bool) -> Evaluation:
+        """In NumPy, for what an `Evaluator` gives. Differences in a fit need the residuals."""
+        if expanded:
+            return self.blank_derivatives(np, count)
+        blank = self.blank_values(np, count)
+        if not (by_differences and self.residuals):
+            return blank
+        return blank._replace(residuals=np.zeros((count, self.residuals), self.value_dtype))
 
     @property
     def is_dense(self) -> bool:
@@ -127,15 +137,6 @@ class Plan:
     def blank(self, xp: Any) -> Evaluation:
         """For `Solver.init`."""
         return self.shape.blank_derivatives(xp, self.lanes)
-
-    def blank_batch(self, count: int, expanded: bool) -> Evaluation:
-        """In NumPy, for what an `Evaluator` gives. Differences in a fit need the residuals."""
-        shape = self.shape
-        if expanded:
-            return shape.blank_derivatives(np, count)
-        residuals = np.zeros((count, shape.residuals), shape.value_dtype)
-        needed = self.by_differences and shape.residuals
-        return shape.blank_values(np, count)._replace(residuals=residuals if needed else None)
 
 
 def _solvers(shape: Shape, bounded: bool) -> tuple[Solver, Solver | None, Solver]:

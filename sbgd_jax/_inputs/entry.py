@@ -1,0 +1,69 @@
+"""What belongs to one call of an entry point: its NumPy functions, deadline and warnings."""
+
+import contextlib
+import contextvars
+import dataclasses
+import math
+import sys
+import warnings
+from collections.abc import Hashable, Iterator
+from types import FrameType
+from typing import Any
+
+import jax
+
+from sbgd_jax._engine.compiling import is_eager
+from sbgd_jax._engine.relay import RELAY, Relay
+
+# A warning points past the frames of these, at the line that the user wrote.
+_NOT_THE_USERS = ("sbgd_jax", "jax", "scipy", "contextlib", "functools")
+
+
+@dataclasses.dataclass
+class Entry:
+    eager: bool
+    told: set[Hashable]  # The subjects of its warnings so far.
+    relay: Relay = dataclasses.field(default_factory=Relay)
+    calls: list[Any] = dataclasses.field(default_factory=list)  # This keeps a `NumpyCall` alive.
+    deadline: float = math.inf  # From then on, calling a NumPy function raises `OutOfTime`.
+
+    def warn(self, subject: Hashable, message: str) -> None:
+        """Once for each subject."""
+        if subject in self.told:
+            return
+        self.told.add(subject)
+        frame: FrameType | None = sys._getframe()
+        level = 1
+        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+_ENTRY: contextvars.ContextVar[Entry | None] = contextvars.ContextVar("entry", default=None)
+
+
+def current_entry() -> Entry:
+    """Outside any entry point, one that is as good as traced."""
+    return _ENTRY.get() or Entry(False, set())
+
+
+@contextlib.contextmanager
+def holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextlib.contextmanager
+def entry_point() -> Iterator[None]:
+    """Round each call. One within another repeats none of its warnings."""
+    entry = Entry(is_eager(), current_entry().told)
+    # Our own programs are compiled even while the user debugs theirs without jit.
+    with holding(_ENTRY, entry), holding(RELAY, entry.relay), jax.disable_jit(False):
+        try:
+            yield
+        finally:
+            entry.deadline = math.inf
+            entry.relay.close()

@@ -1,0 +1,185 @@
+"""The choice between JAX and NumPy for a function that may be written in either.
+
+A trace can succeed and still be another function: `try` swallows a tracer's error, `y.sort()` does
+nothing in JAX, and `10**-n` is 0 for a traced integer. So it is compared with real calls, at a few
+points beforehand and at the solution.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from sbgd_jax._checks import is_concrete
+from sbgd_jax._engine.compiling import compile_aside
+from sbgd_jax._inputs.calling import lifted
+from sbgd_jax._inputs.computation import split
+from sbgd_jax._inputs.containers import Template
+from sbgd_jax._inputs.entry import current_entry
+from sbgd_jax._inputs.numpy_call import Role
+from sbgd_jax._inputs.numpy_function import NumpyFunction
+from sbgd_jax._inputs.points import Layout
+from sbgd_jax._inputs.site import Hints, is_traced, with_stand_ins
+
+_T = TypeVar("_T")
+_EXAMPLES = 4
+_DIGITS = 0.4  # The share of their digits in which a trace and real calls have to agree.
+
+
+class Function(NamedTuple):
+    """`fun(x, *args)`. Its `jac` is used only if it runs in NumPy."""
+
+    name: str
+    fun: Any
+    args: tuple[Any, ...]
+    jac: Any = None
+    may_be_numpy: bool = True
+
+    @property
+    def values(self) -> Any:
+        """A function that returns them alone."""
+        pairs = self.jac is True and not isinstance(self.fun, NumpyFunction)
+        return Partial(_first, self.fun) if pairs else self.fun
+
+
+def _first(fun: Any, x: Any, *args: Any) -> Any:
+    values, _ = fun(x, *args)
+    return values
+
+
+def _flat(xp: Any, output: Any) -> Any:
+    return xp.concatenate([xp.ravel(xp.asarray(leaf)) * 1.0 for leaf in jax.tree.leaves(output)])
+
+
+def _trace(function: Function, layout: Layout, hints: Hints) -> Any:
+    call, arrays = lifted(
+        function.values, function.args, layout, hints, function.name, Role.ANYTHING
+    )
+
+    def flat(*inputs: Any) -> jax.Array:
+        output = call(*inputs)[0]
+        with jax.numpy_dtype_promotion("standard"):
+            return _flat(jnp, output)
+
+    return split(flat, arrays, layout.point)
+
+
+def _can_compare(function: Function, trace: Any) -> bool:
+    """Not if it closes over traced values, calls back, or works across devices: then it is JAX."""
+    given = Template((function.fun, function.args), is_traced).taken
+    closed = len(Template(trace, is_traced).taken) > len(given)
+    sized = all(isinstance(length, int) for leaf in given for length in leaf.shape)
+    cost, mesh = trace.func.cost, jax.sharding.get_abstract_mesh()
+    return sized and not (closed or cost.on_host or cost.may_raise or mesh.manual_axes)
+
+
+def _evaluate(traces: list[Any], x: jax.Array) -> list[jax.Array]:
+    return [trace(x) for trace in traces]
+
+
+def _difference(
+    function: Function, points: list[Any], traced: np.ndarray, eps: float
+) -> str | None:
+    """How real calls differ from the trace's values [n, k]. A call that raises shows nothing."""
+    fun, args = with_stand_ins((function.values, function.args))
+    real = np.full_like(traced, np.nan, float)
+    for row, x in enumerate(points):
+        own = Template(args, lambda _: False, fresh=True).filled([])
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                values = _flat(np, fun(jax.tree.map(np.copy, x), *own))
+        except Exception:
+            continue
+        if _contents(own) != _contents(args):
+            return "writes into its args"
+        if values.shape != traced[row].shape:
+            return "gives other shapes when JAX traces it"
+        real[row] = values.real
+    size = np.max(abs(real), axis=0, initial=0, where=np.isfinite(real))
+    with np.errstate(all="ignore"):
+        agree = (abs(real - traced) <= eps**_DIGITS * size) | (real == traced) | np.isnan(real)
+    return None if agree.all() else "gives other values when JAX traces it"
+
+
+def _contents(args: Any) -> list[int]:
+    data = Template(args, lambda leaf: np.isscalar(leaf) or hasattr(leaf, "shape"))
+    return list(map(id, data.taken))
+
+
+def _reasons(functions: list[Function], layout: Layout, hints: Hints, at: Any) -> dict[int, str]:
+    """Why some of the functions cannot run in JAX, by their places."""
+    reasons: dict[int, str] = {}
+    traces: dict[int, Any] = {}
+    for place, function in enumerate(functions):
+        if not function.may_be_numpy or isinstance(function.fun, NumpyFunction):
+            continue
+        try:
+            trace = _trace(function, layout, hints)
+        except Exception:  # A fault that is not JAX's shows again when NumPy runs it.
+            reasons[place] = "cannot be traced by JAX"
+        else:
+            if _can_compare(function, trace):
+                traces[place] = with_stand_ins(trace)
+    if not traces:
+        return reasons
+    flat = [*hints.examples(layout, _EXAMPLES).astype(layout.dtype), *at]
+    points, eps = list(map(layout.unflatten, flat)), float(np.finfo(layout.dtype).eps)
+    with jax.core.eval_context():
+        data = list(traces.values())
+        program = compile_aside(_evaluate, data, flat[0], effort=0).bind(data)
+        values = zip(*(jax.device_get(program(x)) for x in flat), strict=True)
+        for place, rows in zip(traces, values, strict=True):
+            if reason := _difference(functions[place], points, np.real(rows), eps):
+                reasons[place] = reason
+    return reasons
+
+
+def _warn(notice: str) -> None:
+    advice = "To choose NumPy without this warning, pass the function through sbgd.from_numpy."
+    current_entry().warn("fallback", f"{notice} {advice}")
+
+
+def or_from_numpy(
+    functions: list[Function],
+    layout: Layout,
+    hints: Hints,
+    announce: Callable[[str], None] = _warn,
+    also_at: tuple[np.ndarray, ...] = (),
+) -> list[Function]:
+    """Each as it is if JAX can stand for it, and otherwise as a NumPy function."""
+    reasons, chosen = _reasons(functions, layout, hints, also_at), list(functions)
+    for place, function in enumerate(functions):
+        if place in reasons:
+            chosen[place] = function._replace(fun=NumpyFunction(function.fun, function.jac))
+    if reasons:
+        first, *others = (chosen[place] for place in sorted(reasons))
+        how = "point by point" if first.jac else "with finite differences"
+        so_too = f" So it is with {len(others)} more of the functions." * bool(others)
+        announce(
+            f"{first.name} {reasons[min(reasons)]}, so it runs in Python, {how}.{so_too} In "
+            "jax.numpy it would be far faster."
+        )
+    return chosen
+
+
+def solved_faithfully(
+    solve: Callable[[list[Function]], _T],
+    functions: list[Function],
+    layout: Layout,
+    hints: Hints,
+    announce: Callable[[str], None] = _warn,
+) -> _T:
+    """`solve` with what `or_from_numpy` chooses, and again if a trace is false at the solution."""
+    chosen = or_from_numpy(functions, layout, hints, announce)
+    while True:
+        result: Any = solve(chosen)
+        if not chosen or not is_concrete(result.x):
+            return result
+        end = np.asarray(layout.flatten(jax.device_get(result.x)))
+        last, chosen = chosen, or_from_numpy(chosen, layout, hints, announce, (end,))
+        if all(old is new for old, new in zip(last, chosen, strict=True)):
+            return result
