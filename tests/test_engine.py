@@ -136,3 +136,12 @@ def test_two_processes_give_the_statistics_of_one():
     assert 0.1 < one["success_rate"] < 0.9
     assert two["success_rate"] == pytest.approx(one["success_rate"], abs=0.021)
     assert two["nfev"]["mean"] == pytest.approx(one["nfev"]["mean"], rel=0.02)
+
+
+@pytest.mark.slow
+def test_trials_on_all_devices_take_data_that_is_pinned_to_some():
+    everywhere = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ("data",)), jax.P())
+    for place in (jax.devices()[1], everywhere):
+        args = (jax.device_put(np.full(2, 0.5), place),)
+        result = sbgd.monte_carlo(bowl, np.zeros(2), 1, key=0, n_trials=3, n_agents=2, args=args)
+        np.testing.assert_allclose(result.x, 0.5, atol=1e-3)

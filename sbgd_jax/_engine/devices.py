@@ -55,6 +55,9 @@ def moved_to(devices: tuple[Any, ...], tree: Any) -> Any:
         mesh = mesh_of(devices)
         if getattr(leaf.sharding, "mesh", None) == mesh:
             return leaf
+        if isinstance(leaf.dtype, np.dtype):
+            # With a mesh in its type, the objective's data could not enter `shard_map`.
+            return jax.device_put(np.asarray(leaf))
         return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
 
     return jax.tree.map(released, tree) if devices and jax.process_count() == 1 else tree
