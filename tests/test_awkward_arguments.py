@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import types
 
 import chex
 import jax
@@ -61,6 +62,13 @@ def test_each_leaf_keeps_its_dtype():
 def test_a_leaf_that_is_no_real_number_is_named(entry_point, leaf):
     with pytest.raises(TypeError, match=r"x0\['odd'\]"):
         entry_point(bowl, {"fine": 1.0, "odd": leaf}, key=KEY)
+
+
+def test_a_point_that_would_lose_its_names_or_mask_is_refused():
+    with pytest.raises(TypeError, match="valuesdict"):
+        sbgd.least_squares(bowl, types.SimpleNamespace(valuesdict=dict, __array__=np.zeros))
+    with pytest.raises(ValueError, match="x0 has masked"):
+        sbgd.least_squares(bowl, np.ma.masked_all(2))
 
 
 def test_a_seed_and_both_styles_of_key_give_one_result():

@@ -110,6 +110,7 @@ def read(bounds, x0):
         (((0, 1), None), [1, 1], [0, 1], [INF, INF]),
         (((0, 0), (1, 1)), [0, 0], [0, 0], [1, 1]),
         ([(-5, 5), (-3, 7)], [0, 0], [-5, -3], [5, 7]),
+        ([(-5, 5), (8, 20)], [0, 10], [-5, 8], [5, 20]),
         (((0, 0), (1, 2)), [0.5, 0.5], [0, 0], [1, 2]),
         (zip([0, 2], [1, 3], strict=True), [9, 9], [0, 2], [1, 3]),
         (([0, 10], [0, 5]), [1, 1], [0, 0], [10, 5]),
@@ -123,18 +124,18 @@ def test_forms_with_one_reading(bounds, x0, lower, upper):
     assert read(bounds, x0) == [lower, upper]
 
 
-@pytest.mark.parametrize(
-    "bounds", [[(0, 1), (2, 3)], ((0, 1), (2, 3)), [[0, 1], [2, 3]], np.array([[0, 1], [2, 3]])]
-)
+@pytest.mark.parametrize("bounds", [((0, 1), (2, 3)), [[0, 1], [2, 3]], np.array([[0, 1], [2, 3]])])
 @pytest.mark.parametrize("x0", [[0.5, 2.5], [9, 9]])
 def test_two_readings_are_refused_and_spelled_out(bounds, x0):
-    with pytest.raises(ValueError, match=r"\(lower, upper\).*\[0. 1.\].*pairs.*\[0. 2.\]"):
+    with pytest.raises(
+        ValueError, match=r"pairs.*0 <= x\[0\] <= 1.*\(lower, upper\).*0 <= x\[0\] <= 2"
+    ):
         read(bounds, x0)
 
 
 @pytest.mark.parametrize(("bounds", "x0"), [(((0, 9), (0, 9)), (1, 2)), (([0, 9], [0, 9]), [1, 2])])
 def test_the_released_reading_stays_with_a_warning_if_it_excludes_the_start(bounds, x0):
-    with pytest.warns(RuntimeWarning, match=r"\(lower, upper\).*pairs.*excludes"):
+    with pytest.warns(RuntimeWarning, match=r"pairs.*\(lower, upper\).*excludes"):
         assert read(bounds, x0) == [[0, 9], [0, 9]]
 
 
@@ -146,6 +147,7 @@ def test_the_released_reading_stays_with_a_warning_if_it_excludes_the_start(boun
         ({"z": (0, 1)}, {"a": 0}, "the name 'z'"),
         ({"a": 1}, {"a": 0}, "must be a pair"),
         ([(1, 0)] * 3, [0] * 3, "no room"),
+        ([(0, 1), (2, 3)], [0, 1], "two readings"),
         (5, [0], "got int"),
     ],
 )

@@ -148,6 +148,67 @@ def test_no_function_is_taken_for_another():
         np.testing.assert_allclose([value, *gradient], [fun(x), *jax.grad(fun)(x)], rtol=1e-12)
 
 
+def with_rule(order, factor, reverse=False):
+    """`exp`, whose derivative of this order is too large by a factor."""
+    if order == 0:
+        return lambda t: factor * jnp.exp(t)
+    slope = with_rule(order - 1, factor)
+    if reverse:
+        fun = jax.custom_vjp(jnp.exp)
+        fun.defvjp(lambda t: (jnp.exp(t), t), lambda t, change: (change * slope(t),))
+    else:
+        fun = jax.custom_jvp(jnp.exp)
+        fun.defjvps(lambda change, _, t: change * slope(t))
+    return fun
+
+
+@pytest.mark.parametrize(("order", "reverse"), [(1, False), (1, True), (2, False), (3, False)])
+def test_a_custom_rule_of_any_order_is_part_of_the_key(order, reverse):
+    evaluate = compiled(lambda traced, x: traced.value(x))
+
+    def derivative(factor):
+        def value(t):
+            def fun(x, t):
+                return x[0] + with_rule(order, factor, reverse)(t)
+
+            return evaluate(trace(fun, (t,), False, Layout.of(X0)), X0)
+
+        for _ in range(order):
+            value = jax.grad(value)
+        return value(0.0)
+
+    assert [derivative(2.0), derivative(3.0)] == [2, 3]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [jax.nn.relu, jax.nn.softmax, jax.nn.logsumexp, jax.nn.softplus, jax.jit(with_rule(1, 2.0))],
+)
+def test_rules_that_cannot_change_are_shared_under_a_trace_too(function):
+    def fun(x):
+        return function(x).sum()
+
+    def traced(x):
+        found.append(jax.tree.structure(trace(fun, (), False, Layout.of(x))))
+
+    found = []
+    for _ in range(2):
+        jax.vmap(traced)(starts(3, 2))
+    assert found[0] == found[1]
+
+
+def test_a_setting_of_jax_is_part_of_the_key():
+    def centre():
+        return jax.random.normal(jax.random.key(1), (2,))
+
+    ends = []
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            ends.append(sbgd.global_minimize(lambda x: bowl(x, centre()), X0, max_evals=300).x)
+            np.testing.assert_allclose(ends[-1], centre(), atol=1e-6)
+    assert not np.allclose(*ends)
+
+
 def test_old_programs_are_freed():
     class Marker:
         pass

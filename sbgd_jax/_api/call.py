@@ -21,7 +21,7 @@ from sbgd_jax._engine.schedule import Schedule
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.bounds import checked_bounds
 from sbgd_jax._inputs.entry import current_entry, entry_point
-from sbgd_jax._inputs.numpy_call import as_in_plain_python, checkable
+from sbgd_jax._inputs.numpy_call import any_wrong_jac, noise_in, raise_if_always
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.region import Around
 from sbgd_jax._inputs.site import Hints
@@ -102,13 +102,15 @@ def run_swarms(
     spec = dataclasses.replace(
         spec, schedule=schedule, history_rows=rows, report=report, moves=moves
     )
-    bounds = checked_bounds(get("bounds"), layout, _first_points(starts))
+    bounds = checked_bounds(get("bounds"), layout, first := _first_points(starts))
     hints = (
         Hints(*starts.region, bounds) if isinstance(starts.region, Around) else Hints(bounds=bounds)
     )
     traced = trace(
         fun, get("args", ()), get("has_aux", False), layout, (starts, method, bounds, limits), hints
     )
+    if (calls := current_entry().calls) and moves and not spec.pauses:
+        spec = dataclasses.replace(spec, precision=noise_in(calls, _one_of(first, layout, bounds)))
     if spec.n_trials == 1 == jax.process_count():
         spec = dataclasses.replace(spec, devices=spec.devices[:1])
     if is_sharded((traced, starts)):
@@ -125,7 +127,7 @@ def run_swarms(
         result = run_briefly(call) if brief else run_in_pieces(call, progress)
     else:
         result = run_whole(call)
-    return result if spec.pauses or not moves else _with_jac_checked(result, layout, eager)
+    return _checked(result, layout, eager) if calls and moves and not spec.pauses else result
 
 
 def _first_points(starts: Starts) -> Any:
@@ -137,20 +139,28 @@ def _first_points(starts: Starts) -> Any:
     return jax.tree.map(lambda low, high: low / 2 + high / 2, *starts.region)
 
 
-def _with_jac_checked(result: Result, layout: Layout, eager: bool) -> Result:
-    """A NumPy function's jac is tried at the best solution, or under a trace at the first guess."""
-    calls = [call for call in checkable(current_entry().calls) if call.function.jac is not None]
-    if not calls:
+def _one_of(points: Any, layout: Layout, bounds: Any) -> np.ndarray | None:
+    """The first, flat and within the bounds, if those are known now."""
+    if not is_concrete((points, bounds)):
+        return None
+    x = np.asarray(layout.flatten(jax.device_get(points)), float).reshape(-1, layout.dim)[0]
+    return x if bounds is None else np.clip(x, *map(layout.flatten, bounds))
+
+
+def _checked(result: Result, layout: Layout, eager: bool) -> Result:
+    """For NumPy functions. A jac is tried at the best solution, or under a trace at the guess."""
+    calls = current_entry().calls
+    if not eager:
+        any_wrong_jac(calls)
         return result
-    x = None
-    if eager:
-        points, values, status = jax.device_get((result.x, result.fun, result.status))
-        if np.all((status == Status.MAX_STEPS) | ~np.isfinite(values)):
-            return result
-        x = np.asarray(layout.flatten(points)).reshape(-1, layout.dim)[np.argmin(values)]
-    with as_in_plain_python():
-        wrong = [call.has_wrong_jac(x) for call in calls]
-    if not (eager and any(wrong)):
+    raise_if_always(calls)
+    if all(call.function.jac is None for call in calls):
+        return result
+    points, values, status = jax.device_get((result.x, result.fun, result.status))
+    if np.all((status == Status.MAX_STEPS) | ~np.isfinite(values)):
+        return result
+    best = np.asarray(layout.flatten(points)).reshape(-1, layout.dim)[np.argmin(values)]
+    if not any_wrong_jac(calls, best):
         return result
     doubtful = jax.device_get(result.success) & (status != Status.TARGET)
     status = np.where(doubtful, np.int32(Status.BAD_GRADIENT), status)

@@ -18,7 +18,7 @@ from sbgd_jax._inputs.calling import as_tuple
 from sbgd_jax._inputs.constraints import Constraint, checked_constraints
 from sbgd_jax._inputs.entry import current_entry, entry_point
 from sbgd_jax._inputs.fallback import Function, solved_faithfully
-from sbgd_jax._inputs.numpy_call import Role, check_at_first_guess
+from sbgd_jax._inputs.numpy_call import Role, any_wrong_jac, noise_in
 from sbgd_jax._inputs.order import warn_if_order_matters
 from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.posing import Objective, pose
@@ -124,7 +124,8 @@ def _traced(
     posed, shape, complete = pose(objective, constraints, layout, hints, inputs)
     by_differences = posed.traced.cost.differences > 0
     report, task = _prepared(shape, posed.cost, by_differences, layout, hints, options)
-    report = report._replace(precision=check_at_first_guess(current_entry().calls))
+    any_wrong_jac(current_entry().calls)  # At the first guess, since no warning can come later.
+    report = report._replace(precision=noise_in(current_entry().calls))
     return search_traced(complete(), hints.bounds, task, options.key, Static(report))
 
 

@@ -123,7 +123,7 @@ def ending_of(problem: Problem, spec: Spec, batch: Batch) -> Ending:
     )
     room, resumed = limits if spec.finishes else None, problem.starts.swarm is not None
     price = 1 + problem.objective.cost.differences
-    return Ending(swarms, found, origin, method.tol_residual, room, resumed, price)
+    return Ending(swarms, found, origin, method.tol_residual, room, resumed, price, spec.precision)
 
 
 def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None = None) -> Ends:

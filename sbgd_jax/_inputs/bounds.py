@@ -109,15 +109,21 @@ def _has_always_meant_sides(bounds: Any, layout: Layout) -> bool:
     return mirrors_x or len(sides) < 2 or not any(isinstance(side, tuple) for side in sides)
 
 
+def _spelled_out(lower: np.ndarray, upper: np.ndarray) -> str:
+    ranges = " and ".join(f"{lower[n]:g} <= x[{n}] <= {upper[n]:g}" for n in (0, 1))
+    return f"{ranges}, or scipy.optimize.Bounds({lower.tolist()}, {upper.tolist()})"
+
+
 def _one_of_two(bounds: Any, layout: Layout, starts: Any) -> Sides:
     """At d = 2, two pairs have the shape of (lower, upper), so only their numbers can tell."""
     sides, pairs = _whole(bounds, layout), of_vectors(of_pairs(bounds), layout)
     settled = _has_always_meant_sides(bounds, layout)
-    advice = "Write scipy.optimize.Bounds(lower, upper), which has one reading."
     if not is_concrete(bounds):
         if settled:
             return sides
-        raise ValueError(f"At d = 2, traced bounds could be pairs or (lower, upper). {advice}")
+        raise ValueError(
+            f"At d = 2, traced bounds could be pairs or (lower, upper). Use SciPy's Bounds."
+        )
 
     lower, upper, low, high = (np.asarray(layout.flatten(side)) for side in (*sides, *pairs))
     if not (leave_room(low, high).all() and (low < high).any()):
@@ -128,8 +134,8 @@ def _one_of_two(bounds: Any, layout: Layout, starts: Any) -> Sides:
         in_sides = bool(((lower <= points) & (points <= upper)).all())
         in_pairs = bool(((low <= points) & (points <= high)).all())
     readings = (
-        f"As (lower, upper), bounds keeps x between {lower} and {upper}. As SciPy's pairs, it "
-        f"keeps x between {low} and {high}."
+        f"As SciPy's pairs, bounds means {_spelled_out(low, high)}. As (lower, upper), it means "
+        f"{_spelled_out(lower, upper)}."
     )
 
     if settled:
@@ -137,16 +143,19 @@ def _one_of_two(bounds: Any, layout: Layout, starts: Any) -> Sides:
             return pairs if in_pairs else sides
         # Two arrays are hardly meant as pairs, unless the start speaks for that.
         if not in_sides and (in_pairs or not hasattr(bounds[0], "shape")):
-            taken = "The first is taken, although it excludes the start."
-            current_entry().warn("bounds", f"{readings} {taken} {advice}")
+            taken = "That is taken, although it excludes the start. Bounds has one reading."
+            current_entry().warn("bounds", f"{readings} {taken}")
         return sides
     # SciPy allows no None in (lower, upper), and no equal sides.
     if not (lower < upper).all() or _has_none(bounds):
         return pairs
     # Its users write pairs in a list, and sides in a tuple. The start has to bear that out.
-    if in_sides != in_pairs and in_sides == isinstance(bounds, tuple):
-        return sides if in_sides else pairs
-    raise ValueError(f"bounds has two readings. {readings} {advice}")
+    is_usual = all(isinstance(pair, tuple) for pair in bounds) and (low < high).all()
+    if isinstance(bounds, list) and in_pairs and (is_usual or not in_sides):
+        return pairs
+    if isinstance(bounds, tuple) and in_sides and not in_pairs:
+        return sides
+    raise ValueError(f"bounds has two readings. {readings} Write the Bounds that you mean.")
 
 
 def _read(bounds: Any, layout: Layout, starts: Any) -> Sides:

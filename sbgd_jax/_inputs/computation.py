@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
@@ -81,14 +81,9 @@ class Computation:
         return isinstance(other, Computation) and self._key == other._key
 
     def __call__(self, numbers: Any, arrays: Sequence[Any], x: jax.Array) -> Any:
-        inputs = self.jaxpr.invars
-        lifted, read = inputs[: -1 - len(arrays)], inputs[-1 - len(arrays) : -1]
+        lifted = self.jaxpr.invars[: -1 - len(arrays)]
         scalars = [numbers[n].astype(var.aval.dtype) for n, var in enumerate(lifted)]
-        arrays = [
-            jax.new_ref(array) if isinstance(var.aval, jax.ref.AbstractRef) else array
-            for array, var in zip(arrays, read, strict=True)
-        ]
-        x = loops.varied(x, loops.axes_of(inputs[-1].aval))
+        x = loops.varied(x, loops.axes_of(self.jaxpr.invars[-1].aval))
         wide = any(map(_is_too_wide, self._avals))
         with jax.enable_x64(True) if wide else contextlib.nullcontext():
             outputs = jax.core.eval_jaxpr(self.jaxpr, [], *scalars, *arrays, x)
@@ -96,11 +91,29 @@ class Computation:
 
 
 def _as_array(constant: Any, aval: Any) -> jax.Array:
-    """A ref gives its present value, so each evaluation works on a copy of it."""
-    if isinstance(aval, jax.ref.AbstractRef):
-        return constant[...]
     with jax.enable_x64(True) if _is_too_wide(aval) else contextlib.nullcontext():
         return jnp.asarray(constant)
+
+
+def _without_refs(closed: Any) -> Any:
+    """A pure function, in which each ref begins with the value that it has now."""
+    types = (var.aval for equation in all_equations(closed.jaxpr) for var in equation.invars)
+    if not any(isinstance(aval, jax.ref.AbstractRef) for aval in types):
+        return closed
+    from jax._src.state.discharge import discharge_state
+
+    def pure(*inputs: Any) -> Any:
+        return jaxpr_as_fun(discharged)(*values, *inputs)[: len(old.outvars)]
+
+    old, values = closed.jaxpr, [v[...] if isinstance(v, jax.Ref) else v for v in closed.consts]
+    opened = _with_inputs(old, [*old.constvars, *old.invars], old.eqns)
+    discharged = discharge_state(ClosedJaxpr(opened, []))
+    return jax.make_jaxpr(pure)(*(var.aval for var in old.invars))
+
+
+def _with_inputs(old: Any, inputs: list[Any], equations: list[Any]) -> Any:
+    names = old.debug_info.with_unknown_names()
+    return Jaxpr([], inputs, old.outvars, equations, old.effects, names)
 
 
 def split(function: Callable[..., Any], arrays: Sequence[Any], x: Any) -> Any:
@@ -110,13 +123,11 @@ def split(function: Callable[..., Any], arrays: Sequence[Any], x: Any) -> Any:
     """
     # A new function each time, or JAX would answer from its cache.
     closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(arrays, x)
+    closed = _without_refs(closed)
     old = closed.jaxpr
     data = [*map(_as_array, closed.consts, [var.aval for var in old.constvars]), *arrays]
     eager = is_eager(data)
     equations, numbers = _lifted(old.eqns) if eager else (old.eqns, {})
-    inputs = [*numbers, *old.constvars, *old.invars]
-    jaxpr = Jaxpr(
-        [], inputs, old.outvars, equations, old.effects, old.debug_info.with_unknown_names()
-    )
+    jaxpr = _with_inputs(old, [*numbers, *old.constvars, *old.invars], equations)
     packed = np.array(list(numbers.values())) if numbers else None
     return Partial(Computation(jaxpr, jax.tree.structure(shapes), eager), packed, data)

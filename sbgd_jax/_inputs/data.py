@@ -1,6 +1,7 @@
 """What JAX would silently lose of the data in a function's `args`: digits, and masks."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, with_stand_ins
 
 _BLUR = 1e-4  # Rounding may move data by this share of their range.
-_ROUNDINGS = 16  # A range of so few roundings of float64 is none.
+_NO_RANGE = 1e-13  # Of their size. Data that span less are a constant with rounding errors.
 _MASK_EXAMPLES = 3
 MASKED = (
     "args holds a masked array, and JAX has no masks. Leave the masked points out of the data, or "
@@ -38,7 +39,7 @@ def _loss(array: np.ndarray) -> str | None:
     size, width = np.where(low <= high, np.maximum(-low, high), 0), high - low
     if size.max() > single.max or 0 < size.max() < single.tiny:
         return f"values of size {size.max():.3g}, which are beyond the range of {narrow}"
-    at_risk = (width > _ROUNDINGS * np.spacing(size)) & (single.eps * size > _BLUR * width)
+    at_risk = (width > _NO_RANGE * size) & (single.eps * size > _BLUR * width)
     if not at_risk.any():
         return None
     error = np.max(abs(array.astype(narrow) - array), initial=0, **over)  # type: ignore[call-overload]
@@ -69,7 +70,7 @@ def warn_if_narrowed(args: Any) -> None:
             )
 
 
-def _zero_where(fun: Callable[..., Any], masks: Any, has_aux: bool, x: Any, *args: Any) -> Any:
+def _zero_where(has_aux: bool, fun: Callable[..., Any], masks: Any, x: Any, *args: Any) -> Any:
     output = fun(x, *args)
     kept = jax.tree.map(lambda m, r: jnp.where(m, 0, r), masks, output[0] if has_aux else output)
     return (kept, output[1]) if has_aux else kept
@@ -112,4 +113,8 @@ def without_masked(
     if all(map(np.all, jax.tree.leaves(masks))):
         raise ValueError(f"Every residual reads masked data. {MASKED}")
     counts = jax.tree.map(lambda m, r: m.sum() * (1 + np.iscomplexobj(r)), masks, stacks[0])
-    return Partial(_zero_where, fun, masks, has_aux), fillings[0], int(sum(jax.tree.leaves(counts)))
+    return (
+        Partial(partial(_zero_where, has_aux), fun, masks),
+        fillings[0],
+        int(sum(jax.tree.leaves(counts))),
+    )

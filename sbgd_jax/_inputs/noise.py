@@ -20,6 +20,7 @@ _PLACES = np.log([2, 3, 5, 7, 11, 13, 17, 19]) / np.log(19)  # No two are in a r
 _DEGREE = 3
 _LENGTHS = (1e-5, 3e-4, 1e-2)  # Of the line, as shares of x's size.
 _OFFSET = 1e-2  # Of x's size. A first guess is often a special point, such as a kink.
+_AWAY = 0.5  # In units.
 _AGREE = 10  # Two levels agree within this factor, and a clear slope is this many times the noise.
 _NEGLIGIBLE = 1e-11  # Steps that are made for float64 still leave 4 digits of a slope.
 FEWEST_CALLS, MOST_CALLS = len(_PLACES), len(_PLACES) * len(_LENGTHS)
@@ -30,14 +31,25 @@ class Noise(NamedTuple):
     absolute: np.ndarray | float  # [k], the standard deviation of each value.
 
 
+def typical(x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """x with its zeros moved. At 0 a model often vanishes, and its noise with it."""
+    return np.where(x == 0, _AWAY * _towards_room(x, np.minimum(scales[2], 1), scales), x)
+
+
+def _towards_room(x: np.ndarray, size: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """A move of about this size that stays within the bounds."""
+    lower, upper = scales[:2]
+    room = np.where(upper - x >= x - lower, upper - x, lower - x)
+    return np.clip(room, -size, size) * abs(irregular(x))
+
+
 def measure(
     function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, scales: np.ndarray
 ) -> Noise:
     """Near x and within the bounds. It gives up at a value that is not finite."""
-    lower, upper, unit, guess = scales
+    unit, guess = scales[2:]
     size = np.minimum(sizes(x, unit, guess), unit)
-    room = np.where(upper - x >= x - lower, upper - x, lower - x)
-    direction = np.clip(room, -size, size) * abs(irregular(x))
+    direction = _towards_room(x, size, scales)
     # Terms that are proportional to x round as x does, however small its unit.
     reach = np.max(abs(x) / size, initial=1)
     powers = np.vander(_PLACES, _DEGREE + 1)

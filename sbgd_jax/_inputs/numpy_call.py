@@ -24,6 +24,7 @@ from sbgd_jax._search.evaluation import ALWAYS, OutOfTime
 _T = TypeVar("_T")
 _MASK_EXAMPLES = 3
 _MOST_NAMED = 3
+_EPS = float(np.finfo(float).eps)
 _NO_AUX = np.zeros(0)
 
 
@@ -71,7 +72,7 @@ class NumpyCall:
         self._is_vector, self.has_aux = layout.is_vector, has_aux
         self.entry = current_entry()
         self.n_calls, self.seconds = 0, 0.0
-        self._has_returned, self._noise = False, math.nan
+        self.has_returned, self._noise = False, math.nan
         self._first_error: BaseException | None = None
 
         args, keywords = arguments
@@ -101,11 +102,12 @@ class NumpyCall:
         """The further values that a Jacobian takes."""
         return differences.VALUES_EACH * self.layout.dim if self.function.jac is None else 0
 
-    def _call(self, function: Callable[..., Any], x: np.ndarray) -> Any:
+    def _call(self, function: Callable[..., Any], x: np.ndarray, is_fun: bool = True) -> Any:
         """The only place where the user's code is called."""
         began = time.perf_counter()
         if began > self.entry.deadline:
             raise OutOfTime
+        self.n_calls += is_fun
         point = x.astype(float) if self._is_vector else self._x.unflatten(x)
         try:
             return function(point, *self._args, **self._keywords)
@@ -119,9 +121,8 @@ class NumpyCall:
 
     def _returned(self, x: np.ndarray) -> tuple[Any, Any, Any]:
         """The output, aux, and the Jacobian if it comes with them."""
-        self.n_calls += 1
         output, aux, slopes = self._call(self.function.fun, x), None, None
-        self._has_returned = True
+        self.has_returned = True
         if self.function.jac is True:
             output, slopes = as_pair(output, f"With jac=True, {self.name}", "jac")
         if self.has_aux:
@@ -130,15 +131,15 @@ class NumpyCall:
 
     def _skip(self, skipped: _Skipped) -> None:
         error = self._first_error = self._first_error or skipped.__cause__
-        if not self._has_returned and self.n_calls >= ALWAYS:
-            self.raise_if_always()
+        if not self.has_returned and self.n_calls >= ALWAYS:
+            self.raise_first_error()
         first = "".join(traceback.format_exception_only(error)).strip()
         message = f"{self.name} has raised an error, and all points where it does count as +inf."
         self.entry.warn((self.function, "skip"), f"{message} The first: {first}")
 
-    def raise_if_always(self) -> None:
+    def raise_first_error(self) -> None:
         """A function that has never returned has a fault that skipping should not hide."""
-        if (error := self._first_error) is not None and not self._has_returned:
+        if (error := self._first_error) is not None:
             error.add_note(f"{self.name} has raised at all {self.n_calls} points that were tried.")
             raise error from error.__cause__
 
@@ -194,9 +195,9 @@ class NumpyCall:
             if not sloped:
                 return value, aux, None
             if jac is None:
-                eps = self.precision(x)
+                eps = max(self.precision(x), _EPS)
                 return value, aux, differences.jacobian(self.values, x, value, self._scales, eps)
-            slopes = slopes if jac is True else self._call(jac, x)
+            slopes = slopes if jac is True else self._call(jac, x, is_fun=False)
             return value, aux, self.outputs.jacobian(slopes, self.layout)
         except _Skipped as skipped:
             self._skip(skipped)
@@ -219,12 +220,14 @@ class NumpyCall:
         return spared
 
     def precision(self, x: np.ndarray | None = None, most_calls: float = math.inf) -> float:
-        """The relative noise in the values. It is measured once: near x, or the first guess."""
+        """The values' relative noise, or 0. It is measured once: near x, or the first guess."""
         if math.isnan(self._noise):
             x = self.hints.examples(self.layout, 1)[0] if x is None else x
             values = self._sparing(self.values, np.full(self.outputs.size, np.nan), most_calls)
-            self._noise = noise.measure(values, x, self._scales).relative
-        return max(self._noise, self.outputs.eps)
+            self._noise = noise.measure(
+                values, noise.typical(x, self._scales), self._scales
+            ).relative
+        return max(self._noise, self.outputs.rounding)
 
     def has_wrong_jac(self, x: np.ndarray | None = None, most_calls: float = math.inf) -> bool:
         """Near x, or the first guess. If it has, a warning says where."""
@@ -234,7 +237,11 @@ class NumpyCall:
         size = self.outputs.size
         nothing = np.full(size, np.nan), np.full((size, len(x)), np.nan)
         both = self._sparing(lambda at: self.evaluate(at, True)[::2], nothing, most_calls)
-        if (found := jac_check.contradiction(both, x, self._scales, self.outputs.eps)) is None:
+        if (
+            found := jac_check.contradiction(
+                both, x, self._scales, max(self.outputs.rounding, _EPS)
+            )
+        ) is None:
             return False
         along = ", ".join(self.layout.names[n] for n in found.coordinates[:_MOST_NAMED])
         along += " and others" * (len(found.coordinates) > _MOST_NAMED)
@@ -254,12 +261,23 @@ def checkable(calls: list[NumpyCall]) -> list[NumpyCall]:
     return list({(call.function, call.name): call for call in usable}.values())
 
 
-def check_at_first_guess(calls: list[NumpyCall]) -> float:
-    """A traced call cannot warn later, so each jac is checked now. Gives the values' noise."""
+def raise_if_always(calls: list[NumpyCall]) -> None:
+    """If a function has not returned in any of its calls, raise the error that was skipped."""
+    returned = {call.function for call in calls if call.has_returned}
+    for call in calls:
+        if call.function not in returned:
+            call.raise_first_error()
+
+
+def noise_in(calls: list[NumpyCall], x: np.ndarray | None = None) -> float:
+    """The largest `precision` of those whose differences are taken."""
     with as_in_plain_python():
-        for call in (usable := checkable(calls)):
-            call.has_wrong_jac()
-        return max((call.precision() for call in usable if call.differences), default=0.0)
+        return max((c.precision(x) for c in checkable(calls) if c.differences), default=0.0)
+
+
+def any_wrong_jac(calls: list[NumpyCall], x: np.ndarray | None = None) -> bool:
+    with as_in_plain_python():
+        return any([call.has_wrong_jac(x) for call in checkable(calls)])
 
 
 def as_pair(output: Any, who: str, second: str) -> tuple[Any, Any]:

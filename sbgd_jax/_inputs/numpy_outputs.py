@@ -42,14 +42,14 @@ class Outputs:
     shapes: tuple[tuple[int, ...], ...]
     is_complex: np.ndarray  # For each number.
     left_out: np.ndarray | None = None  # The numbers whose mask is the data's. They count as 0.
-    eps: float = float(np.finfo(float).eps)  # That of the coarsest dtype so far.
+    rounding: float = 0.0  # The precision of float32, once it has returned any.
 
     @classmethod
     def of(cls, example: Any, name: str, complex_too: bool) -> Self:
         """A list of numbers is one array."""
         leaves, structure = jax.tree.flatten(example, _is_list_of_numbers)
         parts = [[_numbers(part, name) for part in jax.tree.leaves(leaf)] for leaf in leaves]
-        shapes = tuple(map(np.shape, leaves))
+        shapes = tuple((len(v),) if isinstance(v, list) else np.shape(v) for v in leaves)
         kinds = [complex_too and any(map(np.iscomplexobj, own)) for own in parts]
         sizes = np.array(list(map(math.prod, shapes)), int)
         return cls(name, structure, shapes, np.repeat(np.array(kinds, bool), sizes))
@@ -79,7 +79,7 @@ class Outputs:
             raise TypeError(f"{self.name} must return real numbers, got None.")
         parts = [_numbers(leaf, self.name).ravel() for leaf in jax.tree.leaves(output)]
         if any(part.dtype in (np.float32, np.complex64) for part in parts):
-            self.eps = float(np.finfo(np.float32).eps)
+            self.rounding = float(np.finfo(np.float32).eps)
         value = np.concatenate([*parts, np.zeros(0)])
         if len(value) != count:
             wanted = "a scalar" if count == 1 else f"{count} numbers"

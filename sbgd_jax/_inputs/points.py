@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -24,7 +25,7 @@ def _is_number_list(node: Any) -> bool:
 
 def _converts(leaf: Any) -> bool:
     """Whether it is an array of another library or a subclass of NumPy's, as a pandas Series is."""
-    return hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
+    return hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | Mapping)
 
 
 def as_floats(tree: Any, name: str) -> Any:
@@ -37,6 +38,8 @@ def as_floats(tree: Any, name: str) -> Any:
                 leaf = np.array(leaf) if is_concrete(leaf) else jnp.array(leaf)
             except ValueError as error:
                 raise ValueError(f"{where} is a list with rows of unequal length.") from error
+        elif hasattr(leaf, "valuesdict"):
+            raise TypeError(f"{where} is lmfit's Parameters: pass its .valuesdict(), with bounds.")
         elif np.ma.is_masked(leaf):
             raise ValueError(f"{where} has masked entries, and needs a number for each.")
         elif isinstance(leaf, int | float | complex | range) or _converts(leaf):

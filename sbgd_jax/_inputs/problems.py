@@ -14,7 +14,13 @@ from sbgd_jax._engine.compiling import compiled
 from sbgd_jax._inputs import jac_check, noise
 from sbgd_jax._inputs.constraints import Constraint
 from sbgd_jax._inputs.entry import current_entry
-from sbgd_jax._inputs.numpy_call import NumpyCall, Role, as_in_plain_python, checkable
+from sbgd_jax._inputs.numpy_call import (
+    NumpyCall,
+    Role,
+    as_in_plain_python,
+    checkable,
+    raise_if_always,
+)
 from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.posing import Objective, Posed, functions_of, pose
@@ -223,8 +229,7 @@ class NumpyProblem:
 
     def report_errors(self, warn: Callable[[str], None]) -> None:
         """At the end of a search, those that were passed over."""
-        for call in self._calls:
-            call.raise_if_always()
+        raise_if_always(self._calls)
         if self._rest is not None:
             self._rest.report_errors(warn)
 

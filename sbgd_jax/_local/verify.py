@@ -70,6 +70,7 @@ _FINER = 30  # The descent's tolerances are this much below the standard.
 # A descent has come back if it wins back all but this share of its rise. After one that has not,
 # the next round's lengths shrink by the same factor, three times at most.
 _ZOOM = 0.02
+_DIGIT = 10  # A function's last digit is this many times its noise.
 _BEYOND = 1.05  # Of the gain that is near, for a point further off to count.
 
 
@@ -82,6 +83,11 @@ class Standard(NamedTuple):
     gain: Array = np.inf  # or gains this much,
     share: Array = np.inf  # or this share of the objective's scale.
     violation: Array = 0.0  # As in a `Tolerance`.
+    precision: Array = None  # The function's relative noise, if it has fewer digits than its dtype.
+
+    def eps(self, *arrays: Array) -> Array:
+        """The share of a number that is its last digit, for the function."""
+        return precision(*arrays) + (0.0 if self.precision is None else _DIGIT * self.precision)
 
 
 class Round(NamedTuple):
@@ -205,7 +211,7 @@ def tell(solver: Solver, standard: Standard, box: Box, old: Test, new: Evaluatio
         # The first step has to be longer than the way to the start, which is some roundings of x.
         x, zoom = test.round.beside, test.round.zoom[..., None]
         unit = xp.where(test.round.retreats, size_of(x, standard.unit), standard.unit)
-        unit = xp.maximum(zoom * unit, _FINER * precision(x) / BESIDE * abs(x))
+        unit = xp.maximum(zoom * unit, _FINER * standard.eps(x) / BESIDE * abs(x))
         fresh = solver.init(x, unit, jax.tree.map(xp.zeros_like, new))
         return select(age == _PROBES - 1, fresh, descent)
 
@@ -235,18 +241,20 @@ def _moved(box: Box, x: Array, reach: Array) -> Array:
 def _probe(standard: Standard, box: Box, round: Round) -> Array:
     xp, x, age = namespace(round.beside), round.start.x, round.age[..., None]
     digits = xp.asarray(_LAST_DIGITS, x.dtype)[xp.minimum(age, len(_LAST_DIGITS) - 1)]
-    reach = xp.where(age < len(_LAST_DIGITS), digits * precision(x) * abs(x), FAR * standard.unit)
+    reach = xp.where(
+        age < len(_LAST_DIGITS), digits * standard.eps(x) * abs(x), FAR * standard.unit
+    )
     return _moved(box, x, xp.where(round.beside == x, 0, reach))
 
 
 def _probed(standard: Standard, box: Box, test: Test, new: Evaluation) -> Test:
     """Step 1 of a round."""
     xp, round, (x, value, _) = namespace(test.trial), test.round, test.round.start
-    age, eps = round.age, precision(x, value)
+    age, eps = round.age, standard.eps(x, value)
     change = finite_or_zero(abs(new.value - xp.where(age == 0, value, round.reference)))
     least = eps * abs(value) + _faint(value)
     last = age == _PROBES - 1
-    noisy = last & (round.repeat > eps**0.5 * (abs(value) + change))
+    noisy = last & (round.repeat > precision(x, value) ** 0.5 * (abs(value) + change))
 
     # A coordinate on a bound stays there, unless it has no slope to go by.
     reach = xp.maximum(

@@ -18,9 +18,10 @@ LISTING_SHARE = 0.25  # Of the evaluations, for the minima other than the best.
 ROUNDS, LAST_ROUNDS = 2, 10
 
 
-def _standard(space: Space, x: Array, violation: Array = 0.0) -> verify.Standard:
-    unit = space.unit_at(x)
-    return verify.Standard(unit, space.x0, NEAR * verify.size_of(x, unit), violation=violation)
+def _standard(context: Context, x: Array, violation: Array = 0.0) -> verify.Standard:
+    unit, noise = context.space.unit_at(x), context.evaluator.precision or None
+    near = NEAR * verify.size_of(x, unit)
+    return verify.Standard(unit, context.space.x0, near, violation=violation, precision=noise)
 
 
 def begin(
@@ -32,7 +33,7 @@ def begin(
     if plan.refiner is not None:
         descent = plan.refiner.init(points.x, space.unit_at(points.x), plan.blank(xp))
         descent = descent._replace(ending=ending)
-    test = verify.begin(plan.tester, _standard(space, points.x), points, plan.blank(xp))
+    test = verify.begin(plan.tester, _standard(context, points.x), points, plan.blank(xp))
     return Examination(points, descent, test._replace(ending=ending), has_best, is_last, listing)
 
 
@@ -90,7 +91,7 @@ def refine(context: Context, search: Search) -> Search:
     assert old is not None and refiner is not None
     search, new, wanted = _evaluate(context, search, old)
     old = old._replace(ending=namespace(wanted).where(wanted, GOING, STALLED))
-    finest = precision(points.x) * _standard(context.space, points.x).near
+    finest = precision(points.x) * _standard(context, points.x).near
     descent = solver.advance(refiner, old, new, context.space.box, Tolerance(finest, 0.0))
     return search._replace(examination=search.examination._replace(descent=descent))
 
@@ -108,7 +109,7 @@ def test(context: Context, search: Search) -> Search:
     space, old = context.space, search.examination.test
     search, new, wanted = _evaluate(context, search, old)
     xp, violation = namespace(wanted), precision(old.trial) * search.exploration.scales.constraints
-    standard = _standard(space, old.origin.x, violation)
+    standard = _standard(context, old.origin.x, violation)
     paused = old._replace(ending=xp.where(wanted, GOING, STALLED))
     told = verify.tell(context.plan.tester, standard, space.box, paused, new)
     told = told._replace(ending=xp.where(wanted, told.ending, old.ending))

@@ -103,10 +103,16 @@ class Answer(NamedTuple):
 
 
 def _question(
-    resumed: bool, x: jax.Array, height: jax.Array, origin: Origin, tol: Any, budget: Any, on: Any
+    ending: "Ending",
+    x: jax.Array,
+    height: jax.Array,
+    origin: Origin,
+    tol: Any,
+    budget: Any,
+    on: Any,
 ) -> Question:
     """With a `budget` of evaluations the test goes on to the minimum, and asks for more."""
-    unit, length = _unit(origin, x, tol, resumed), verify.round_length(len(x))
+    unit, length = _unit(origin, x, tol, ending.resumed), verify.round_length(len(x))
     near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
     gain, fine = jnp.full_like(height, jnp.inf), jnp.bool_(False)
     further = jnp.int32(_FURTHER_ROUNDS * length)
@@ -119,7 +125,9 @@ def _question(
             fine & (height < origin.height), _GAIN_IF_FINISHING * (origin.height - height), gain
         )
         further = jnp.where(fine, budget, further)
-    standard = verify.Standard(unit, origin.x, near, gain, _CLEAR_GAIN)
+    standard = verify.Standard(
+        unit, origin.x, near, gain, _CLEAR_GAIN, precision=ending.precision or None
+    )
     return Question(
         standard, x, height, jnp.where(on, jnp.int32(_ROUNDS * length), 0), further, fine
     )
@@ -155,10 +163,11 @@ class Ending(NamedTuple):
     limits: Limits | None  # Those within which to finish the descent, if it is to be finished.
     resumed: bool
     price: int  # The values in a turn of the test.
+    precision: float  # The relative noise that was measured in them, or 0.
 
 
 def _inputs(ending: Ending) -> tuple[jax.Array, jax.Array, Origin, jax.Array, Any, jax.Array]:
-    swarm, found, origin, tol, limits, _, price = ending
+    swarm, found, origin, tol, limits, _, price, _ = ending
     at_rest, budget = found.converged | found.patience, None
     if limits is not None:
         budget = _budget(swarm, limits, price)
@@ -168,14 +177,14 @@ def _inputs(ending: Ending) -> tuple[jax.Array, jax.Array, Origin, jax.Array, An
 
 def lone_question(ending: Ending) -> Question:
     """For a single trial, whose test runs elsewhere."""
-    return _question(ending.resumed, *jax.tree.map(lambda leaf: leaf[0], _inputs(ending)))
+    return _question(ending, *jax.tree.map(lambda leaf: leaf[0], _inputs(ending)))
 
 
 def answers(agents: Agents, ending: Ending) -> Answer:
     """Test each trial that rests."""
 
     def answer(objective: FlatObjective, *inputs: Any) -> Answer:
-        question = _question(ending.resumed, *inputs)
+        question = _question(ending, *inputs)
         evaluate, standard = objective.value_and_gradient, question.standard
         last = verify.run(evaluate, standard, objective.box, question.begin(), question.goes_on)
         return answer_of(question, last, tol=inputs[3])
@@ -189,7 +198,7 @@ def judge(ending: Ending, test: Answer) -> tuple[Swarm, Findings]:
     No position or count changes, unless the descent is to be finished. That then counts as one
     more iteration.
     """
-    swarm, found, origin, _, limits, _, price = ending
+    swarm, found, origin, _, limits, _, price, _ = ending
     x, height, _, _, budget, at_rest = _inputs(ending)
     # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
     size = jnp.max(jnp.maximum(jnp.maximum(abs(origin.low), abs(origin.high)), 1), axis=1)
