@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from tests.common import COMMAND, KEY, ROOT, same_ends, sbgd_process, starts
+from tests.common import COMMAND, KEY, ROOT, bowl, same_ends, sbgd_process, starts
 
 ACKLEY = sbgd.objectives.ackley(2, shift=1)
 

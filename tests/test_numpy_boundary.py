@@ -74,6 +74,12 @@ def test_a_traced_value_reaches_its_place_in_a_dict_that_keeps_its_order():
     assert values(jnp.array([2.0, 3.0])).tolist() == [21, 31]
 
 
+def test_one_wrapped_function_may_call_another():
+    inner = sbgd.from_numpy(lambda x: np.sum((x - 1) ** 2))
+    result = CALLS["search"](sbgd.from_numpy(lambda x: float(inner(x)) + 1))
+    assert np.allclose(result.x, 1, atol=1e-6) and result.fun == 1
+
+
 def test_an_eager_search_of_numpy_functions_compiles_nothing():
     rule = {"type": "ineq", "fun": sbgd.from_numpy(lambda p: 9 - p[0])}
     key, fun = jax.random.key(0), sbgd.from_numpy(lambda p: decay(T[:23], *p) - Y[:23])
@@ -145,6 +151,7 @@ def test_a_masked_value_is_no_value():
         (sbgd.least_squares, sbgd.from_numpy(lambda p, y: p[0] * np.ma.masked_all(3))),
         (sbgd.least_squares, lambda p, y: p[0] - y + y.mean()),
         (sbgd.least_squares, lambda p, y: p[0] - jnp.where(y > 0, y, 0)),
+        (sbgd.least_squares, lambda p, y: p[0] - MASKED),
         (sbgd.global_minimize, lambda p, y: jnp.sum((p[0] - y) ** 2)),
     ],
 )

@@ -26,6 +26,7 @@ from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.region import Around
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.tracing import trace
+from sbgd_jax._local.box import clip
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
 from sbgd_jax._swarm.status import Status
@@ -144,7 +145,7 @@ def _one_of(points: Any, layout: Layout, bounds: Any) -> np.ndarray | None:
     if not is_concrete((points, bounds)):
         return None
     x = np.asarray(layout.flatten(jax.device_get(points)), float).reshape(-1, layout.dim)[0]
-    return x if bounds is None else np.clip(x, *map(layout.flatten, bounds))
+    return clip(bounds and tuple(map(layout.flatten, bounds)), x)
 
 
 def _checked(result: Result, layout: Layout, eager: bool) -> Result:

@@ -61,10 +61,8 @@ def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
     """Check the options, choose how to run the functions, and run."""
     began, given, x0 = time.perf_counter(), x0, as_floats(x0, "x0")
     layout, eager = Layout.of(x0, given=given), current_entry().eager
-    spread, bounds = (
-        checks.spread(options.spread, layout),
-        checked_bounds(options.bounds, layout, x0),
-    )
+    spread = checks.spread(options.spread, layout)
+    bounds = checked_bounds(options.bounds, layout, x0)
     if options.squares and spread is None:
         spread = spread_of_a_fit(x0, bounds)
     limits = checks.limits(0, options.max_evals, None, options.target)
@@ -94,7 +92,7 @@ def search(fun: Callable[..., Any], x0: Any, options: Options) -> Any:
     return solved_faithfully(solve, [one.function for one in constraints], layout, hints)
 
 
-@entry_point()
+@entry_point()  # Of its own, so that it has only the NumPy calls of this attempt.
 def _eagerly(
     objective: Objective,
     constraints: list[Constraint],

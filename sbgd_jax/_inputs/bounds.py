@@ -122,7 +122,7 @@ def _one_of_two(bounds: Any, layout: Layout, starts: Any) -> Sides:
         if settled:
             return sides
         raise ValueError(
-            f"At d = 2, traced bounds could be pairs or (lower, upper). Use SciPy's Bounds."
+            "At d = 2, traced bounds could be pairs or (lower, upper). Use SciPy's Bounds."
         )
 
     lower, upper, low, high = (np.asarray(layout.flatten(side)) for side in (*sides, *pairs))

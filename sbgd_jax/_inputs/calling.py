@@ -46,6 +46,10 @@ def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool,
         )
         raise
     except (TypeError, ValueError, AttributeError) as error:
+        if "masked arrays" in str(error):  # JAX would advise to fill them, which makes up data.
+            raise ValueError(
+                f"{name} closes over a masked array: pass it in args. {wrap}"
+            ) from error
         shapes = jax.tree.map(jnp.shape, x)
         error.add_note(
             f"JAX was tracing {name}, at an x of shapes {shapes}. Is it NumPy code? {wrap}"

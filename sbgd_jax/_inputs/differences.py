@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from sbgd_jax._local.arrays import irregular
+
 # A power of 1/3 is best for smooth functions, but would blur a kink by more than the test of a
 # minimum allows.
 _POWER = 0.42
@@ -20,6 +22,13 @@ def sizes(x: np.ndarray, unit: np.ndarray, guess: np.ndarray) -> np.ndarray:
     floor = _FLOOR * np.minimum(np.minimum(unit, 1), np.where(guess != 0, abs(guess), 1))
     size = np.maximum(abs(x), floor)
     return np.minimum(size, np.sqrt(size) * np.sqrt(unit))
+
+
+def towards_room(x: np.ndarray, size: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """A move of about this size that stays within the bounds."""
+    lower, upper = scales[:2]
+    room = np.where(upper - x >= x - lower, upper - x, lower - x)
+    return np.clip(room, -size, size) * abs(irregular(x))
 
 
 def _steps(x: np.ndarray, unit: np.ndarray, guess: np.ndarray, eps: float) -> np.ndarray:

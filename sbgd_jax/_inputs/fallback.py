@@ -19,14 +19,17 @@ from sbgd_jax._engine.compiling import compile_aside
 from sbgd_jax._inputs.calling import lifted
 from sbgd_jax._inputs.computation import split
 from sbgd_jax._inputs.containers import Template
+from sbgd_jax._inputs.differences import towards_room
 from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.numpy_call import Role
 from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, is_traced, with_stand_ins
+from sbgd_jax._local.arrays import finite_or_zero
 
 _T = TypeVar("_T")
 _EXAMPLES = 4
+_BESIDE = 1e-2  # Of x's size. The change of a value over this shows the size of its terms.
 _DIGITS = 0.4  # The share of their digits in which a trace and real calls have to agree.
 
 
@@ -81,27 +84,23 @@ def _evaluate(traces: list[Any], x: jax.Array) -> list[jax.Array]:
     return [trace(x) for trace in traces]
 
 
-def _difference(
-    function: Function, points: list[Any], traced: np.ndarray, eps: float
-) -> str | None:
-    """How real calls differ from the trace's values [n, k]. A call that raises shows nothing."""
+def _difference(function: Function, x: Any, traced: np.ndarray, size: np.ndarray) -> str | None:
+    """How a real call differs from the trace's values, of terms of this size. It may just raise."""
     fun, args = with_stand_ins((function.values, function.args))
-    real = np.full_like(traced, np.nan, float)
-    for row, x in enumerate(points):
-        own = Template(args, lambda _: False, fresh=True).filled([])
-        try:
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                values = _flat(np, fun(jax.tree.map(np.copy, x), *own))
-        except Exception:
-            continue
-        if _contents(own) != _contents(args):
-            return "writes into its args"
-        if values.shape != traced[row].shape:
-            return "gives other shapes when JAX traces it"
-        real[row] = values.real
-    size = np.max(abs(real), axis=0, initial=0, where=np.isfinite(real))
-    with np.errstate(all="ignore"):
-        agree = (abs(real - traced) <= eps**_DIGITS * size) | (real == traced) | np.isnan(real)
+    own = Template(args, lambda _: False, fresh=True).filled([])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            real = _flat(np, fun(jax.tree.map(np.copy, x), *own))
+    except Exception:
+        return None
+    if _contents(own) != _contents(args):
+        return "writes into its args"
+    if real.shape != traced.shape:
+        return "gives other shapes when JAX traces it"
+    tolerance = (
+        max(float(jnp.finfo(leaf.dtype).eps) for leaf in (traced, *jax.tree.leaves(x))) ** _DIGITS
+    )
+    agree = (abs(real - traced) <= tolerance * size) | (real == traced) | np.isnan(real)
     return None if agree.all() else "gives other values when JAX traces it"
 
 
@@ -110,7 +109,9 @@ def _contents(args: Any) -> list[int]:
     return list(map(id, data.taken))
 
 
-def _reasons(functions: list[Function], layout: Layout, hints: Hints, at: Any) -> dict[int, str]:
+def _reasons(
+    functions: list[Function], layout: Layout, hints: Hints, points: np.ndarray
+) -> dict[int, str]:
     """Why some of the functions cannot run in JAX, by their places."""
     reasons: dict[int, str] = {}
     traces: dict[int, Any] = {}
@@ -126,15 +127,19 @@ def _reasons(functions: list[Function], layout: Layout, hints: Hints, at: Any) -
                 traces[place] = with_stand_ins(trace)
     if not traces:
         return reasons
-    flat = [*hints.examples(layout, _EXAMPLES).astype(layout.dtype), *at]
-    points, eps = list(map(layout.unflatten, flat)), float(np.finfo(layout.dtype).eps)
-    with jax.core.eval_context():
-        data = list(traces.values())
-        program = compile_aside(_evaluate, data, flat[0], effort=0).bind(data)
-        values = zip(*(jax.device_get(program(x)) for x in flat), strict=True)
-        for place, rows in zip(traces, values, strict=True):
-            if reason := _difference(functions[place], points, np.real(rows), eps):
-                reasons[place] = reason
+    scales, data = hints.known.scales(layout), list(traces.values())
+    with jax.core.eval_context(), np.errstate(all="ignore"):
+        points = points.astype(layout.dtype)
+        program = compile_aside(_evaluate, data, points[0], effort=0).bind(data)
+        for x in points:
+            move = _BESIDE * towards_room(x, np.maximum(abs(x), np.minimum(scales[2], 1)), scales)
+            both = jax.device_get([program(x), program((x + move).astype(x.dtype))])
+            for place, here, beside in zip(traces, *both, strict=True):
+                size = finite_or_zero(abs(here)) + finite_or_zero(abs(beside - here)) / _BESIDE
+                if place not in reasons and (
+                    reason := _difference(functions[place], layout.unflatten(x), here, size)
+                ):
+                    reasons[place] = reason
     return reasons
 
 
@@ -148,10 +153,14 @@ def or_from_numpy(
     layout: Layout,
     hints: Hints,
     announce: Callable[[str], None] = _warn,
-    also_at: tuple[np.ndarray, ...] = (),
+    at: np.ndarray | None = None,
 ) -> list[Function]:
-    """Each as it is if JAX can stand for it, and otherwise as a NumPy function."""
-    reasons, chosen = _reasons(functions, layout, hints, also_at), list(functions)
+    """Each as it is if JAX can stand for it, and otherwise as a NumPy function.
+
+    They are compared at a flat point, or else round the first guess.
+    """
+    points = hints.examples(layout, _EXAMPLES) if at is None else at[None]
+    reasons, chosen = _reasons(functions, layout, hints, points), list(functions)
     for place, function in enumerate(functions):
         if place in reasons:
             chosen[place] = function._replace(fun=NumpyFunction(function.fun, function.jac))
@@ -174,12 +183,14 @@ def solved_faithfully(
     announce: Callable[[str], None] = _warn,
 ) -> _T:
     """`solve` with what `or_from_numpy` chooses, and again if a trace is false at the solution."""
+    if not any(function.may_be_numpy for function in functions):
+        return solve(functions)
     chosen = or_from_numpy(functions, layout, hints, announce)
     while True:
         result: Any = solve(chosen)
-        if not chosen or not is_concrete(result.x):
+        if not is_concrete(result.x):
             return result
         end = np.asarray(layout.flatten(jax.device_get(result.x)))
-        last, chosen = chosen, or_from_numpy(chosen, layout, hints, announce, (end,))
+        last, chosen = chosen, or_from_numpy(chosen, layout, hints, announce, end)
         if all(old is new for old, new in zip(last, chosen, strict=True)):
             return result

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbgd_jax._inputs.differences import sizes
-from sbgd_jax._local.arrays import irregular
+from sbgd_jax._inputs.differences import sizes, towards_room
 
 _PLACES = np.log([2, 3, 5, 7, 11, 13, 17, 19]) / np.log(19)  # No two are in a rational ratio.
 _DEGREE = 3
@@ -33,14 +32,7 @@ class Noise(NamedTuple):
 
 def typical(x: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """x with its zeros moved. At 0 a model often vanishes, and its noise with it."""
-    return np.where(x == 0, _AWAY * _towards_room(x, np.minimum(scales[2], 1), scales), x)
-
-
-def _towards_room(x: np.ndarray, size: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """A move of about this size that stays within the bounds."""
-    lower, upper = scales[:2]
-    room = np.where(upper - x >= x - lower, upper - x, lower - x)
-    return np.clip(room, -size, size) * abs(irregular(x))
+    return np.where(x == 0, _AWAY * towards_room(x, np.minimum(scales[2], 1), scales), x)
 
 
 def measure(
@@ -49,7 +41,7 @@ def measure(
     """Near x and within the bounds. It gives up at a value that is not finite."""
     unit, guess = scales[2:]
     size = np.minimum(sizes(x, unit, guess), unit)
-    direction = _towards_room(x, size, scales)
+    direction = towards_room(x, size, scales)
     # Terms that are proportional to x round as x does, however small its unit.
     reach = np.max(abs(x) / size, initial=1)
     powers = np.vander(_PLACES, _DEGREE + 1)

@@ -89,7 +89,8 @@ class NumpyCall:
         self._scales = np.asarray(self._scales, float)
         with as_in_plain_python():
             self.outputs, self.aux = self._learn_outputs()
-        self.entry.calls.append(self)
+        if gets_x or not is_eager():  # Not when other NumPy code merely calls it.
+            self.entry.calls.append(self)
 
     def given(self, values: Sequence[Any]) -> None:
         """Put values in the places of the tracers."""

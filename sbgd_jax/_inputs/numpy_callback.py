@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from sbgd_jax._engine.compiling import is_eager
 from sbgd_jax._inputs.identity import PURE_RULES
 from sbgd_jax._inputs.numpy_call import NumpyCall, as_in_plain_python
 
@@ -194,7 +195,7 @@ def traced(call: NumpyCall, x: jax.Array, tracers: Sequence[Any]) -> tuple[Any, 
     """The output and aux at a flat x."""
     _CALLS[number := next(_NUMBERS)] = call
     _callers_arithmetic()
-    call.entry.relay.needed = call.entry.eager
+    call.entry.relay.needed |= call.entry.eager and not is_eager()
     operands, size = [jnp.asarray(np.array([number], np.int32)), x, *tracers], call.outputs.size
     # Unless x comes straight from an eager entry point, a `jit` of the user's may keep this trace.
     owner = None if call.gets_x and call.entry.eager else call

@@ -212,7 +212,7 @@ class NumpyProblem:
         return sum(count * call.seconds / max(call.n_calls, 1) for call, count in calls)
 
     def end(self, x: np.ndarray, expanded: bool) -> tuple[Evaluation | None, Any]:
-        """As that of a `JaxProblem`. Unless it is `expanded`, no function is called twice."""
+        """As that of a `JaxProblem`. Unless it is `expanded`, that takes a call or two."""
         call, batch, aux = self._direct, None, None
         if self.shape.is_dense and (expanded or self.shape.constraints or call is None):
             batch = self._evaluate(x[None], np.ones(1, bool), expanded)

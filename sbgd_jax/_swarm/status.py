@@ -54,8 +54,8 @@ _MESSAGES = {
         "Add bounds or a penalty."
     ),
     Status.BAD_GRADIENT: (
-        "The gradient is NaN, or the values contradict it, at the end point. Check any jac or "
-        "custom derivative, and jnp.where around singular terms."
+        "A line search, or the check of a jac, has found the gradient to be NaN or at odds with "
+        "the values. Check custom derivatives, and jnp.where around singular terms."
     ),
     Status.BAD_STEP: (
         "Stopped short of a minimum: the steps became tiny, yet a point nearby is clearly lower. "
