@@ -242,3 +242,10 @@ def test_keep_feasible_warns_and_nan_is_a_status():
         solve(bowl, SimpleNamespace(A=[1, 1], lb=0, ub=1, keep_feasible=True), max_evals=9)
     result = solve(bowl, at_least_0(lambda x: x * np.nan), max_evals=300)
     assert result.status == Status.NOT_FINITE and "constraint" in result.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_inexact_first_step_of_the_test_is_no_failure(seed, jax_defaults):
+    rule = at_least_0(lambda x: 1 - jnp.linalg.norm(x) - jnp.sin(x[0]) ** 2 * jnp.tanh(x[1]))
+    result = sbgd.global_minimize(jnp.sum, np.zeros(3), key=seed, constraints=rule)
+    assert result.success and result.fun == pytest.approx(-2.789467, abs=1e-5)

@@ -146,7 +146,9 @@ class SQP:
         point = _ranked(now, x, tolerated)
         converged, stuck = self._prospects(now, point, descent.point, slope, judged, tolerance)
         stalls = xp.where(over, stuck & ~converged, outcome.failed)
-        fresh = stalls & ~old.fresh & (old.resets < MOST_RESETS)
+        # Beginning anew at once helps only after the optimistic B, with which (1) may be inexact.
+        differs = ~old.fresh | (self.thorough & (old.resets == 0))
+        fresh = stalls & differs & (old.resets < MOST_RESETS)
         ending = xp.where(stalls & ~fresh, solver.STALLED, solver.GOING)
         boost = xp.where(fresh & (point.violation > 0), ELASTIC * old.boost, old.boost)
         return Descent(
