@@ -34,7 +34,7 @@ PURE_RULES: set[Any] = set()
 @functools.cache
 def _rules_of_jax() -> frozenset[Any]:
     """Those in the modules that define JAX's numerical functions, such as that of `relu`."""
-    members = jax.nn.softmax, jax.nn.logsumexp, jax.scipy.special.logit, jnp.linalg.pinv
+    members = jax.nn.softplus, jax.nn.logsumexp, jax.scipy.special.logit, jnp.linalg.pinv
     functions = (f for member in members for f in inspect.unwrap(member).__globals__.values())
     return frozenset(function.jvp for function in functions if isinstance(function, jax.custom_jvp))
 
