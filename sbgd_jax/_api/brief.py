@@ -11,16 +11,15 @@ import numpy as np
 from sbgd_jax._api.program import Call, problem_of, result_of, shaped
 from sbgd_jax._api.results import Result
 from sbgd_jax._api.watching import Interrupted
-from sbgd_jax._engine import batch as batches
-from sbgd_jax._engine.batch import Batch
+from sbgd_jax._engine.batch import Batch, lone_question
 from sbgd_jax._engine.compiling import compile_aside
 from sbgd_jax._engine.problem import shared
-from sbgd_jax._engine.trials import run_alone
+from sbgd_jax._engine.trials import conclude, run_alone
 from sbgd_jax._inputs.tracing import Traced, flat_objective
 from sbgd_jax._local import verify
 from sbgd_jax._local.arrays import like
 from sbgd_jax._local.solver import GOING
-from sbgd_jax._swarm.ending import Answer, Question, answer_of, lone_question
+from sbgd_jax._swarm.ending import Answer, Question, answer_of
 
 # In additions, for a value at each agent. Unoptimized, a usual run of that takes about 30 ms.
 _MOST_WORK, _MOST_STEPS = 60_000, 1000
@@ -38,8 +37,8 @@ def is_brief(call: Call) -> bool:
 
 def _swarm(call: Call) -> tuple[Batch, Any]:
     spec, (objective, problem) = call.spec.value, problem_of(call)
-    ending = batches.ending_of(problem, spec, batch := run_alone(problem, spec))
-    return batch, (objective.box, lone_question(ending), ending.tol[0, 0])
+    batch = run_alone(problem, spec)
+    return batch, (objective.box, *lone_question(problem, spec, batch))
 
 
 def _evaluate(traced: Traced, x: jax.Array) -> Any:
@@ -55,7 +54,7 @@ def _resume(traced: Traced, box: Any, question: Question, test: verify.Test) -> 
 
 def _result(call: Call, batch: Batch, answer: Answer) -> Result:
     spec, (objective, problem) = call.spec.value, problem_of(call)
-    ends = batches.conclude(problem, spec, batch, shared(answer))
+    ends = conclude(problem, spec, batch, shared(answer))
     return shaped(result_of(call, objective, ends), spec)
 
 

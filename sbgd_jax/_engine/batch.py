@@ -1,4 +1,4 @@
-"""The three stages of a batch of trials: its start, its iterations and its end."""
+"""The stages of a batch of trials: its start, its iterations, its end and the test of that."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,14 +11,15 @@ from sbgd_jax._engine.loop import advance_all, limits_of, report, snapshot
 from sbgd_jax._engine.memory import refuse_if_too_large
 from sbgd_jax._engine.problem import Ends, History, Problem, Spec, Starts, of_trials, per_trial
 from sbgd_jax._engine.tile import each
+from sbgd_jax._swarm import ending
 from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.birth import new_swarm
-from sbgd_jax._swarm.ending import Answer, Ending, Origin, answers, judge, origin_of, with_leader_at
+from sbgd_jax._swarm.ending import Answer, Origin, Question, Rest, origin_of, with_leader_at
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.objective import FlatObjective
-from sbgd_jax._swarm.state import Swarm, best, flip, indices, lowest, running, tally
-from sbgd_jax._swarm.status import Status, decide
-from sbgd_jax._swarm.stop import findings
+from sbgd_jax._swarm.state import Swarm, best, flip, leading, running, tally
+from sbgd_jax._swarm.status import Findings, Status, decide
+from sbgd_jax._swarm.stop import Limits, findings
 
 
 def trial_keys(key: jax.Array, index: jax.Array) -> jax.Array:
@@ -108,11 +109,21 @@ def advance(problem: Problem, spec: Spec, batch: Batch, stretches: Any = None) -
     return batch._replace(swarms=flip(swarms), history=history), left
 
 
-def ending_of(problem: Problem, spec: Spec, batch: Batch) -> Ending:
+def _rest(problem: Problem, spec: Spec, trials: jax.Array, origin: Origin, *end: jax.Array) -> Rest:
+    x, height, tested = end
+    tol = of_trials(problem.method.tol_residual, trials, spec.n_trials)
+    return Rest(x, height, origin, tol, tested)
+
+
+def _price(problem: Problem) -> int:
+    """The values in a turn of the test."""
+    return 1 + problem.objective.cost.differences
+
+
+def _ended(problem: Problem, spec: Spec, batch: Batch) -> tuple[Swarm, Findings, Limits, Rest]:
     """What is known of the trials before their test. One that still runs is `STOPPED`."""
     trials, swarms, _, origin = batch._replace(swarms=flip(batch.swarms))
-    method, limits = per_trial((problem.method, problem.limits), trials, spec.n_trials)
-    if spec.from_guess and not method.descends:
+    if spec.from_guess and not problem.method.descends:
         swarms = with_leader_at(swarms, origin.height < best(swarms)[1], origin.x, origin.height)
     found = findings(swarms, limits_of(problem, spec, trials), best(swarms)[1])
     found = found._replace(
@@ -121,18 +132,48 @@ def ending_of(problem: Problem, spec: Spec, batch: Batch) -> Ending:
         converged=swarms.status == int(Status.CONVERGED),
         max_steps=not spec.pauses and found.max_steps,
     )
-    room, resumed = limits if spec.finishes else None, problem.starts.swarm is not None
-    price = 1 + problem.objective.cost.differences
-    return Ending(swarms, found, origin, method.tol_residual, room, resumed, price, spec.precision)
+    limits = per_trial(problem.limits, trials, spec.n_trials)
+    rest = _rest(problem, spec, trials, origin, *best(swarms), found.converged | found.patience)
+    if spec.finishes:
+        rest = ending.to_finish(rest, swarms, found, limits, _price(problem))
+    return swarms, found, limits, rest
+
+
+def lone_question(problem: Problem, spec: Spec, batch: Batch) -> tuple[Question, jax.Array]:
+    """For a single trial whose test runs elsewhere; and its `tol_residual`."""
+    rest = jax.tree.map(lambda leaf: leaf[0], _ended(problem, spec, batch)[3])
+    return ending.question_of(rest, problem.starts.swarm is not None, spec.precision), rest.tol
+
+
+def _answers(problem: Problem, spec: Spec, trials: jax.Array, rest: Rest) -> Answer:
+    agents = agents_of(problem, spec, trials, spec.n_agents)
+    return ending.answers(agents, rest, problem.starts.swarm is not None, spec.precision)
+
+
+class Claims(NamedTuple):
+    """All that `tested` needs of concluded trials."""
+
+    trials: jax.Array
+    origin: Origin
+    x: jax.Array
+    height: jax.Array
+    status: jax.Array
+
+
+def tested(problem: Problem, spec: Spec, claims: Claims, answer: Answer | None = None) -> jax.Array:
+    """The statuses after the test of the ends, for which an `answer` may be given."""
+    trials, origin, x, height, status = claims
+    rest = _rest(problem, spec, trials, origin, x, height, ending.claims_rest(status))
+    return ending.judged(status, rest, answer or _answers(problem, spec, trials, rest))
 
 
 def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None = None) -> Ends:
-    """Test the ends, unless the `answer` is given, and give each trial its status."""
-    ending, trials, history = ending_of(problem, spec, batch), batch.trials, batch.history
-    swarms, found = ending.swarm, ending.found
-    if spec.moves:
-        agents = agents_of(problem, spec, trials, spec.n_agents)
-        swarms, found = judge(ending, answer or answers(agents, ending))
+    """The ends, with descents finished if the `spec` says so. Otherwise they are yet to be tested."""
+    swarms, found, limits, rest = _ended(problem, spec, batch)
+    trials, history, steps = batch.trials, batch.history, swarms.nit
+    if spec.finishes and spec.moves:
+        answer = answer or _answers(problem, spec, trials, rest)
+        swarms, found = ending.finished(swarms, found, limits, _price(problem), rest, answer)
     if polynomials_of(problem, spec):
         agents = agents_of(problem, spec, trials, spec.n_agents, exact=True)
         swarms = _with_exact_leader(agents, swarms)
@@ -145,12 +186,12 @@ def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None =
             )
     swarms = swarms.replace(status=decide(found))
     if spec.finishes:
-        report(problem, spec, trials, swarms.nit > ending.swarm.nit, swarms)
+        report(problem, spec, trials, swarms.nit > steps, swarms)
     if history is not None:
         history = _hold_last(history, swarms)
 
     counts = ("nit", "nfev", "njev")
-    if ending.resumed:
+    if problem.starts.swarm is not None:
         before = {name: getattr(problem.starts.swarm, name) for name in counts}
         before = of_trials(before, trials, spec.n_trials)
         swarms = swarms.replace(
@@ -166,7 +207,7 @@ def _with_exact_leader(agents: Agents, swarms: Swarm) -> Swarm:
     """With the leader's height from the user's own function, and no live agent's below it."""
     height = agents.map_trials(lambda objective, x: objective.value(x), best(swarms)[:1])
     height = jnp.where(jnp.isfinite(height), height, jnp.inf)[None]
-    leads = indices(swarms.alive) == lowest(swarms.heights, swarms.alive)[None]
+    leads = leading(swarms)
     others = jnp.where(swarms.alive, jnp.maximum(swarms.heights, height), swarms.heights)
     return swarms.replace(heights=jnp.where(leads, height, others))
 

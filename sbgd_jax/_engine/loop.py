@@ -28,7 +28,7 @@ from sbgd_jax._swarm.state import (
     best,
     count,
     flip,
-    indices,
+    leading,
     lowest,
     pick,
     running,
@@ -180,7 +180,7 @@ def advance_all(
     wide = {name: getattr(swarms, name) for name in AGENT_FIELDS}
     alone = swarms.replace(**jax.tree.map(lambda leaf: pick(leaf, leaders)[None], wide))
     alone, _, left = _drain(problem, spec, trials, (alone, None, left), until_alone=False)
-    leads = indices(swarms.alive) == leaders[None]
+    leads = leading(swarms)
     wide = jax.tree.map(
         lambda leaf, end: jnp.where(jnp.expand_dims(leads, range(2, leaf.ndim)), end, leaf),
         wide,

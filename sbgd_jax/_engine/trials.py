@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine import batch as batches
 from sbgd_jax._engine import schedule
-from sbgd_jax._engine.batch import Batch
+from sbgd_jax._engine.batch import Batch, Claims
 from sbgd_jax._engine.choices import is_serial
 from sbgd_jax._engine.one_kernel import one_kernel
 from sbgd_jax._engine.problem import Ends, Problem, Spec, put, shared
+from sbgd_jax._swarm.ending import Answer, Origin
 from sbgd_jax._swarm.objective import Cost
 
 
@@ -57,13 +58,30 @@ def advance(problem: Problem, spec: Spec, batch: Batch, stretches: jax.Array) ->
     return batch._replace(swarms=swarms, history=history)
 
 
-def conclude(problem: Problem, spec: Spec, batch: Batch) -> Ends:
-    """Test the ends, and give each trial its status."""
+def _tested(
+    problem: Problem, spec: Spec, trials: jax.Array, origin: Origin, ends: Ends, answer: Any = None
+) -> Ends:
+    """This is a kernel of its own, so that XLA drops it for a caller who reads no status."""
+    if spec.finishes or not spec.moves:
+        return ends
+
+    def stage(problem: Problem, claims: Claims, _: None) -> Any:
+        return batches.tested(problem, spec, claims, answer), None
+
+    best, swarms, history = ends
+    claims = Claims(trials, origin, *best, swarms.status)
+    status = stage(problem, claims, None)[0] if answer else _in_turn(stage, problem, spec, claims)
+    return best, swarms.replace(status=status), history
+
+
+def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None = None) -> Ends:
+    """Test the ends, unless a lone trial's `answer` is given, and give each trial its status."""
 
     def stage(problem: Problem, batch: Batch, _: None) -> Any:
-        return batches.conclude(problem, spec, batch), None
+        return batches.conclude(problem, spec, batch, answer), None
 
-    return _in_turn(stage, problem, spec, batch)
+    ends = stage(problem, batch, None)[0] if answer else _in_turn(stage, problem, spec, batch)
+    return _tested(problem, spec, batch.trials, batch.origin, ends, answer)
 
 
 def run_alone(problem: Problem, spec: Spec) -> Batch:
@@ -85,15 +103,14 @@ def size_of(spec: Spec, cost: Cost, dim: int, n_trials: int) -> int:
 def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -> Ends:
     """Trials `first` to `first + n_trials`. Those past the experiment's end are padding."""
 
+    def untested(problem: Problem, trials: jax.Array, end: jax.Array) -> Any:
+        batch = batches.advance(problem, spec, batches.begin(problem, spec, trials, end))[0]
+        return (batch.trials, batch.origin, batches.conclude(problem, spec, batch)), end
+
     def whole(problem: Problem, trials: jax.Array, end: jax.Array) -> Ends:
-        batch = batches.begin(problem, spec, trials, end)
-        return batches.conclude(problem, spec, batches.advance(problem, spec, batch)[0])
+        return _tested(problem, spec, *_in_turn(untested, problem, spec, trials, end))
 
     end = jnp.minimum(first + n_trials, spec.n_trials)
-    if is_serial(problem, spec):
-        trials = first + jnp.arange(n_trials, dtype=jnp.int32)
-        return _in_turn(lambda *inputs: (whole(*inputs), inputs[2]), problem, spec, trials, end)
-
     size = size_of(spec, problem.objective.cost, problem.objective.tree.dim, n_trials)
     rows = jnp.arange(size, dtype=jnp.int32)
     if size == n_trials:

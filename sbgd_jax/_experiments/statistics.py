@@ -33,7 +33,7 @@ class Summary:
         squared_distance: Its square.
         loss: The final value of the objective.
         nit: Iterations.
-        nfev: FlatObjective values.
+        nfev: Objective values.
         njev: Gradients.
     """
 

@@ -11,8 +11,8 @@ from sbgd_jax._local.solver import BAD_GRADIENT, GOING, NOISY, STALLED, UNBOUNDE
 from sbgd_jax._local.tolerances import precision
 from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.objective import FlatObjective
-from sbgd_jax._swarm.state import Swarm, best, indices, lowest, tally
-from sbgd_jax._swarm.status import Findings
+from sbgd_jax._swarm.state import Swarm, best, leading, tally
+from sbgd_jax._swarm.status import Findings, Status, decide, is_among
 from sbgd_jax._swarm.stop import Limits
 
 # A minimum within this share of the starts' reach is near; with a coarse stop rule, ten times it.
@@ -51,7 +51,7 @@ def swarm_steps(max_steps: jax.Array) -> jax.Array:
 
 def with_leader_at(swarm: Swarm, who: jax.Array, x: jax.Array, height: jax.Array) -> Swarm:
     """The swarm, with the leader of some trials moved to a lower point."""
-    moves = who[None] & (indices(swarm.alive) == lowest(swarm.heights, swarm.alive)[None])
+    moves = who[None] & leading(swarm)
     return swarm.replace(
         positions=jnp.where(moves[..., None], x[None], swarm.positions),
         heights=jnp.where(moves, height[None], swarm.heights),
@@ -102,17 +102,21 @@ class Answer(NamedTuple):
     turns: jax.Array
 
 
-def _question(
-    ending: "Ending",
-    x: jax.Array,
-    height: jax.Array,
-    origin: Origin,
-    tol: Any,
-    budget: Any,
-    on: Any,
-) -> Question:
-    """With a `budget` of evaluations the test goes on to the minimum, and asks for more."""
-    unit, length = _unit(origin, x, tol, ending.resumed), verify.round_length(len(x))
+class Rest(NamedTuple):
+    """Trials that have ended, as their test sees them."""
+
+    x: jax.Array
+    height: jax.Array
+    origin: Origin
+    tol: jax.Array
+    tested: jax.Array  # Which of them have come to rest, or are to be finished.
+    budget: jax.Array | None = None  # The turns for going on to the minimum, if that is wanted.
+
+
+def question_of(rest: Rest, resumed: bool, noise: float) -> Question:
+    """For one trial. With a budget the test asks for more. `noise` is relative, or 0."""
+    x, height, origin, tol, on, budget = rest
+    unit, length = _unit(origin, x, tol, resumed), verify.round_length(len(x))
     near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
     gain, fine = jnp.full_like(height, jnp.inf), jnp.bool_(False)
     further = jnp.int32(_FURTHER_ROUNDS * length)
@@ -125,9 +129,7 @@ def _question(
             fine & (height < origin.height), _GAIN_IF_FINISHING * (origin.height - height), gain
         )
         further = jnp.where(fine, budget, further)
-    standard = verify.Standard(
-        unit, origin.x, near, gain, _CLEAR_GAIN, precision=ending.precision or None
-    )
+    standard = verify.Standard(unit, origin.x, near, gain, _CLEAR_GAIN, precision=noise or None)
     return Question(
         standard, x, height, jnp.where(on, jnp.int32(_ROUNDS * length), 0), further, fine
     )
@@ -142,90 +144,73 @@ def answer_of(question: Question, last: verify.Test, tol: Any) -> Answer:
     return Answer(last.ending, last.lower, coarse, last.best.x, last.best.value, last.turns)
 
 
-def _budget(swarm: Swarm, limits: Limits, price: int) -> jax.Array:
-    """The turns that each trial has left for its finish, at `price` values each."""
-    steps = jnp.minimum(limits.max_steps[0] - swarm.nit, 10_000)
-    budget = steps * min(max(len(swarm.alive), _TURNS_FOR_A_STEP), 10_000)
-    return (
-        budget
-        if limits.max_evals is None
-        else jnp.minimum(budget, (limits.max_evals[0] - swarm.nfev) // price)
-    )
+def answers(agents: Agents, rest: Rest, resumed: bool, noise: float) -> Answer:
+    """Test each trial that is to be `tested`."""
 
-
-class Ending(NamedTuple):
-    """Trials that have ended, before their test."""
-
-    swarm: Swarm
-    found: Findings
-    origin: Origin
-    tol: jax.Array
-    limits: Limits | None  # Those within which to finish the descent, if it is to be finished.
-    resumed: bool
-    price: int  # The values in a turn of the test.
-    precision: float  # The relative noise that was measured in them, or 0.
-
-
-def _inputs(ending: Ending) -> tuple[jax.Array, jax.Array, Origin, jax.Array, Any, jax.Array]:
-    swarm, found, origin, tol, limits, _, price, _ = ending
-    at_rest, budget = found.converged | found.patience, None
-    if limits is not None:
-        budget = _budget(swarm, limits, price)
-        at_rest |= found.max_steps & (budget > 0)
-    return *best(swarm), origin, tol[0], budget, at_rest
-
-
-def lone_question(ending: Ending) -> Question:
-    """For a single trial, whose test runs elsewhere."""
-    return _question(ending, *jax.tree.map(lambda leaf: leaf[0], _inputs(ending)))
-
-
-def answers(agents: Agents, ending: Ending) -> Answer:
-    """Test each trial that rests."""
-
-    def answer(objective: FlatObjective, *inputs: Any) -> Answer:
-        question = _question(ending, *inputs)
+    def answer(objective: FlatObjective, one: Rest) -> Answer:
+        question = question_of(one, resumed, noise)
         evaluate, standard = objective.value_and_gradient, question.standard
         last = verify.run(evaluate, standard, objective.box, question.begin(), question.goes_on)
-        return answer_of(question, last, tol=inputs[3])
+        return answer_of(question, last, one.tol)
 
-    return agents.map_trials(answer, _inputs(ending))
+    return agents.map_trials(answer, (rest,))
 
 
-def judge(ending: Ending, test: Answer) -> tuple[Swarm, Findings]:
-    """The findings, with those of the test.
-
-    No position or count changes, unless the descent is to be finished. That then counts as one
-    more iteration.
-    """
-    swarm, found, origin, _, limits, _, price, _ = ending
-    x, height, _, _, budget, at_rest = _inputs(ending)
+def _faults(found: Findings, rest: Rest, test: Answer) -> Findings:
+    """With what the test has found wrong. `bad_step` says that it could not tell."""
+    x, height, origin = rest[:3]
     # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
     size = jnp.max(jnp.maximum(jnp.maximum(abs(origin.low), abs(origin.high)), 1), axis=1)
     diverged = (height > origin.height) & (jnp.max(abs(x), axis=1) > _DIVERGED * size)
-    unfinished = test.lower & (test.ending == GOING)
-    short = (test.ending == STALLED) | (at_rest & diverged)
-    found = found._replace(
+    return found._replace(
         noisy=test.ending == NOISY,
         unbounded=test.ending == UNBOUNDED,
         bad_gradient=test.ending == BAD_GRADIENT,
+        bad_step=(test.ending == STALLED) | (rest.tested & diverged),
     )
-    if limits is None or budget is None:
-        return swarm, found._replace(
-            bad_step=short | test.lower, precision=test.coarse & found.converged
-        )
 
-    takes = test.lower & (test.turns <= budget) & (test.height <= height) & (test.ending <= STALLED)
+
+def claims_rest(status: jax.Array) -> jax.Array:
+    """Whether a status is a success only if the test bears it out."""
+    return is_among(status, (Status.CONVERGED, Status.PATIENCE))
+
+
+def judged(status: jax.Array, rest: Rest, test: Answer) -> jax.Array:
+    """The statuses after a test that moves nothing."""
+    converged = status == int(Status.CONVERGED)
+    found = Findings(precision=test.coarse & converged, converged=converged, patience=True)
+    found = _faults(found, rest, test)
+    found = found._replace(bad_step=found.bad_step | test.lower)
+    return jnp.where(claims_rest(status), decide(found), status)
+
+
+def to_finish(rest: Rest, swarm: Swarm, found: Findings, limits: Limits, price: int) -> Rest:
+    """With the turns that each trial has left for its finish, at `price` values each."""
+    steps = jnp.minimum(limits.max_steps[0] - swarm.nit, 10_000)
+    budget = steps * min(max(len(swarm.alive), _TURNS_FOR_A_STEP), 10_000)
+    if limits.max_evals is not None:
+        budget = jnp.minimum(budget, (limits.max_evals[0] - swarm.nfev) // price)
+    return rest._replace(tested=rest.tested | (found.max_steps & (budget > 0)), budget=budget)
+
+
+def finished(
+    swarm: Swarm, found: Findings, limits: Limits, price: int, rest: Rest, test: Answer
+) -> tuple[Swarm, Findings]:
+    """After a test that has gone on to the minimum. That counts as one more iteration."""
+    found, budget = _faults(found, rest, test), rest.budget
+    assert budget is not None
+    takes = test.lower & (test.turns <= budget) & (test.height <= rest.height)
+    takes &= test.ending <= STALLED
     spent, wanted = jnp.where(takes, test.turns, 0), tally(swarm.nfev, price * test.turns)
     swarm = with_leader_at(swarm, takes, test.x, test.height).replace(
         nit=swarm.nit + takes.astype(jnp.int32),
         nfev=tally(swarm.nfev, price * spent),
         njev=tally(swarm.njev, spent),
     )
-    passes = at_rest & (~test.lower | (takes & ~unfinished))
+    passes = rest.tested & (~test.lower | (takes & (test.ending != GOING)))
     return swarm, found._replace(
         target=limits.target is not None and best(swarm)[1] <= limits.target[0],
-        bad_step=short & ((budget > 0) | ~test.lower),
+        bad_step=found.bad_step & ((budget > 0) | ~test.lower),
         precision=test.coarse & passes & ~test.lower,
         converged=passes & (test.lower | found.converged | jnp.logical_not(found.patience)),
         patience=passes & found.patience,

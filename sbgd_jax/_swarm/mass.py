@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sbgd_jax._swarm.agents import Agents
-from sbgd_jax._swarm.state import Swarm, count, indices, lowest, pick, running
+from sbgd_jax._swarm.state import Swarm, count, leading, lowest, pick, running
 
 
 def curve(
@@ -38,7 +38,7 @@ def relative_heights(swarm: Swarm) -> jax.Array:
 def exchange(swarm: Swarm, shed: jax.Array, elimination: str, tol_mass: ArrayLike) -> Swarm:
     """Each agent hands the leader the share `shed` of its mass, or all of it if it dies."""
     masses, alive, on = swarm.masses, swarm.alive, running(swarm)[None]
-    leads = indices(alive) == lowest(swarm.heights, alive)[None]
+    leads = leading(swarm)
     kept = masses - shed * masses
     survives = alive
     if elimination != "none":

@@ -28,7 +28,7 @@ class Swarm:
         memory: What the method keeps per agent: optax states and random keys.
         status: A `Status` code.
         nit: Iterations so far.
-        nfev: FlatObjective values so far.
+        nfev: Objective values so far.
         njev: Gradients so far.
         moved: How far the best position moved in the last iteration.
         record: The least height seen.
@@ -89,6 +89,11 @@ def lowest(heights: jax.Array, among: jax.Array) -> jax.Array:
     last = np.int32(len(among) - 1)
     pairs = jnp.where(among, heights, jnp.inf), jnp.where(among, indices(among), last)
     return jax.lax.reduce(pairs, (np.array(np.inf, heights.dtype), last), _lower, (0,))[1]
+
+
+def leading(swarm: Swarm) -> jax.Array:
+    """[N, B], the mask of each trial's leader."""
+    return indices(swarm.alive) == lowest(swarm.heights, swarm.alive)[None]
 
 
 def pick(leaf: jax.Array, agents: jax.Array) -> jax.Array:
