@@ -12,7 +12,6 @@ from sbgd_jax._engine.memory import refuse_if_too_large
 from sbgd_jax._engine.problem import Ends, History, Problem, Spec, Starts, of_trials, per_trial
 from sbgd_jax._engine.tile import each
 from sbgd_jax._swarm import ending
-from sbgd_jax._swarm.agents import Agents
 from sbgd_jax._swarm.birth import new_swarm
 from sbgd_jax._swarm.ending import Answer, Origin, Question, Rest, origin_of, with_leader_at
 from sbgd_jax._swarm.method import Method
@@ -174,10 +173,12 @@ def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None =
     if spec.finishes and spec.moves:
         answer = answer or _answers(problem, spec, trials, rest)
         swarms, found = ending.finished(swarms, found, limits, _price(problem), rest, answer)
-    if polynomials_of(problem, spec):
+    x, height = best(swarms)
+    if polynomials_of(problem, spec):  # The answer's height comes from the user's own function.
         agents = agents_of(problem, spec, trials, spec.n_agents, exact=True)
-        swarms = _with_exact_leader(agents, swarms)
-        height = best(swarms)[1]
+        height = agents.map_trials(lambda objective, x: objective.value(x), (x,))
+        height = jnp.where(jnp.isfinite(height), height, jnp.inf)
+        swarms = _with_lowest(swarms, height[None])
         found = found._replace(not_finite=~(height < jnp.inf))
         if history is not None and problem.method.descends:  # So that it still never rises.
             history = history._replace(
@@ -197,19 +198,15 @@ def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None =
         swarms = swarms.replace(
             **{name: tally(before[name], getattr(swarms, name)) for name in counts}
         )
-    ends = best(swarms)
     if not spec.keep_swarm:
         swarms = swarms.replace(**dict.fromkeys(vars(swarms).keys() - {"status", *counts}))
-    return ends, flip(swarms), history
+    return (x, height), flip(swarms), history
 
 
-def _with_exact_leader(agents: Agents, swarms: Swarm) -> Swarm:
-    """With the leader's height from the user's own function, and no live agent's below it."""
-    height = agents.map_trials(lambda objective, x: objective.value(x), best(swarms)[:1])
-    height = jnp.where(jnp.isfinite(height), height, jnp.inf)[None]
-    leads = leading(swarms)
+def _with_lowest(swarms: Swarm, height: jax.Array) -> Swarm:
+    """With this height for the leader, and no live agent's below it."""
     others = jnp.where(swarms.alive, jnp.maximum(swarms.heights, height), swarms.heights)
-    return swarms.replace(heights=jnp.where(leads, height, others))
+    return swarms.replace(heights=jnp.where(leading(swarms), height, others))
 
 
 def _hold_last(history: History, swarms: Swarm) -> History:

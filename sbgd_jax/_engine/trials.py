@@ -105,10 +105,11 @@ def solve_range(problem: Problem, spec: Spec, first: jax.Array, n_trials: int) -
 
     def untested(problem: Problem, trials: jax.Array, end: jax.Array) -> Any:
         batch = batches.advance(problem, spec, batches.begin(problem, spec, trials, end))[0]
-        return (batch.trials, batch.origin, batches.conclude(problem, spec, batch)), end
+        return (batch.origin, batches.conclude(problem, spec, batch)), end
 
     def whole(problem: Problem, trials: jax.Array, end: jax.Array) -> Ends:
-        return _tested(problem, spec, *_in_turn(untested, problem, spec, trials, end))
+        origin, ends = _in_turn(untested, problem, spec, trials, end)
+        return _tested(problem, spec, jnp.minimum(trials, spec.n_trials - 1), origin, ends)
 
     end = jnp.minimum(first + n_trials, spec.n_trials)
     size = size_of(spec, problem.objective.cost, problem.objective.tree.dim, n_trials)
