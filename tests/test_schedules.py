@@ -159,7 +159,7 @@ def test_one_kernel_holds_every_plain_operation_and_results_do_not_need_it(monke
         return "xla_cpu_small_call" in lowered.as_text(), lowered.compile()(KEY)
 
     asked, values = solve()
-    monkeypatch.setattr(one_kernel, "set_xla_metadata", lambda x, **_: x)
+    monkeypatch.setattr(one_kernel, "find", lambda name: lambda x, **_: x)
     sbgd._engine.compiling._place.cache_clear()
     still_asked, plain_values = solve()
     sbgd._engine.compiling._place.cache_clear()

@@ -32,7 +32,7 @@ def is_brief(call: Call) -> bool:
     work = spec.n_agents * (cost.work + 10 * call.traced.layout.dim + 20)
     closed = not (spec.report or spec.devices or cost.may_raise or cost.on_host or cost.loops)
     small = spec.n_trials == 1 and work <= _MOST_WORK and call.limits.max_steps <= _MOST_STEPS
-    return closed and small and spec.unsharded and jax.default_backend() == "cpu"
+    return closed and small and spec.unsharded and spec.schedule.on_cpu
 
 
 def _swarm(call: Call) -> tuple[Batch, Any]:

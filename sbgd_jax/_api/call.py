@@ -16,6 +16,7 @@ from sbgd_jax._checks import is_concrete, size
 from sbgd_jax._engine.compiling import Static, is_eager
 from sbgd_jax._engine.devices import moved_to
 from sbgd_jax._engine.explicit import is_sharded
+from sbgd_jax._engine.machine import platform_of
 from sbgd_jax._engine.problem import Spec, Starts
 from sbgd_jax._engine.schedule import Schedule
 from sbgd_jax._inputs import checks
@@ -117,6 +118,10 @@ def run_swarms(
     if is_sharded((traced, starts)):
         spec = dataclasses.replace(spec, devices=())
     inputs = traced, starts, method, bounds, limits
+    if schedule.backend is None:
+        platform = spec.devices[0].platform if spec.devices else platform_of(inputs)
+        known = platform if platform in ("cpu", "tpu") else "gpu"
+        spec = dataclasses.replace(spec, schedule=dataclasses.replace(schedule, backend=known))
     if eager := is_eager(inputs):
         arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
         spec = dataclasses.replace(spec, unsharded=all(len(a.devices()) == 1 for a in arrays))

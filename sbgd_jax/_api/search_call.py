@@ -12,6 +12,7 @@ from sbgd_jax._api.traced_search import search_traced
 from sbgd_jax._checks import is_concrete, require, size
 from sbgd_jax._engine.compiling import Static
 from sbgd_jax._engine.devices import home_of
+from sbgd_jax._engine.machine import platform_of
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.bounds import checked_bounds
 from sbgd_jax._inputs.calling import as_tuple
@@ -103,11 +104,13 @@ def _eagerly(
 ) -> Any:
     problem = eager_problem(objective, constraints, layout, hints)
     shape, seconds = problem.shape, options.max_seconds
-    report, task = _prepared(shape, problem.cost, problem.by_differences, layout, hints, options)
     # The step that the deadline interrupts, and then a fit's errors, have to end in time too.
     deadline = None if seconds is None else began + seconds - 2 * shape.dense_seconds
     watch = Watch(deadline, options.callback, options.progress)
     with jax.default_device(home_of((problem.data, hints.x0))):
+        report, task = _prepared(
+            shape, problem.cost, problem.by_differences, layout, hints, options
+        )
         return search_eagerly(problem, layout, report, task, options.key, watch)
 
 
@@ -154,7 +157,7 @@ def _prepared(
         bounded=hints.bounds is not None,
         budget=budget,
         seconds=max_seconds if options.spends else None,
-        on_cpu=jax.default_backend() == "cpu",
+        on_cpu=platform_of() == "cpu",
         eager=current_entry().eager,
         has_target=options.target is not None,
     )

@@ -8,10 +8,11 @@ from concurrent.futures import Future, wait
 from typing import Any, Generic, TypeVar
 
 import jax
-from jax.extend.core import find_top_trace, take_current_trace
 
 from sbgd_jax._checks import is_concrete
+from sbgd_jax._engine.machine import platform_of
 from sbgd_jax._engine.relay import RELAY, relayed
+from sbgd_jax._jax_internals import is_tracing
 
 _T = TypeVar("_T")
 # Each holds its machine code, so their number is bounded. An eager call takes up to four.
@@ -126,8 +127,8 @@ def compile_aside(
     if start and (not place or place[0].failed()):
         # Settings belong to a thread, so all that reads them happens on the caller's.
         lowered = _flat(function, structure).lower(*leaves)
-        chosen = effort is not None and jax.default_backend() == "cpu"
-        chosen &= not jax.config.read("jax_disable_most_optimizations")
+        chosen = effort is not None and platform_of(leaves) == "cpu"
+        chosen &= not jax.config.values.get("jax_disable_most_optimizations")
         options = {"xla_backend_optimization_level": effort} if chosen else None
         place[:] = [Compilation(lambda: lowered.compile(options))]
     return place[0] if place else None
@@ -145,5 +146,4 @@ def is_interruption(error: BaseException) -> bool:
 
 def is_eager(*inputs: Any) -> bool:
     """Whether a call on these inputs runs now, under no `jit`, `vmap` or `grad`."""
-    with take_current_trace() as current, jax.core.eval_context():
-        return current is find_top_trace(()) and is_concrete(inputs)
+    return not is_tracing() and is_concrete(inputs)

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax.export import is_symbolic_dim
-from jax.extend.core import Var, jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 
-from sbgd_jax._engine.one_kernel import is_plain
+from sbgd_jax._engine.one_kernel import is_plain_operation
+from sbgd_jax._engine.polynomials import NAMES
 from sbgd_jax._swarm.objective import Cost
 
 # In additions.
@@ -36,6 +37,7 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
     """The cost of running a jaxpr once, without what does not depend on some of its `inputs`."""
     work, width, length, differences = 0.0, 1, 0, 0
     on_host = may_raise = loops = False
+    plain = True
     elementary: frozenset[str] = frozenset()
     varying = set(inputs or jaxpr.invars)
     for equation in jaxpr.eqns:
@@ -43,7 +45,8 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
         inner_costs = list(map(cost_of, jaxprs_in_params(equation.params)))
         may_raise |= name.endswith("_callback")
         may_raise |= any(cost.may_raise for cost in inner_costs)
-        if not any(isinstance(var, Var) and var in varying for var in equation.invars):
+        plain &= is_plain_operation(equation) and all(cost.plain for cost in inner_costs)
+        if not any(not isinstance(var, Literal) and var in varying for var in equation.invars):
             continue
         varying.update(equation.outvars)
         size = max(map(_size, equation.outvars), default=0)
@@ -61,7 +64,7 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
             price *= _COMPLEX
         work, width, length = work + price * size, max(width, size), length + 1
         loops |= name in ("while", "cond")
-        elementary |= {name} & {"sin", "cos", "exp", "log"}
+        elementary |= {name} & NAMES
         on_host |= name in ("pure_callback", "io_callback", "sbgd_numpy_call")
         callers = equation.params.get("callback"), *inner_costs
         differences = max(getattr(each, "differences", 0) for each in callers) or differences
@@ -71,6 +74,4 @@ def cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
             work, width = work + trips * inner.work, max(width, inner.width)
             elementary, on_host = elementary | inner.elementary, on_host or inner.on_host
             loops, length = loops or inner.loops, length + inner.length
-    return Cost(
-        work, width, elementary, on_host, may_raise, differences, loops, length, is_plain(jaxpr)
-    )
+    return Cost(work, width, elementary, on_host, may_raise, differences, loops, length, plain)

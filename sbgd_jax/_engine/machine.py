@@ -1,12 +1,26 @@
-"""The memory and the cores that this process may use. In a container, those are its limits."""
+"""The platform, memory and cores that this process has. In a container, those are its limits."""
 
 import contextlib
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+import jax
+
+from sbgd_jax._checks import is_concrete
 
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def platform_of(tree: Any = ()) -> str:
+    """That of the devices to which any of some arrays are pinned, or else of the default one."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(default, "platform", default) or jax.default_backend()
 
 
 def _limits(controller: str, *names: str) -> Iterator[list[float]]:

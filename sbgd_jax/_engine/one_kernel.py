@@ -12,12 +12,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.export import is_symbolic_dim
 from jax.extend.core import jaxpr_as_fun
 
 from sbgd_jax._engine import reductions
-from sbgd_jax._engine.rewriting import CALLS, equations, rewritten
+from sbgd_jax._engine.rewriting import CALLS, call_traced, equations, rewritten
+from sbgd_jax._jax_internals import find
 
 _T = TypeVar("_T")
 
@@ -44,41 +44,45 @@ def _is_plain_type(kind: Any) -> bool:
     return not is_complex and not any(map(is_symbolic_dim, kind.shape))
 
 
-def is_plain(jaxpr: Any, also: frozenset[str] = frozenset()) -> bool:
-    """Whether one kernel can hold it. JAX 0.10 fails to compile one that holds anything else."""
-    return all(
-        (equation.primitive.name in _PLAIN or equation.primitive.name in also)
-        and all(_is_plain_type(var.aval) for var in (*equation.invars, *equation.outvars))
-        for equation in equations(jaxpr)
-    )
+def is_plain_operation(equation: Any, also: frozenset[str] = frozenset()) -> bool:
+    """Whether one kernel can hold it, apart from what is nested in it."""
+    name, variables = equation.primitive.name, (*equation.invars, *equation.outvars)
+    return (name in _PLAIN or name in also) and all(_is_plain_type(var.aval) for var in variables)
+
+
+def _is_plain(jaxpr: Any) -> bool:
+    """JAX 0.10 fails to compile a kernel that holds anything else."""
+    return all(is_plain_operation(equation, _OF_THE_ENGINE) for equation in equations(jaxpr))
 
 
 def is_possible(unsharded: bool) -> bool:
     """Whether nothing would add to a kernel: collectives, or flags that call for libraries."""
     mesh = jax.sharding.get_abstract_mesh()
     alone = (unsharded or jax.device_count() == 1) if mesh.empty else mesh.are_all_axes_manual
-    return alone and not re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
+    libraries = re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
+    return alone and not libraries and find("set_xla_metadata") is not None
 
 
 def _marked(function: Callable[..., Any], **marks: str) -> Callable[..., Any]:
     """A call that XLA keeps. A mark goes on what made an output, and any of those may go unused."""
     # Behind a barrier, JAX cannot pass an input on as an output, which would mark its maker.
     call = jax.jit(lambda *inputs: list(map(lax.optimization_barrier, function(*inputs))))
-    mark = partial(set_xla_metadata, inlineable="false", **marks)
+    mark = partial(find("set_xla_metadata"), inlineable="false", **marks)
     return lambda *inputs: list(map(mark, call(*inputs)))
 
 
 def one_kernel(unsharded: bool, function: Callable[..., _T], *args: Any) -> _T:
     """`function(*args)`, as one kernel if it can be. It must not be batched or differentiated."""
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    inputs = jax.tree.leaves(args)
-    if is_possible(unsharded) and is_plain(program, _OF_THE_ENGINE):
+
+    def wrap(program: Any) -> Callable[..., Any]:
+        if not (is_possible(unsharded) and _is_plain(program)):
+            return jaxpr_as_fun(program)
         run = jaxpr_as_fun(rewritten(program, reductions.choose))
-        if jax.__version_info__ < (0, 12):
-            # XLA aborts on a kernel with an unused input. An inner call uses each, unless that is
-            # a constant, which a barrier hides.
-            run, inputs = _marked(run), list(map(lax.optimization_barrier, inputs))
-        outputs = _marked(run, xla_cpu_small_call="true")(*inputs)
-    else:
-        outputs = jaxpr_as_fun(program)(*inputs)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        if jax.__version_info__ >= (0, 12):
+            return _marked(run, xla_cpu_small_call="true")
+        # XLA aborts on a kernel with an unused input. An inner call uses each, unless that is a
+        # constant, which a barrier hides.
+        kernel = _marked(_marked(run), xla_cpu_small_call="true")
+        return lambda *inputs: kernel(*map(lax.optimization_barrier, inputs))
+
+    return call_traced(function, wrap, *args)

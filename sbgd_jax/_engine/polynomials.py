@@ -12,7 +12,7 @@ from jax.interpreters import batching
 from jax.tree_util import Partial
 
 from sbgd_jax._engine import elementary
-from sbgd_jax._engine.rewriting import rewritten, stand_in
+from sbgd_jax._engine.rewriting import call_traced, rewritten, stand_in
 from sbgd_jax._swarm.objective import FlatObjective
 
 
@@ -34,6 +34,7 @@ _STAND_INS = {
     ("exp", "float64"): _elementwise(lax.exp_p, elementary.exp),
     ("log", "float64"): _elementwise(lax.log_p, elementary.log),
 }
+NAMES = frozenset(name for name, _ in _STAND_INS)
 
 
 def by_polynomials(
@@ -46,9 +47,7 @@ def by_polynomials(
             return None
         return _STAND_INS.get((name, equation.outvars[0].aval.dtype.name))
 
-    program, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    outputs = jaxpr_as_fun(rewritten(program, choose))(x)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return call_traced(function, lambda program: jaxpr_as_fun(rewritten(program, choose)), x)
 
 
 def with_polynomials(objective: FlatObjective, names: frozenset[str]) -> FlatObjective:

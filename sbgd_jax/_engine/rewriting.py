@@ -1,12 +1,15 @@
 """Putting other code in the place of some of JAX's operations, at any depth of a traced program."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxprs_in_params
+from jax.extend.core import Primitive, jaxprs_in_params
 from jax.interpreters import mlir
 
+from sbgd_jax._jax_internals import is_jaxpr, with_equations
+
+_T = TypeVar("_T")
 CALLS = frozenset(
     {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 )
@@ -37,7 +40,7 @@ def rewritten(jaxpr: Any, choose: Callable[[Any], Primitive | None]) -> Any:
     def parameter(value: Any) -> Any:
         if type(value) is tuple:
             return tuple(map(parameter, value))
-        return rewritten(value, choose) if isinstance(value, Jaxpr | ClosedJaxpr) else value
+        return rewritten(value, choose) if is_jaxpr(value) else value
 
     def rewrite(equation: Any) -> Any:
         if equation.primitive.name in _NESTING:
@@ -50,6 +53,10 @@ def rewritten(jaxpr: Any, choose: Callable[[Any], Primitive | None]) -> Any:
     new = list(map(rewrite, jaxpr.eqns))
     if all(one is other for one, other in zip(new, jaxpr.eqns, strict=True)):
         return jaxpr
-    if isinstance(jaxpr, Jaxpr):
-        return jaxpr.replace(eqns=new)
-    return jaxpr.replace(jaxpr=jaxpr.jaxpr.replace(eqns=new))
+    return with_equations(jaxpr, new)
+
+
+def call_traced(function: Callable[..., _T], wrap: Callable[[Any], Any], *args: Any) -> _T:
+    """`function(*args)`, by the function of flat lists that `wrap` makes of its jaxpr."""
+    program, shapes = jax.make_jaxpr(lambda *all: function(*all), return_shape=True)(*args)
+    return jax.tree.unflatten(jax.tree.structure(shapes), wrap(program)(*jax.tree.leaves(args)))

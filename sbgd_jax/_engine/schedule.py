@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sbgd_jax._engine.machine import platform_of
 from sbgd_jax._swarm.objective import Cost
 
 
@@ -20,7 +21,7 @@ class Schedule:
         ladder: How many step sizes each agent tries at once.
         narrow: Whether trials that are down to one agent finish in a loop of their own. That
             speeds up long runs and takes longer to compile.
-        backend: Choose sizes for this backend ("cpu", "gpu" or "tpu") instead of the default one.
+        backend: Choose sizes for this backend ("cpu", "gpu" or "tpu"), and not for the data's.
         serial: Whether to take one trial and one agent at a time, in loops that a CPU runs as a
             single kernel. That suits cheap objectives, and has no use for `block` and `tile`.
         polynomials: Whether a CPU may take the objective's sin, cos, exp and log from
@@ -49,7 +50,7 @@ class Schedule:
     @property
     def on_cpu(self) -> bool:
         """Whether sizes are chosen for a CPU."""
-        return (self.backend or jax.default_backend()) == "cpu"
+        return (self.backend or platform_of()) == "cpu"
 
 
 class Sizes(NamedTuple):

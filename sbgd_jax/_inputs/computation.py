@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import Literal, jaxpr_as_fun
 from jax.tree_util import Partial
 
 from sbgd_jax import _loops as loops
@@ -16,6 +16,7 @@ from sbgd_jax._engine.compiling import is_eager
 from sbgd_jax._engine.cost import cost_of
 from sbgd_jax._engine.rewriting import equations as all_equations
 from sbgd_jax._inputs.identity import identity_of
+from sbgd_jax._jax_internals import new_variable, opened, with_inputs, without_refs
 from sbgd_jax._swarm.objective import Cost
 
 # With more constants than this, reading them at run time slows the compiler down.
@@ -28,17 +29,17 @@ def _is_too_wide(aval: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype != jax.dtypes.canonicalize_dtype(dtype)
 
 
-def _lifted(equations: list[Any]) -> tuple[list[Any], dict[Var, Any]]:
+def _lifted(equations: list[Any]) -> tuple[list[Any], dict[Any, Any]]:
     """The equations with variables in place of their float constants, and those constants."""
-    numbers: dict[Var, Any] = {}
+    numbers: dict[Any, Any] = {}
 
     def lift(var: Any) -> Any:
         aval: Any = var.aval
         if not isinstance(var, Literal) or aval.shape or aval.dtype.kind != "f":
             return var
-        if _is_too_wide(aval):
+        if _is_too_wide(aval) or (new := new_variable(aval)) is None:
             return var
-        numbers[new := Var(aval)] = np.asarray(var.val, aval.dtype)
+        numbers[new] = np.asarray(var.val, aval.dtype)
         return new
 
     def rewrite(equation: Any) -> Any:
@@ -59,8 +60,8 @@ class Computation:
     """
 
     def __init__(self, jaxpr: Any, structure: Any, eager: bool) -> None:
-        self.jaxpr, self._structure = jaxpr, structure
-        self.formula, rules = identity_of(jaxpr)
+        self._closed, self.jaxpr, self._structure = jaxpr, opened(jaxpr), structure
+        self.formula, rules = identity_of(self.jaxpr)
         self.has_rules = bool(rules)
         self._key = self.formula, None if eager else rules, structure
         self._hash = hash(self._key)
@@ -86,7 +87,7 @@ class Computation:
         x = loops.varied(x, loops.axes_of(self.jaxpr.invars[-1].aval))
         wide = any(map(_is_too_wide, self._avals))
         with jax.enable_x64(True) if wide else contextlib.nullcontext():
-            outputs = jax.core.eval_jaxpr(self.jaxpr, [], *scalars, *arrays, x)
+            outputs = jaxpr_as_fun(self._closed)(*scalars, *arrays, x)
         return jax.tree.unflatten(self._structure, outputs)
 
 
@@ -97,23 +98,13 @@ def _as_array(constant: Any, aval: Any) -> jax.Array:
 
 def _without_refs(closed: Any) -> Any:
     """A pure function, in which each ref begins with the value that it has now."""
-    types = (var.aval for equation in all_equations(closed.jaxpr) for var in equation.invars)
+    old = opened(closed)
+    types = (var.aval for equation in all_equations(old) for var in equation.invars)
     if not any(isinstance(aval, jax.ref.AbstractRef) for aval in types):
         return closed
-    from jax._src.state.discharge import discharge_state
-
-    def pure(*inputs: Any) -> Any:
-        return jaxpr_as_fun(discharged)(*values, *inputs)[: len(old.outvars)]
-
-    old, values = closed.jaxpr, [v[...] if isinstance(v, jax.Ref) else v for v in closed.consts]
-    opened = _with_inputs(old, [*old.constvars, *old.invars], old.eqns)
-    discharged = discharge_state(ClosedJaxpr(opened, []))
-    return jax.make_jaxpr(pure)(*(var.aval for var in old.invars))
-
-
-def _with_inputs(old: Any, inputs: list[Any], equations: list[Any]) -> Any:
-    names = old.debug_info.with_unknown_names()
-    return Jaxpr([], inputs, old.outvars, equations, old.effects, names)
+    values = [value[...] if isinstance(value, jax.Ref) else value for value in closed.consts]
+    pure = without_refs(with_inputs(old, [*old.constvars, *old.invars], old.eqns))
+    return jax.make_jaxpr(lambda *inputs: pure(*values, *inputs))(*(v.aval for v in old.invars))
 
 
 def split(function: Callable[..., Any], arrays: Sequence[Any], x: Any) -> Any:
@@ -124,10 +115,10 @@ def split(function: Callable[..., Any], arrays: Sequence[Any], x: Any) -> Any:
     # A new function each time, or JAX would answer from its cache.
     closed, shapes = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(arrays, x)
     closed = _without_refs(closed)
-    old = closed.jaxpr
+    old = opened(closed)
     data = [*map(_as_array, closed.consts, [var.aval for var in old.constvars]), *arrays]
     eager = is_eager(data)
     equations, numbers = _lifted(old.eqns) if eager else (old.eqns, {})
-    jaxpr = _with_inputs(old, [*numbers, *old.constvars, *old.invars], equations)
+    jaxpr = with_inputs(old, [*numbers, *old.constvars, *old.invars], equations)
     packed = np.array(list(numbers.values())) if numbers else None
     return Partial(Computation(jaxpr, jax.tree.structure(shapes), eager), packed, data)

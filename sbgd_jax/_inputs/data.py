@@ -13,6 +13,7 @@ from sbgd_jax._inputs.containers import Template, replaced
 from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, with_stand_ins
+from sbgd_jax._jax_internals import eval_context
 
 _BLUR = 1e-4  # Rounding may move data by this share of their range.
 _NO_RANGE = 1e-13  # Of their size. Data that span less are a constant with rounding errors.
@@ -92,7 +93,7 @@ def without_masked(
     # The search uses the first. A value that the data do have keeps the derivatives finite.
     fillings = [filled(f) for f in (np.ma.min, lambda data: data.max() + 1, lambda _: np.nan)]
     try:
-        with jax.core.eval_context():
+        with eval_context():
             points = [
                 layout.unflatten(jnp.asarray(x)) for x in hints.examples(layout, _MASK_EXAMPLES)
             ]

@@ -25,6 +25,7 @@ from sbgd_jax._inputs.numpy_call import Role
 from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, is_traced, with_stand_ins
+from sbgd_jax._jax_internals import eval_context
 from sbgd_jax._local.arrays import finite_or_zero
 
 _T = TypeVar("_T")
@@ -128,7 +129,7 @@ def _reasons(
     if not traces:
         return reasons
     scales, data = hints.known.scales(layout), list(traces.values())
-    with jax.core.eval_context(), np.errstate(all="ignore"):
+    with eval_context(), np.errstate(all="ignore"):
         points = points.astype(layout.dtype)
         program = compile_aside(_evaluate, data, points[0], effort=0).bind(data)
         for x in points:

@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Literal
 
 from sbgd_jax._engine.compiling import Static
-
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+from sbgd_jax._jax_internals import custom_call, eval_context, is_jaxpr, jvp_rule, opened
 
 
 class Identity(NamedTuple):
@@ -39,27 +38,20 @@ def _rules_of_jax() -> frozenset[Any]:
     return frozenset(function.jvp for function in functions if isinstance(function, jax.custom_jvp))
 
 
-def _enclosed(function: Any, name: str) -> Any:
-    return function.__closure__[function.__code__.co_freevars.index(name)].cell_contents
-
-
-def _rule(params: dict[str, Any]) -> Hashable:
+def _rule(equation: Any) -> Hashable:
     """A rule may read anything at any order, so only a known one is the same in two traces."""
-    try:
-        rule = _enclosed(_enclosed(params["jvp_jaxpr_fun"].f, "fn"), "jvp").f
-        if rule in PURE_RULES or rule in _rules_of_jax():
-            return rule
-    except (AttributeError, KeyError, TypeError, ValueError):
-        pass  # It is a `custom_vjp`, or this version of JAX keeps the rule elsewhere.
+    rule = jvp_rule(equation)
+    if inspect.isfunction(rule) and (rule in PURE_RULES or rule in _rules_of_jax()):
+        return rule
     # These are new objects at each trace, unless a `jit` round them has kept its own.
-    return tuple(Static(value) for name, value in params.items() if name != "call_jaxpr")
+    return tuple(Static(value) for value in equation.params.values() if not is_jaxpr(value))
 
 
 def _content(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return Static(value)
     if jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
-        with jax.core.eval_context():
+        with eval_context():
             value = jax.random.key_data(value)
     return hashlib.blake2b(np.asarray(value).tobytes()).digest()
 
@@ -71,10 +63,10 @@ def identity_of(jaxpr: Any) -> Identity:
     def parameter(value: Any) -> Hashable:
         if isinstance(value, tuple | list):
             return tuple(map(parameter, value))
-        if not isinstance(value, Jaxpr | ClosedJaxpr):
+        if not is_jaxpr(value):
             return Static(value)
         if value not in _KNOWN:
-            inner = identity_of(getattr(value, "jaxpr", value))
+            inner = identity_of(opened(value))
             constants = map(_content, getattr(value, "consts", ()))
             _KNOWN[value] = inner._replace(formula=(inner.formula, *constants))
         rules.extend(_KNOWN[value].rules)
@@ -88,9 +80,9 @@ def identity_of(jaxpr: Any) -> Identity:
     formula: list[Hashable] = [tuple(var.aval for var in inputs)]
     for equation in jaxpr.eqns:
         params = equation.params
-        if equation.primitive.name in _CUSTOM_RULES:
-            rules.append(_rule(params))
-            params = {"call_jaxpr": params["call_jaxpr"]}
+        if (values := custom_call(equation)) is not None:
+            rules.append(_rule(equation))
+            params = {"values": values}
         settings = Static(equation.ctx), *((name, parameter(v)) for name, v in params.items())
         formula.append((equation.primitive, settings, *map(atom, equation.invars)))
         places.update({var: (len(formula), n) for n, var in enumerate(equation.outvars)})

@@ -19,6 +19,7 @@ from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.numpy_outputs import Outputs
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, is_traced, with_stand_ins
+from sbgd_jax._jax_internals import eval_context
 from sbgd_jax._search.evaluation import ALWAYS, OutOfTime
 
 _T = TypeVar("_T")
@@ -44,7 +45,7 @@ class _Skipped(Exception):
 @contextlib.contextmanager
 def as_in_plain_python() -> Iterator[None]:
     """Round real calls: any JAX code in them runs at once, and in float64 as NumPy does."""
-    with jax.core.eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
+    with eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
         yield
 
 

@@ -15,6 +15,7 @@ from sbgd_jax._inputs.numpy_call import Role
 from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, with_stand_ins
+from sbgd_jax._jax_internals import eval_context
 
 
 def _as_written(layout: Layout, fun: Callable[..., Any], x: Any, *args: Any) -> Any:
@@ -34,12 +35,12 @@ def _changes(fun: Any, args: Any, layout: Layout, hints: Hints, name: str, role:
         written = Partial(_as_written, layout, fun)
         if len({_formula(each, args, layout, hints, name) for each in (fun, written)}) == 1:
             return False
-        with jax.core.eval_context():
+        with eval_context():
             x = jax.tree.map(jnp.asarray, layout.unflatten(flat))
     fun, args = with_stand_ins((fun, args)) if not current_entry().eager else (fun, args)
 
     def values(x: Any) -> np.ndarray:
-        with jax.core.eval_context(), np.errstate(all="ignore"):
+        with eval_context(), np.errstate(all="ignore"):
             output = fun(x, *args)
         output = output[0] if role is Role.VALUE and isinstance(output, tuple | list) else output
         flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(output)])

@@ -9,6 +9,7 @@ from jax.custom_batching import custom_vmap
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine import explicit
+from sbgd_jax._engine.machine import platform_of
 from sbgd_jax._local.arrays import numpy_rules, repeat_while
 from sbgd_jax._search import loop
 from sbgd_jax._search.draws import TracedDraws
@@ -57,7 +58,7 @@ def solve(functions: Functions, plan: Plan, task: Task, key: jax.Array) -> tuple
             return found, decide(found.findings)
 
     # Side by side, every problem would wait for the hardest. A CPU takes them one at a time.
-    if jax.default_backend() == "cpu":
+    if platform_of() == "cpu":
         return _one_at_a_time(whole)((functions, task, key))
     return whole((functions, task, key))
 

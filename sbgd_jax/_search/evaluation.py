@@ -14,6 +14,8 @@ import numpy as np
 
 from sbgd_jax import _loops as loops
 from sbgd_jax._engine.compiling import compile_aside, is_interruption
+from sbgd_jax._engine.machine import platform_of
+from sbgd_jax._jax_internals import CALLBACK_LOGGER
 from sbgd_jax._local.arrays import Array, once
 from sbgd_jax._local.solver import Evaluation
 from sbgd_jax._swarm.objective import Cost
@@ -47,7 +49,7 @@ class Evaluator(Protocol):
 
 def _is_one_by_one(cost: Cost) -> bool:
     """Under vmap, a loop runs as long as its slowest point needs, and a callback may not run."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = platform_of() == "cpu"
     return cost.may_raise or (on_cpu and (cost.loops or cost.work > _ONE_BY_ONE))
 
 
@@ -96,7 +98,7 @@ def _expanded(whole: Any, points: jax.Array) -> Evaluation:
 @contextlib.contextmanager
 def _without_logs() -> Iterator[None]:
     """JAX logs a traceback for every callback that raises."""
-    logger = logging.getLogger("jax._src.callback")
+    logger = logging.getLogger(CALLBACK_LOGGER)
     logger.addFilter(mute := lambda _: False)
     try:
         yield
