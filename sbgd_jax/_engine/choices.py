@@ -34,7 +34,7 @@ def sizes_of(problem: Problem, spec: Spec, n_trials: int, n_agents: int) -> sche
     """The schedule for some swarms."""
     cost, dim = problem.objective.cost, problem.objective.tree.dim
     if is_serial(problem, spec):
-        return schedule.serial_sizes(spec.schedule, cost, n_agents, problem.objective.height_dtype)
+        return schedule.serial_sizes(spec.schedule, cost, n_agents)
     return schedule.choose(spec.schedule, cost, n_trials, n_agents, dim)
 
 

@@ -2,10 +2,9 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from sbgd_jax._engine.machine import platform_of
 from sbgd_jax._swarm.objective import Cost
@@ -159,13 +158,12 @@ def suits_one_kernel(cost: Cost) -> bool:
     return cost.plain and cost.work <= _MOST_SERIAL_WORK
 
 
-def serial_sizes(schedule: Schedule, cost: Cost, n_agents: int, dtype: Any) -> Sizes:
+def serial_sizes(schedule: Schedule, cost: Cost, n_agents: int) -> Sizes:
     """The sizes for one trial and one agent at a time."""
-    # A search wastes half a ladder of values in the end, and waits for the outcome of each.
-    rungs = math.sqrt(16_000 / (cost.work + 5)) * (1 if cost.elementary else 2)
+    # A search wastes half a ladder of values in the end, and waits for the outcome of each. With
+    # a cheap objective that wait is most of a turn, so 16 rungs take hardly longer than 8.
+    rungs = math.sqrt(40_000 / (cost.work + 5)) * (1 if cost.elementary else 2)
     ladder = max(_power_of_two(rungs, _MOST_RUNGS), _VECTOR)
-    if dtype == np.float32 and ladder < _MOST_RUNGS // 2:  # A vector holds twice as many.
-        ladder *= 2
     # Gathering a few agents for their gradients pays only where those are long.
     wide_tile = _VECTOR if n_agents >= 4 * _VECTOR and cost.work >= 100 else 1
     if cost.width >= _LONG_ARRAY:  # One point fills the vectors.
