@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sbgd_jax._local import verify
 from sbgd_jax._local.arrays import namespace
@@ -31,17 +32,21 @@ _TURNS_FOR_A_STEP = 32  # What a finish may evaluate for each iteration that is 
 class Origin(NamedTuple):
     """What each trial's starts tell about its scales."""
 
-    low: jax.Array  # [B, d], the box round them.
-    high: jax.Array
+    outward: jax.Array  # [B, 2, d], the greatest of -x and of x: the box round them.
     x: jax.Array  # The best of them.
     height: jax.Array
 
+    @property
+    def box(self) -> tuple[jax.Array, jax.Array]:
+        return -self.outward[..., 0, :], self.outward[..., 1, :]
+
 
 def origin_of(swarm: Swarm) -> Origin:
-    """Of a swarm that has its first heights."""
-    finite = jnp.isfinite(swarm.positions)
-    low = jnp.min(jnp.where(finite, swarm.positions, jnp.inf), axis=0)
-    return Origin(low, jnp.max(jnp.where(finite, swarm.positions, -jnp.inf), axis=0), *best(swarm))
+    """Of a swarm that has its first heights. One reduction compiles sooner than two."""
+    both = swarm.positions[:, :, None] * np.array([-1, 1], swarm.positions.dtype).reshape(
+        1, 1, 2, 1
+    )
+    return Origin(jnp.max(jnp.where(jnp.isfinite(both), both, -jnp.inf), axis=0), *best(swarm))
 
 
 def swarm_steps(max_steps: jax.Array) -> jax.Array:
@@ -61,14 +66,15 @@ def with_leader_at(swarm: Swarm, who: jax.Array, x: jax.Array, height: jax.Array
 
 def _unit(origin: Origin, x: jax.Array, tol: jax.Array, resumed: bool) -> jax.Array:
     """Each coordinate's scale: how far the starts reach from the end."""
-    reach, size = jnp.maximum(origin.high - x, x - origin.low), jnp.maximum(abs(origin.x), abs(x))
+    low, high = origin.box
+    reach, size = jnp.maximum(high - x, x - low), jnp.maximum(abs(origin.x), abs(x))
     # One start spans no region, and a resumed swarm has forgotten its own.
     usual = jnp.where(tol > 0, jnp.minimum(_TOLERANCES_IN_A_UNIT * tol, 1), 1)
     if resumed:
         return jnp.maximum(reach, usual)
     largest = jnp.max(jnp.maximum(reach, size))
     lone = jnp.maximum(reach, jnp.where(largest > 0, jnp.minimum(usual, largest), usual))
-    return jnp.where(origin.low < origin.high, reach, lone)
+    return jnp.where(low < high, reach, lone)
 
 
 class Question(NamedTuple):
@@ -160,7 +166,7 @@ def _faults(found: Findings, rest: Rest, test: Answer) -> Findings:
     """With what the test has found wrong. `bad_step` says that it could not tell."""
     x, height, origin = rest[:3]
     # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
-    size = jnp.max(jnp.maximum(jnp.maximum(abs(origin.low), abs(origin.high)), 1), axis=1)
+    size = jnp.max(abs(origin.outward), axis=(1, 2), initial=1)
     diverged = (height > origin.height) & (jnp.max(abs(x), axis=1) > _DIVERGED * size)
     return found._replace(
         noisy=test.ending == NOISY,
