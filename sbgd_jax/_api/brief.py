@@ -29,7 +29,7 @@ _MOST_TURNS = 1000  # In NumPy. A longer test is worth its compilation.
 def is_brief(call: Call) -> bool:
     """Whether a call is of this kind."""
     spec, cost = call.spec.value, call.traced.cost
-    work = spec.n_agents * (cost.work + 10 * call.traced.layout.dim + 20)
+    work = spec.n_agents * cost.of_an_agent(call.traced.layout.dim)
     closed = not (spec.report or spec.devices or cost.may_raise or cost.on_host or cost.loops)
     small = spec.n_trials == 1 and work <= _MOST_WORK and call.limits.max_steps <= _MOST_STEPS
     return closed and small and spec.unsharded and spec.schedule.on_cpu

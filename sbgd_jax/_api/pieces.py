@@ -65,7 +65,7 @@ def _joined(parts: list[Result], static: Static[tuple[Spec, int]]) -> Result:
 
 def _effort_to_begin(call: Call) -> int | None:
     """Unoptimized code compiles in half the time, and the start is a small part of a run."""
-    spec, work = call.spec.value, call.traced.cost.work + 10 * call.traced.layout.dim
+    spec, work = call.spec.value, call.traced.cost.of_an_agent(call.traced.layout.dim)
     return None if spec.n_trials * spec.n_agents * work > 1000 * _LITTLE_WORK else 0
 
 

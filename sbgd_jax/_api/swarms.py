@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -156,43 +156,48 @@ def monte_carlo(
     >>> sbgd.summarize(result, ackley.minimizer).success_rate > 0.9
     True
     """
-    return uniform_trials(
-        fun,
-        low,
-        high,
-        {},
-        key=key,
-        n_trials=n_trials,
-        n_agents=n_agents,
-        first_trial=first_trial,
-        keep_swarm=keep_swarm,
-        devices=devices,
-        progress=progress,
-        **options,
-    )
+    experiment = Experiment(key, n_trials, n_agents, first_trial, keep_swarm, devices, progress)
+    return uniform_trials(fun, low, high, experiment, options)
+
+
+class Experiment(NamedTuple):
+    """The keywords that `monte_carlo` adds to those of `run`."""
+
+    key: Any
+    n_trials: int
+    n_agents: int
+    first_trial: ArrayLike = 0
+    keep_swarm: bool = False
+    devices: Sequence[Any] | int | None = None
+    progress: bool | None = None
 
 
 def uniform_trials(
     fun: Callable[..., Any],
     low: Any,
     high: Any,
-    grid: Mapping[str, Any],
-    *,
-    key: jax.Array | int,
-    n_trials: int,
-    n_agents: int,
-    first_trial: ArrayLike = 0,
-    keep_swarm: bool = False,
-    devices: Sequence[Any] | int | None = None,
-    progress: bool | None = None,
-    **options: Unpack[Options],
+    experiment: Experiment,
+    options: Options,
+    grid: Mapping[str, Any] | None = None,
+    tests: bool = True,
 ) -> Result:
-    """`monte_carlo` at each point of `grid`, whose arrays stand in for the method's numbers."""
+    """`monte_carlo` at each point of `grid`, whose arrays stand in for the method's numbers.
+
+    A caller who reads no status can do without the `tests` of the ends.
+    """
+    key, n_trials, n_agents, first_trial, keep_swarm, devices, progress = experiment
     layout, region = region_of(low, high, fun)
     require(lambda k: k >= 0, "first_trial must be at least 0, got {:.0f}.", first_trial)
-    shape = next((values.shape for values in grid.values()), ())
+    shape = next((values.shape for values in (grid or {}).values()), ())
     sizes = size(n_agents, "n_agents"), size(n_trials, "n_trials") * math.prod(shape)
-    spec = Spec(*sizes, batched=True, grid=shape, keep_swarm=keep_swarm, devices=resolve(devices))
+    spec = Spec(
+        *sizes,
+        batched=True,
+        grid=shape,
+        keep_swarm=keep_swarm,
+        devices=resolve(devices),
+        tests=tests,
+    )
     starts = Starts(first_trial, checks.key(key), region=region)
     return run_swarms(fun, layout, starts, spec, options, progress=progress, grid=grid)
 

@@ -110,8 +110,8 @@ def advance(problem: Problem, spec: Spec, batch: Batch, stretches: Any = None) -
 
 def _rest(problem: Problem, spec: Spec, trials: jax.Array, origin: Origin, *end: jax.Array) -> Rest:
     x, height, tested = end
-    tol = of_trials(problem.method.tol_residual, trials, spec.n_trials)
-    return Rest(x, height, origin, tol, tested)
+    method = of_trials(problem.method, trials, spec.n_trials)
+    return Rest(x, height, origin, method.tol_residual, tested)
 
 
 def _price(problem: Problem) -> int:

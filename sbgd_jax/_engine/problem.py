@@ -59,6 +59,7 @@ class Spec:
     pauses: bool = False  # Whether trials that run out of steps count as still running.
     from_guess: bool = False  # Whether the answer must be no worse than the best start.
     finishes: bool = False  # Whether a trial that rests short of a minimum goes on to it.
+    tests: bool = True  # Whether the ends are tested. If not, no status may be shown to anyone.
     precision: float = 0.0  # The relative noise that was measured in the values, or 0.
     report: Callable[..., None] | None = None  # Called with (on, index, nit, nfev, x, fun).
 

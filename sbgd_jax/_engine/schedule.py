@@ -111,7 +111,7 @@ def stretches_in_a_second(
 ) -> int:
     """A cautious guess."""
     agents = choose(schedule, cost, n_trials, n_agents, dim).block * n_agents
-    work = _HOST_WORK if cost.on_host else cost.work + 10 * dim + 20
+    work = _HOST_WORK if cost.on_host else cost.of_an_agent(dim)
     return max(int(2 * _WORK_IN_A_BLOCK / (agents * work + 1e5)), 1)
 
 

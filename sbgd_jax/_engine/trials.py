@@ -62,7 +62,7 @@ def _tested(
     problem: Problem, spec: Spec, trials: jax.Array, origin: Origin, ends: Ends, answer: Any = None
 ) -> Ends:
     """This is a kernel of its own, so that XLA drops it for a caller who reads no status."""
-    if spec.finishes or not spec.moves:
+    if spec.finishes or not (spec.moves and spec.tests):
         return ends
 
     def stage(problem: Problem, claims: Claims, _: None) -> Any:

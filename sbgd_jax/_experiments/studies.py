@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._api.results import Result
-from sbgd_jax._api.swarms import monte_carlo, run, uniform_trials
+from sbgd_jax._api.swarms import Experiment, monte_carlo, run, uniform_trials
 from sbgd_jax._checks import is_concrete, numpy_unless_jax, size
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Summary, summarize
 from sbgd_jax._inputs import checks
@@ -52,9 +52,10 @@ def sweep(
     if is_concrete(axes):  # Not as one tree, which would sort the names.
         axes = {name: np.asarray(values) for name, values in axes.items()}
     points = numpy_unless_jax(axes).meshgrid(*axes.values(), indexing="ij")
-    return uniform_trials(
-        fun, low, high, dict(zip(axes, points, strict=True)), method=base, **options
-    )
+    own = {name: options.pop(name) for name in Experiment._fields if name in options}
+    shared: Any = {**options, "method": base}
+    grid = dict(zip(axes, points, strict=True))
+    return uniform_trials(fun, low, high, Experiment(**own), shared, grid)
 
 
 def correct_mean(

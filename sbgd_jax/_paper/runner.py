@@ -6,8 +6,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from sbgd_jax._api.call import Options
 from sbgd_jax._api.results import Result
-from sbgd_jax._api.swarms import monte_carlo
+from sbgd_jax._api.swarms import Experiment, uniform_trials
 from sbgd_jax._experiments import named
 from sbgd_jax._paper.cells import Cell, Setup
 from sbgd_jax._paper.metrics import Measured, measure
@@ -29,17 +30,12 @@ def _run(setup: Setup, trials: int, seed: int) -> tuple[Objective, Result]:
     objective = named.OBJECTIVES[setup.objective](setup.d, setup.shift)
     # Each experiment has starts of its own, whatever else is run with it and in whatever order.
     key = jax.random.fold_in(jax.random.key(seed), int(digest(settings)[:7], 16))
-    return objective, monte_carlo(
-        objective,
-        np.full(setup.d, setup.low),
-        np.full(setup.d, setup.high),
-        key=key,
-        n_trials=trials,
-        n_agents=setup.n_agents,
-        method=named.method(setup.method, {**settings, "learning_rate": setup.initial_step}),
-        max_steps=setup.max_steps,
-        progress=False,
-    )
+    low, high = np.full(setup.d, setup.low), np.full(setup.d, setup.high)
+    method = named.method(setup.method, {**settings, "learning_rate": setup.initial_step})
+    experiment = Experiment(key, trials, setup.n_agents, progress=False)
+    options: Options = {"method": method, "max_steps": setup.max_steps}
+    # The tables judge an end by its distance from the minimizer, and never by its status.
+    return objective, uniform_trials(objective, low, high, experiment, options, tests=False)
 
 
 def pending(

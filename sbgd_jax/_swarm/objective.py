@@ -34,6 +34,10 @@ class Cost(NamedTuple):
     length: int  # The count of operations that the compiler sees.
     plain: bool  # A CPU can run all its operations in one kernel.
 
+    def of_an_agent(self, dim: int) -> float:
+        """The work of a value, with an agent's own arithmetic for it."""
+        return self.work + 10 * dim + 20
+
     def beside(self, other: "Cost") -> "Cost":
         """Of two functions that are evaluated together."""
         return Cost._make(map(max, self, other))._replace(work=self.work + other.work)
