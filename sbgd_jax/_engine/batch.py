@@ -167,7 +167,7 @@ def tested(problem: Problem, spec: Spec, claims: Claims, answer: Answer | None =
 
 
 def conclude(problem: Problem, spec: Spec, batch: Batch, answer: Answer | None = None) -> Ends:
-    """The ends, with descents finished if the `spec` says so. Otherwise they are yet to be tested."""
+    """The ends. Unless the `spec` has their descents finished, they are yet to be `tested`."""
     swarms, found, limits, rest = _ended(problem, spec, batch)
     trials, history, steps = batch.trials, batch.history, swarms.nit
     if spec.finishes and spec.moves:

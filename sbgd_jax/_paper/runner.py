@@ -2,6 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import groupby
 
 import jax
 import numpy as np
@@ -9,11 +11,14 @@ import numpy as np
 from sbgd_jax._api.call import Options
 from sbgd_jax._api.results import Result
 from sbgd_jax._api.swarms import Experiment, uniform_trials
+from sbgd_jax._engine import machine
 from sbgd_jax._experiments import named
 from sbgd_jax._paper.cells import Cell, Setup
 from sbgd_jax._paper.metrics import Measured, measure
 from sbgd_jax._paper.store import Store, digest
 from sbgd_jax.objectives import Objective
+
+_MOST_AHEAD = 8  # Shapes. Their programs have to stay in the cache until they are used.
 
 
 def effort(setup: Setup, trials: int) -> int:
@@ -38,6 +43,11 @@ def _run(setup: Setup, trials: int, seed: int) -> tuple[Objective, Result]:
     return objective, uniform_trials(objective, low, high, experiment, options, tests=False)
 
 
+def _compile(setup: Setup, trials: int) -> None:
+    """One step needs the same programs as any number of them."""
+    _run(dataclasses.replace(setup, max_steps=1), trials, 0)
+
+
 def pending(
     cells: list[Cell], trials: int | None, store: Store
 ) -> dict[tuple[Setup, int], list[Cell]]:
@@ -52,14 +62,24 @@ def pending(
 def run_all(
     experiments: dict[tuple[Setup, int], list[Cell]], store: Store, advance: Callable[[int], object]
 ) -> None:
-    """Run the experiments, saving each cell as it is finished."""
-    shape = None
-    for (setup, trials), cells in experiments.items():
-        if shape not in (None, _shape(setup)):
-            jax.clear_caches()  # A hundred compiled programs would hold gigabytes.
-        shape = _shape(setup)
-        objective, result = _run(setup, trials, store.seed)
-        result = jax.device_get(result)
-        advance(effort(setup, trials))
-        for cell in cells:
-            store.save(Measured(cell, *measure(cell.metric, objective, result), trials))
+    """Run the experiments, saving each cell as it is finished.
+
+    Most of the time goes into compiling. So other threads compile the next shapes meanwhile.
+    """
+    shapes = [list(group) for _, group in groupby(experiments, lambda one: _shape(one[0]))]
+    ahead = min(machine.cores(), _MOST_AHEAD)
+    pool = ThreadPoolExecutor(ahead)
+    compiled: list[Future[None]] = []
+    try:
+        for place, group in enumerate(shapes):
+            for (setup, trials), *_ in shapes[len(compiled) : place + ahead + 1]:
+                compiled.append(pool.submit(_compile, setup, trials))
+            compiled[place].result()
+            for setup, trials in group:
+                objective, result = _run(setup, trials, store.seed)
+                result = jax.device_get(result)
+                advance(effort(setup, trials))
+                for cell in experiments[setup, trials]:
+                    store.save(Measured(cell, *measure(cell.metric, objective, result), trials))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
