@@ -61,11 +61,8 @@ def when(holds: Array, change: Callable[[_T], _T], state: _T) -> _T:
 
 
 def if_any(mask: Array, change: Callable[[_T], _T], state: _T) -> _T:
-    """A change that does nothing outside the mask. A traced batch makes it in any case."""
-    if namespace(mask) is np:
-        return change(state) if mask.any() else state
-    # A branch also keeps XLA from compiling the change again for each of its uses.
-    return change(state) if mask.ndim else when(mask, change, like(state, state))
+    """A change that does nothing outside the mask. NumPy can skip it, and a trace makes it."""
+    return state if namespace(mask) is np and not mask.any() else change(state)
 
 
 def either(mask: Array, one: Callable[[], _T], other: Callable[[], _T]) -> _T:
