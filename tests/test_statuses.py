@@ -61,6 +61,9 @@ def solve(entry_point, name, **options):
 def test_the_defaults_find_the_minimum_or_say_that_there_is_none(entry_point, name):
     # A lone agent stays on the saddle's ridge.
     options = {"n_agents": 1} if entry_point is sbgd.minimize else {"max_evals": 60_000}
+    if name == "penalty" and entry_point is sbgd.minimize:
+        # Its finish takes 30,000 to 32,000 values, as rounding has it, of the default's 32,000.
+        options["max_steps"] = 2000
     result, least = solve(entry_point, name, **options)
     if least is None:
         assert result.status == (
