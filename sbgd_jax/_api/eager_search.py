@@ -23,6 +23,8 @@ from sbgd_jax._search.state import NO_LIMIT, Search, Task
 from sbgd_jax._swarm.status import SUCCESSES, decide, is_among
 
 _MOMENT = 0.5  # Seconds that a result may take after the deadline or Ctrl-C.
+_MOST_KEPT = 0.5  # Of the time, for a fit's errors and the checks of jac. If they need more, none.
+_OVERRUN = 0.25  # Of the time for those. The last call of the search has eaten into it.
 
 
 class Watch(NamedTuple):
@@ -62,7 +64,8 @@ def _run_numpy(
         problem.begin_turn()
         if deadline is not None:
             needed = problem.seconds_to_end
-            host.deadline = entry.deadline = deadline - needed * (needed < (deadline - began) / 2)
+            kept = needed if needed < _MOST_KEPT * (deadline - began) else 0
+            host.deadline = entry.deadline = deadline - kept
         show(search)
 
     try:
@@ -129,4 +132,4 @@ def search_eagerly(
         raise Interrupted(result("stopped", 0)) from None
     problem.report_errors(partial(current_entry().warn, "raised"))
     left = math.inf if watch.deadline is None else watch.deadline - time.perf_counter()
-    return result(ending, left + (numpy.seconds_to_end / 4 if numpy else 0))
+    return result(ending, left + (_OVERRUN * numpy.seconds_to_end if numpy else 0))

@@ -108,8 +108,15 @@ def advance(problem: Problem, spec: Spec, batch: Batch, stretches: Any = None) -
     return batch._replace(swarms=flip(swarms), history=history), left
 
 
-def _rest(problem: Problem, spec: Spec, trials: jax.Array, origin: Origin, *end: jax.Array) -> Rest:
-    x, height, tested = end
+def _rest(
+    problem: Problem,
+    spec: Spec,
+    trials: jax.Array,
+    origin: Origin,
+    x: jax.Array,
+    height: jax.Array,
+    tested: jax.Array,
+) -> Rest:
     method = of_trials(problem.method, trials, spec.n_trials)
     return Rest(x, height, origin, method.tol_residual, tested)
 
