@@ -4,28 +4,27 @@ import importlib
 import sys
 from types import ModuleType
 
-from sbgd_jax import _exports, _pickles, objectives
+from sbgd_jax import _stored, objectives
 from sbgd_jax._adapters.numpy import from_numpy
 from sbgd_jax._adapters.optax import OptaxState, as_optax
 from sbgd_jax._adapters.scipy import scipy_method
 from sbgd_jax._api.curve_fit import curve_fit
 from sbgd_jax._api.curve_result import CurveFit
-from sbgd_jax._api.fit_result import FitResult
 from sbgd_jax._api.fitting import least_squares
 from sbgd_jax._api.global_search import global_minimize
-from sbgd_jax._api.results import GlobalResult, Progress, Result, StepInfo
 from sbgd_jax._api.stepping import init, step
 from sbgd_jax._api.swarms import minimize, monte_carlo, run, run_trials, uniform_starts
-from sbgd_jax._api.watching import Interrupted
-from sbgd_jax._engine.problem import History
-from sbgd_jax._engine.schedule import Schedule
 from sbgd_jax._experiments.statistics import Estimate, Summary, summarize, wilson_interval
 from sbgd_jax._experiments.studies import AgentsNeeded, agents_needed, correct_mean, sweep
+from sbgd_jax._results.fit import FitResult
+from sbgd_jax._results.results import GlobalResult, Progress, Result, StepInfo
+from sbgd_jax._results.status import Status
+from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._runtime.driver import Interrupted
+from sbgd_jax._swarm.engine.schedule import Schedule
 from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
 from sbgd_jax._swarm.methods.multistart import Multistart
 from sbgd_jax._swarm.methods.sbgd import SBGD
-from sbgd_jax._swarm.state import Swarm
-from sbgd_jax._swarm.status import Status
 from sbgd_jax._version import __version__
 
 __all__ = [
@@ -69,8 +68,7 @@ __all__ = [
     "wilson_interval",
 ]
 
-_pickles.publish(sys.modules[__name__])
-_exports.register(sys.modules[__name__])
+_stored.publish(sys.modules[__name__])
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbgd_jax._checks import size
+from sbgd_jax._arguments.checks import size
 
 __all__ = [
     "Objective",

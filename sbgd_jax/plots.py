@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._api.curve_result import CurveFit
-from sbgd_jax._api.results import Result
 from sbgd_jax._api.swarms import run_trials
-from sbgd_jax._engine.problem import History
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._experiments.statistics import Summary, trial_layout
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.region import region_of
 from sbgd_jax._inputs.tracing import trace
+from sbgd_jax._results.results import Result
+from sbgd_jax._results.swarm import History
 
 try:
     from matplotlib import pyplot

@@ -6,8 +6,8 @@ import pandas
 import pytest
 
 import sbgd_jax as sbgd
+from sbgd_jax._arguments.points import Layout, as_floats
 from sbgd_jax._inputs.bounds import checked_bounds
-from sbgd_jax._inputs.points import Layout, as_floats
 from tests.agreement import Referee
 from tests.common import KEY, bowl, starts
 

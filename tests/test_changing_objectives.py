@@ -12,9 +12,9 @@ import pytest
 from scipy import optimize
 
 import sbgd_jax as sbgd
-from sbgd_jax._engine.compiling import MOST_PROGRAMS, Static, compiled
-from sbgd_jax._inputs.points import Layout
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs.tracing import flat_objective, trace
+from sbgd_jax._runtime.programs import MOST_PROGRAMS, Static, compiled
 from tests.common import KEY, bowl, compilations, starts
 
 X0 = np.zeros(2)

@@ -10,7 +10,7 @@ import pytest
 
 import sbgd_jax as sbgd
 from sbgd_jax._api import pieces
-from sbgd_jax._engine import schedule
+from sbgd_jax._swarm.engine import schedule
 from tests.common import KEY, pick, slow_if, starts
 
 FUN = sbgd.objectives.rastrigin(2)
@@ -29,9 +29,9 @@ each_experiment = pytest.mark.parametrize(
 
 @pytest.fixture
 def short_pieces(monkeypatch):
-    """Batches of 4 trials on each device, and pieces of one stretch."""
+    """Batches of 4 trials on each device, and pieces of one turn."""
     monkeypatch.setattr(schedule, "batch_size", lambda *_: 4)
-    monkeypatch.setattr(schedule, "stretches_in_a_second", lambda *_: 1)
+    monkeypatch.setattr(schedule, "turns_in_a_second", lambda *_: 1)
     monkeypatch.setattr(pieces, "_PIECE_SECONDS", 0)
 
 
@@ -45,7 +45,7 @@ def test_pieces_give_the_numbers_of_one_program(name, short_pieces):
 @each_experiment
 def test_ctrl_c_keeps_the_finished_trials(name, short_pieces, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(schedule, "stretches_in_a_second", lambda *_: 10**6)
+        patch.setattr(schedule, "turns_in_a_second", lambda *_: 10**6)
         whole = EXPERIMENTS[name]()
 
     def update(bar, more):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from sbgd_jax._engine import machine
+from sbgd_jax._runtime import devices
 from tests.common import KEY, bowl
 
 LIMITED = {
@@ -32,8 +32,8 @@ def container(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(text + "\n")
 
-    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(devices, "_GROUPS", tmp_path)
+    monkeypatch.setattr(devices, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     return set_up
 
@@ -41,7 +41,7 @@ def container(tmp_path, monkeypatch):
 @pytest.mark.parametrize("version", LIMITED)
 def test_limits_count(container, version):
     container(*LIMITED[version])
-    assert (machine.memory(), machine.cores()) == (2e6, 2)
+    assert (devices.memory(), devices.cores()) == (2e6, 2)
     with pytest.raises(ValueError, match="the memory is"):
         sbgd.monte_carlo(bowl, np.zeros(9), 1, key=KEY, n_trials=10**5, n_agents=3)
 
@@ -56,4 +56,4 @@ def test_without_limits_the_totals_count(container):
             "cpu/cpu.cfs_period_us": "1",
         },
     )
-    assert machine.memory() > 1e8 and machine.cores() == 64
+    assert devices.memory() > 1e8 and devices.cores() == 64

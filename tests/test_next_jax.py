@@ -8,7 +8,7 @@ import sys
 import jax
 import pytest
 
-from sbgd_jax._jax_internals import NAMES
+from sbgd_jax._runtime.jax_internals import NAMES
 from tests.common import ROOT
 
 pytestmark = pytest.mark.each_version
@@ -54,7 +54,7 @@ def test_no_other_module_uses_such_names():
     private = r"jax\._src|jax\.experimental|jax\.core\.(?!Tracer|ShapedArray)|ClosedJaxpr|\bVar\b"
     sources = (ROOT / "sbgd_jax").rglob("*.py")
     users = [path.name for path in sources if re.search(private, path.read_text())]
-    assert users == ["_jax_internals.py"]
+    assert users == ["jax_internals.py"]
 
 
 PREVIEW = """

@@ -16,9 +16,9 @@ from scipy import optimize, sparse
 
 import sbgd_jax as sbgd
 from sbgd_jax import Status
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs import jac_check, noise
 from sbgd_jax._inputs.numpy_outputs import Outputs
-from sbgd_jax._inputs.points import Layout
 from tests.common import ROOT, bowl, compilations, slow_if
 
 X0 = np.zeros(2)

@@ -11,7 +11,7 @@ import pytest
 
 import sbgd_jax as sbgd
 from sbgd_jax._api import host_test
-from sbgd_jax._engine import elementary, one_kernel
+from sbgd_jax._runtime.cpu import one_kernel, polynomials
 from tests.common import KEY, ROOT, same_ends, starts
 
 RANDOM = np.random.default_rng(0)
@@ -32,7 +32,7 @@ def of_all_sizes(dtype, count=200_000):
 def assert_accurate(name, x):
     exact = getattr(np, name)
     wide, grain = x.astype(np.longdouble), abs(x - np.nextafter(x, 0)).astype(np.longdouble)
-    true, ours = exact(wide), np.asarray(jax.jit(getattr(elementary, name))(x))
+    true, ours = exact(wide), np.asarray(jax.jit(getattr(polynomials, name))(x))
     slope = {"sin": np.cos, "cos": np.sin, "exp": np.exp, "log": np.reciprocal}[name](wide)
     shifted = grain * (abs(slope) + grain / 2 * (name in ("sin", "cos")))
     allowed = 2 * np.spacing(abs(true).astype(x.dtype)) + shifted
@@ -47,7 +47,7 @@ def assert_accurate(name, x):
 def test_sine_and_cosine_are_accurate_and_bounded(name, dtype):
     assert np.max(abs(assert_accurate(name, of_all_sizes(dtype)))) <= 1
     quarters = np.pi / 2 * np.arange(-2, 3, dtype=dtype)  # Bounds often lie there, under a root.
-    ours = jax.jit(getattr(elementary, name))(quarters)
+    ours = jax.jit(getattr(polynomials, name))(quarters)
     np.testing.assert_array_equal(np.sign(ours), np.sign(getattr(np, name)(quarters)))
 
 
@@ -66,7 +66,7 @@ def test_exp_and_log_are_accurate():
 )
 def test_special_values_are_those_of_jax(name, more):
     x = jnp.array([0, np.nan, -np.nan, np.inf, -np.inf, *more])
-    np.testing.assert_array_equal(jax.jit(getattr(elementary, name))(x), getattr(jnp, name)(x))
+    np.testing.assert_array_equal(jax.jit(getattr(polynomials, name))(x), getattr(jnp, name)(x))
 
 
 @jax.custom_jvp
@@ -160,9 +160,9 @@ def test_one_kernel_holds_every_plain_operation_and_results_do_not_need_it(monke
 
     asked, values = solve()
     monkeypatch.setattr(one_kernel, "find", lambda name: lambda x, **_: x)
-    sbgd._engine.compiling._place.cache_clear()
+    sbgd._runtime.programs._place.cache_clear()
     still_asked, plain_values = solve()
-    sbgd._engine.compiling._place.cache_clear()
+    sbgd._runtime.programs._place.cache_clear()
     assert (asked, still_asked) == (True, False)
     np.testing.assert_allclose(values, plain_values, rtol=1e-9)
 

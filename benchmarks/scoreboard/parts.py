@@ -25,11 +25,11 @@ _AS_IT_IS, _FACTORS = "nothing", (0.5, 2)
 
 _WITHOUT: dict[str, Settings] = {
     "screening": {"candidates": 1},
-    "any hops": {"_search.starts.FRESH_SHARE": 1.0},
-    "hops of a few coordinates": {"_search.starts.SHAKE_SHARE": 1.0},
-    "hops of all coordinates": {"_search.starts.SHAKE_SHARE": 0.0},
+    "any hops": {"_search.descents.FRESH_SHARE": 1.0},
+    "hops of a few coordinates": {"_search.descents.SHAKE_SHARE": 1.0},
+    "hops of all coordinates": {"_search.descents.SHAKE_SHARE": 0.0},
     "the log scale": {"_search.space.DECADE": 1e30},
-    "shedding mass": {"_search.lanes.LEAST_MASS": -1.0},
+    "shedding mass": {"_search.descents.LEAST_MASS": -1.0},
     "the evolution strategy": {"evolves": False},
 }
 _WITHOUT["any of these"] = {key: value for one in _WITHOUT.values() for key, value in one.items()}
@@ -62,12 +62,12 @@ STUDIES = {
         + _named("cutest-bounded", "HS2")
         + _named("bbob-10", "f3 d10", "f15 d10", "f18 d10"),
         {
-            "_search.starts": "FRESH_SHARE SHAKE_SHARE SHORTEST_HOP LONGEST_HOP STALL LOG_SHARE",
-            "_search.lanes": "SLOW LEAST_MASS",
+            "_search.descents": "FRESH_SHARE SHAKE_SHARE SHORTEST_HOP LONGEST_HOP STALL LOG_SHARE "
+            "SLOW LEAST_MASS",
             "_search.loop": "FAVOUR HEAD_START FREE_SHARE",
             "_search.evolution": "STAGNATION",
             "_search.plan": "CANDIDATES FIRST_STEP PATIENCE CHEAP",
-            "_search.stopping": "DISCOUNT",
+            "_search.minima": "DISCOUNT",
         },
         _WITHOUT,
     ),
@@ -77,7 +77,7 @@ STUDIES = {
             "_local.bfgs": "OPTIMISM CLEAR_RISE",
             "_local.inverse_hessian": "GROWTH",
             "_local.line_search": "SHORTEST",
-            "_local.tolerances": "ROUNDINGS SAME_POINT",
+            "_local.geometry": "ROUNDINGS SAME_POINT",
             "_local.verify": "BESIDE FAR _FINER _ZOOM _PATIENCE",
             "_search.state": "NEAR",
             "_search.loop": "FIRST_TEST",

@@ -11,19 +11,20 @@ import optax
 
 from sbgd_jax._api.stepping import step
 from sbgd_jax._api.swarms import minimize
-from sbgd_jax._checks import size
-from sbgd_jax._engine.compiling import compiled
+from sbgd_jax._arguments.checks import size
+from sbgd_jax._arguments.points import Layout, as_floats
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.bounds import checked_bounds
 from sbgd_jax._inputs.entry import entry_point
 from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.tracing import Traced, flat_objective, trace
+from sbgd_jax._results.status import Findings, decide
+from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._runtime.programs import compiled
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD
-from sbgd_jax._swarm.state import Swarm, lowest
-from sbgd_jax._swarm.status import Findings, decide
+from sbgd_jax._swarm.state import lowest
 
 
 class OptaxState(NamedTuple):

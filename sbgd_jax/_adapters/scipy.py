@@ -10,11 +10,10 @@ import numpy as np
 
 from sbgd_jax._adapters.numpy import from_numpy
 from sbgd_jax._api.call import run_swarms
-from sbgd_jax._api.results import GlobalResult, Progress, Result
 from sbgd_jax._api.search_call import SearchOptions, search
 from sbgd_jax._api.swarms import around_guess
-from sbgd_jax._checks import size
-from sbgd_jax._engine.problem import Spec
+from sbgd_jax._arguments.checks import size
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.bounds import Bounds, of_pairs, of_vectors
 from sbgd_jax._inputs.calling import as_tuple
@@ -22,11 +21,12 @@ from sbgd_jax._inputs.constraints import listed
 from sbgd_jax._inputs.differences import VALUES_EACH
 from sbgd_jax._inputs.entry import entry_point
 from sbgd_jax._inputs.fallback import Function, solved_faithfully
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.starts import given_starts
+from sbgd_jax._results.results import GlobalResult, Progress, Result
+from sbgd_jax._results.status import Status
+from sbgd_jax._swarm.engine.task import SwarmPlan
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD, SBGD
-from sbgd_jax._swarm.status import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -114,7 +114,7 @@ def _by_swarm(
             return None
         starts, layout, _ = given_starts(result.swarm, ("agents",), None)
         limited: Any = {**options, "max_steps": left if finishes else 1}
-        after = run_swarms(fun, layout, starts, Spec(agents, finishes=finishes), limited)
+        after = run_swarms(fun, layout, starts, SwarmPlan(agents, finishes=finishes), limited)
         return None if finishes and after.fun >= result.fun else after
 
     first = options | {"max_steps": most if callback is None else 0}

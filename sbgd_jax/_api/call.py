@@ -10,26 +10,25 @@ from jax.typing import ArrayLike
 
 from sbgd_jax._api.pieces import run_in_pieces
 from sbgd_jax._api.program import Call, run_whole
-from sbgd_jax._api.results import Progress, Result
-from sbgd_jax._checks import is_concrete, size
-from sbgd_jax._engine.compiling import Static, is_eager
-from sbgd_jax._engine.devices import moved_to
-from sbgd_jax._engine.explicit import is_sharded
-from sbgd_jax._engine.machine import platform_of
-from sbgd_jax._engine.problem import Spec, Starts
-from sbgd_jax._engine.schedule import Schedule
+from sbgd_jax._arguments.checks import size
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.bounds import checked_bounds
 from sbgd_jax._inputs.entry import current_entry, entry_point
 from sbgd_jax._inputs.numpy_call import any_wrong_jac, noise_in, raise_if_always
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.region import Around
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.tracing import trace
-from sbgd_jax._local.box import clip
+from sbgd_jax._local.geometry import clip
+from sbgd_jax._results.results import Progress, Result
+from sbgd_jax._results.status import Status
+from sbgd_jax._runtime.arrays import is_concrete
+from sbgd_jax._runtime.devices import is_sharded, moved_to, platform_of
+from sbgd_jax._runtime.programs import Static, is_eager
+from sbgd_jax._swarm.engine.schedule import Schedule
+from sbgd_jax._swarm.engine.task import Starts, SwarmPlan
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
-from sbgd_jax._swarm.status import Status
 
 
 class Options(TypedDict, total=False):
@@ -68,7 +67,7 @@ def run_swarms(
     fun: Callable[..., Any],
     layout: Layout,
     starts: Starts,
-    spec: Spec,
+    spec: SwarmPlan,
     options: Options,
     default: SBGD | None = None,
     progress: bool | None = False,

@@ -9,16 +9,16 @@ import numpy as np
 
 from sbgd_jax._api import uncertainty
 from sbgd_jax._api.curve_result import KEPT_OPTIONS, CurveFit
-from sbgd_jax._api.fit_result import FitResult
 from sbgd_jax._api.reporting import unused_row
 from sbgd_jax._api.search_call import SearchOptions, checked_call, search
-from sbgd_jax._checks import is_concrete, numpy_unless_jax
-from sbgd_jax._derivatives.covariance import marked
+from sbgd_jax._inference.covariance import marked
 from sbgd_jax._inputs import curve
 from sbgd_jax._inputs.entry import current_entry, entry_point, in_doubles_if_eager
 from sbgd_jax._inputs.fallback import Function, solved_faithfully
 from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.workers import checked_workers
+from sbgd_jax._results.fit import FitResult
+from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
 
 _OURS = (
     *("key", "spread", "starts", "constraints", "integrality", "loss", "f_scale", "max_minima"),

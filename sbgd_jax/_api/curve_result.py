@@ -10,18 +10,18 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from sbgd_jax._api import printing, uncertainty
-from sbgd_jax._api.fit_result import FitResult
+from sbgd_jax._api import uncertainty
 from sbgd_jax._api.search_call import SearchCall, SearchOptions, checked_call
-from sbgd_jax._checks import numpy_unless_jax
-from sbgd_jax._derivatives.implicit import without_derivative
-from sbgd_jax._engine.compiling import Static, is_eager
+from sbgd_jax._inference.implicit import without_derivative
 from sbgd_jax._inputs import curve
 from sbgd_jax._inputs.bounds import Bounds
 from sbgd_jax._inputs.entry import entry_point, in_doubles_if_eager
 from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.workers import Portable
-from sbgd_jax._local.arrays import dot, matmul, numpy_rules
+from sbgd_jax._results.fit import FitResult
+from sbgd_jax._results.results import is_printable
+from sbgd_jax._runtime.arrays import dot, matmul, numpy_rules, numpy_unless_jax
+from sbgd_jax._runtime.programs import Static, is_eager
 
 _FORMAT_VERSION = 1  # Of a pickle.
 KEPT_OPTIONS = ("absolute_sigma", "loss", "integrality", "constraints")  # Of the search.
@@ -210,7 +210,7 @@ class CurveFit(tuple[Any, ...]):
         return lines
 
     def __str__(self) -> str:
-        if not printing.is_whole(self.result) or np.ndim(self.result.fun):
+        if not is_printable(self.result) or np.ndim(self.result.fun):
             return str(self.result)
         result = jax.device_get(self.result)
         fields = "x", "stderr", "at_bound", "determined"

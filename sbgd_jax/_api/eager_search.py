@@ -10,17 +10,17 @@ import jax
 import numpy as np
 
 from sbgd_jax._api.reporting import Report, at_the_end, counts_and_minima, height_of, wrapped
-from sbgd_jax._api.results import GlobalResult, Progress
-from sbgd_jax._api.watching import Interrupted, progress_bar
-from sbgd_jax._engine.compiling import is_interruption
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs.entry import current_entry
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.problems import JaxProblem, NumpyProblem
+from sbgd_jax._results.results import GlobalResult, Progress
+from sbgd_jax._results.status import SUCCESSES, decide, is_among
+from sbgd_jax._runtime.driver import Interrupted, progress_bar
+from sbgd_jax._runtime.programs import is_interruption
 from sbgd_jax._search.evaluation import OutOfTime
-from sbgd_jax._search.findings import conclude
 from sbgd_jax._search.host import HostSearch
+from sbgd_jax._search.loop import conclude
 from sbgd_jax._search.state import NO_LIMIT, Search, Task
-from sbgd_jax._swarm.status import SUCCESSES, decide, is_among
 
 _MOMENT = 0.5  # Seconds that a result may take after the deadline or Ctrl-C.
 _MOST_KEPT = 0.5  # Of the time, for a fit's errors and the checks of jac. If they need more, none.

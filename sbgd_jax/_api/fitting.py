@@ -6,9 +6,9 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from sbgd_jax._api.fit_result import FitResult
-from sbgd_jax._api.results import Progress
 from sbgd_jax._api.search_call import SearchOptions, search
+from sbgd_jax._results.fit import FitResult
+from sbgd_jax._results.results import Progress
 
 
 def least_squares(

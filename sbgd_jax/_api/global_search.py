@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from sbgd_jax._api.results import GlobalResult, Progress
 from sbgd_jax._api.search_call import SearchOptions, search
+from sbgd_jax._results.results import GlobalResult, Progress
 
 
 def global_minimize(

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax._engine.compiling import compile_aside
 from sbgd_jax._inputs.tracing import Traced, flat_objective
 from sbgd_jax._local import verify
-from sbgd_jax._local.arrays import like
 from sbgd_jax._local.solver import GOING
+from sbgd_jax._runtime.arrays import like
+from sbgd_jax._runtime.programs import compile_aside
 from sbgd_jax._swarm.ending import Answer, Question, answer_of
 
 _MOST_TURNS = 1000  # A longer test is worth its compilation.

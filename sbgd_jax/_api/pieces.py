@@ -14,16 +14,17 @@ import numpy as np
 
 from sbgd_jax._api import host_test
 from sbgd_jax._api.program import Call, problem_of, result_of, shaped
-from sbgd_jax._api.results import Result
-from sbgd_jax._api.watching import Interrupted, progress_bar
-from sbgd_jax._engine import schedule, trials
-from sbgd_jax._engine.batch import Batch, lone_question
-from sbgd_jax._engine.compiling import Static, compile_aside, compiled, is_interruption
-from sbgd_jax._engine.devices import on_each, share_of
-from sbgd_jax._engine.problem import Spec
+from sbgd_jax._results.results import Result
+from sbgd_jax._results.status import Status
+from sbgd_jax._runtime.devices import on_each
+from sbgd_jax._runtime.driver import Interrupted, progress_bar
+from sbgd_jax._runtime.programs import Static, compile_aside, compiled, is_interruption
 from sbgd_jax._swarm.ending import Answer
+from sbgd_jax._swarm.engine import schedule, trials
+from sbgd_jax._swarm.engine.stages import Batch, lone_question
+from sbgd_jax._swarm.engine.task import SwarmPlan
+from sbgd_jax._swarm.engine.trials import share_of
 from sbgd_jax._swarm.state import running
-from sbgd_jax._swarm.status import Status
 
 _PIECE_SECONDS = 0.4
 _LITTLE_WORK = 20_000  # In additions.
@@ -58,14 +59,14 @@ def _begin(call: Call, first: jax.Array) -> Batch:
     return on_each(spec.devices, begin, (problem_of(call)[1], first))
 
 
-def _advance(call: Call, batch: Batch, stretches: jax.Array) -> tuple[Batch, jax.Array]:
+def _advance(call: Call, batch: Batch, turns: jax.Array) -> tuple[Batch, jax.Array]:
     """Also counts the trials that still run on each device."""
 
     def advance(_: jax.Array, inputs: Any, batch: Batch) -> tuple[Batch, jax.Array]:
         batch = trials.advance(inputs[0], call.spec.value, batch, inputs[1])
         return batch, jnp.sum(running(batch.swarms), keepdims=True)
 
-    return on_each(call.spec.value.devices, advance, (problem_of(call)[1], stretches), batch)
+    return on_each(call.spec.value.devices, advance, (problem_of(call)[1], turns), batch)
 
 
 def _ask(call: Call, batch: Batch) -> host_test.Asked:
@@ -82,7 +83,7 @@ def _conclude(call: Call, batch: Batch, answer: Answer | None) -> Result:
 
 
 @compiled
-def _joined(parts: list[Result], static: Static[tuple[Spec, int]]) -> Result:
+def _joined(parts: list[Result], static: Static[tuple[SwarmPlan, int]]) -> Result:
     spec, n_trials = static.value
     return shaped(jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:n_trials], *parts), spec)
 
@@ -113,7 +114,7 @@ def _concluder(call: Call, batch: Batch, brief: bool) -> Callable[[Batch], Resul
     return conclude
 
 
-def _finished(parts: list[Result], spec: Spec) -> Result | None:
+def _finished(parts: list[Result], spec: SwarmPlan) -> Result | None:
     """The trials before the first that was cut short, or a single swarm as it stands."""
     if not parts:
         return None
@@ -127,7 +128,7 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
     spec, size, traced = call.spec.value, _size(call), call.traced
     brief = _is_brief(call)
     at_once, call = size * max(len(spec.devices), 1), jax.device_put(call)
-    stretches = schedule.stretches_in_a_second(
+    turns = schedule.turns_in_a_second(
         spec.schedule, traced.cost, size, spec.n_agents, traced.layout.dim
     )
     parts: list[Result] = []
@@ -147,9 +148,9 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
                 left = at_once
                 while left:
                     began = time.perf_counter()
-                    batch, counts = advance(batch, np.int32(stretches))
+                    batch, counts = advance(batch, np.int32(turns))
                     if left := int(np.sum(jax.device_get(counts))):
-                        stretches = _paced(stretches, time.perf_counter() - began)
+                        turns = _paced(turns, time.perf_counter() - began)
                     bar.update(min(first + at_once, spec.n_trials) - left - bar.n)
                 parts, batch = [*parts, conclude(batch)], None
             return jax.block_until_ready(_joined(parts, Static((spec, spec.n_trials))))
@@ -161,5 +162,5 @@ def run_in_pieces(call: Call, progress: bool | None) -> Result:
         raise Interrupted(_finished(parts, spec)) from None
 
 
-def _paced(stretches: int, seconds: float) -> int:
-    return min(max(int(stretches * min(_PIECE_SECONDS / seconds, 8)), 1), 1 << 30)
+def _paced(turns: int, seconds: float) -> int:
+    return min(max(int(turns * min(_PIECE_SECONDS / seconds, 8)), 1), 1 << 30)

@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax import _loops as loops
-from sbgd_jax._api.results import Result, solution
-from sbgd_jax._derivatives.implicit import without_derivative
-from sbgd_jax._engine.compiling import Static, compiled
-from sbgd_jax._engine.problem import Ends, Problem, Spec, Starts, shared
-from sbgd_jax._engine.solve import solve
+from sbgd_jax._api.solution import solution
+from sbgd_jax._inference.implicit import without_derivative
 from sbgd_jax._inputs.starts import flat_starts
 from sbgd_jax._inputs.tracing import Traced, flat_objective
+from sbgd_jax._results.results import Result
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.programs import Static, compiled
+from sbgd_jax._swarm.engine.task import Ends, Starts, SwarmPlan, SwarmTask, shared
+from sbgd_jax._swarm.engine.trials import solve
+from sbgd_jax._swarm.iteration import Limits
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.objective import FlatObjective
-from sbgd_jax._swarm.stop import Limits
 
 
 class Call(NamedTuple):
@@ -27,10 +28,10 @@ class Call(NamedTuple):
     method: Method  # In a sweep, some of its numbers have the grid's shape.
     bounds: Any
     limits: Limits
-    spec: Static[Spec]
+    spec: Static[SwarmPlan]
 
 
-def problem_of(call: Call) -> tuple[FlatObjective, Problem]:
+def problem_of(call: Call) -> tuple[FlatObjective, SwarmTask]:
     """The engine's input, and the objective that carries the derivatives."""
     spec, layout, limits = call.spec.value, call.traced.layout, call.limits
     objective = flat_objective(call.traced, call.bounds)
@@ -42,7 +43,7 @@ def problem_of(call: Call) -> tuple[FlatObjective, Problem]:
         )
 
     whole = shared(limits._replace(target=None), jnp.int32)
-    problem = Problem(
+    problem = SwarmTask(
         shared(objective),
         jax.tree.map(for_each_trial, call.method),
         whole._replace(target=shared(limits.target, objective.height_dtype)),
@@ -66,7 +67,7 @@ def result_of(call: Call, objective: FlatObjective, ends: Ends) -> Result:
     return Result(**fields, **counts, swarm=kept, history=history)
 
 
-def shaped(result: Result, spec: Spec) -> Result:
+def shaped(result: Result, spec: SwarmPlan) -> Result:
     """With the leading axes that the user expects: none, the trials, or a grid's and the trials."""
 
     def shape(leaf: jax.Array) -> jax.Array:

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax._api.fit_result import FitResult
-from sbgd_jax._api.results import GlobalResult
-from sbgd_jax._checks import numpy_unless_jax
-from sbgd_jax._derivatives.covariance import marked, uncertainty
-from sbgd_jax._inputs.points import Layout
+from sbgd_jax._arguments.points import Layout
+from sbgd_jax._inference.covariance import marked, uncertainty
 from sbgd_jax._local.solver import Evaluation
-from sbgd_jax._search.findings import Found
+from sbgd_jax._results.fit import FitResult
+from sbgd_jax._results.results import GlobalResult
+from sbgd_jax._results.status import FAILURES, is_among
+from sbgd_jax._runtime.arrays import numpy_unless_jax
+from sbgd_jax._search.loop import Found
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.state import Task
-from sbgd_jax._swarm.status import FAILURES, is_among
 
 
 def unused_row() -> float:

@@ -9,10 +9,8 @@ import jax
 from sbgd_jax._api.eager_search import Watch, search_eagerly
 from sbgd_jax._api.reporting import Report, unused_row
 from sbgd_jax._api.traced_search import search_traced
-from sbgd_jax._checks import is_concrete, require, size
-from sbgd_jax._engine.compiling import Static
-from sbgd_jax._engine.devices import home_of, moved_to, resolve
-from sbgd_jax._engine.machine import platform_of
+from sbgd_jax._arguments.checks import require, size
+from sbgd_jax._arguments.points import Layout, as_floats
 from sbgd_jax._inputs import checks
 from sbgd_jax._inputs.bounds import checked_bounds
 from sbgd_jax._inputs.calling import as_tuple
@@ -22,16 +20,18 @@ from sbgd_jax._inputs.fallback import Function, solved_faithfully
 from sbgd_jax._inputs.integers import checked_integers, on_integers
 from sbgd_jax._inputs.numpy_call import Role, any_wrong_jac, noise_in
 from sbgd_jax._inputs.order import warn_if_order_matters
-from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.posing import Criterion, pose
 from sbgd_jax._inputs.problems import eager_problem
 from sbgd_jax._inputs.region import spread_of_a_fit
 from sbgd_jax._inputs.search import check_size, checked_starts, flat_task
 from sbgd_jax._inputs.site import Hints
+from sbgd_jax._runtime.arrays import is_concrete
+from sbgd_jax._runtime.devices import chosen_devices, home_of, moved_to, platform_of
+from sbgd_jax._runtime.programs import Static
 from sbgd_jax._search import plan as planning
 from sbgd_jax._search.state import NO_LIMIT, Task
+from sbgd_jax._swarm.iteration import Limits
 from sbgd_jax._swarm.objective import Cost
-from sbgd_jax._swarm.stop import Limits
 
 _SHORT_SEARCH = 20_000  # Evaluations. A limit that need not be reached promises no more.
 
@@ -103,7 +103,7 @@ def checked_call(fun: Callable[..., Any], x0: Any, options: SearchOptions) -> Se
         ),
         callback=checks.callback(options.callback),
         starts=checked_starts(options.starts, layout),
-        devices=() if options.devices is None else resolve(options.devices),
+        devices=() if options.devices is None else chosen_devices(options.devices),
     )
     hints = Hints(x0, spread, bounds, integers)
     constraints = checked_constraints(options.constraints, layout)

@@ -6,19 +6,20 @@ from typing import Any
 import jax
 
 from sbgd_jax._api.call import run_swarms
-from sbgd_jax._api.results import Result, StepInfo
-from sbgd_jax._engine.problem import Spec
-from sbgd_jax._engine.schedule import Schedule
 from sbgd_jax._inputs.starts import as_swarm, given_starts
+from sbgd_jax._results.results import Result, StepInfo
+from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._swarm.engine.schedule import Schedule
+from sbgd_jax._swarm.engine.task import SwarmPlan
 from sbgd_jax._swarm.method import Method
-from sbgd_jax._swarm.state import Swarm, running
+from sbgd_jax._swarm.state import running
 
 
 def _advance(
     fun: Callable[..., Any], positions: Any, key: Any, options: Any
 ) -> tuple[Swarm, Result]:
     starts, layout, (n_agents,) = given_starts(positions, ("agents",), key)
-    result = run_swarms(fun, layout, starts, Spec(n_agents, pauses=True), options)
+    result = run_swarms(fun, layout, starts, SwarmPlan(n_agents, pauses=True), options)
     assert result.swarm is not None
     return result.swarm, result
 

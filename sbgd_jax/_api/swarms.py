@@ -9,17 +9,16 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from sbgd_jax._api.call import Options, run_swarms
-from sbgd_jax._api.results import Result
-from sbgd_jax._checks import require, size
-from sbgd_jax._engine import explicit
-from sbgd_jax._engine.batch import draw, trial_keys
-from sbgd_jax._engine.compiling import is_eager
-from sbgd_jax._engine.devices import moved_to, resolve
-from sbgd_jax._engine.problem import Spec, Starts
+from sbgd_jax._arguments.checks import require, size
+from sbgd_jax._arguments.points import Layout, as_floats
 from sbgd_jax._inputs import checks
-from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.region import Around, region_of
 from sbgd_jax._inputs.starts import given_starts
+from sbgd_jax._results.results import Result
+from sbgd_jax._runtime.devices import chosen_devices, is_sharded, moved_to, row_sharding
+from sbgd_jax._runtime.programs import is_eager
+from sbgd_jax._swarm.engine.stages import draw, trial_keys
+from sbgd_jax._swarm.engine.task import Starts, SwarmPlan
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD
 
 
@@ -67,7 +66,7 @@ def run(
         (-1.03, True)
     """
     starts, layout, (n_agents,) = given_starts(positions, ("agents",), key)
-    return run_swarms(fun, layout, starts, Spec(n_agents), options)
+    return run_swarms(fun, layout, starts, SwarmPlan(n_agents), options)
 
 
 def run_trials(
@@ -104,8 +103,8 @@ def run_trials(
         >>> sbgd.run_trials(sbgd.objectives.ackley(2), starts).x.shape
         (100, 2)
     """
-    rows = explicit.rows_of(positions) if is_eager(positions) else None
-    if rows is not None and devices is None and not explicit.is_sharded(options.get("args")):
+    rows = row_sharding(positions) if is_eager(positions) else None
+    if rows is not None and devices is None and not is_sharded(options.get("args")):
         # Outside the user's mesh, each of its devices can run its own share of the trials.
         with jax.set_mesh(None):
             mesh = list(rows.mesh.devices.flat)
@@ -113,7 +112,7 @@ def run_trials(
             result = run_trials(fun, positions, key=key, devices=mesh, progress=progress, **options)
         return jax.device_put(result, rows)
     starts, layout, (n_trials, n_agents) = given_starts(positions, ("trials", "agents"), key)
-    spec = Spec(n_agents, n_trials, batched=True, devices=resolve(devices))
+    spec = SwarmPlan(n_agents, n_trials, batched=True, devices=chosen_devices(devices))
     return run_swarms(fun, layout, starts, spec, options, progress=progress)
 
 
@@ -172,7 +171,7 @@ def around_guess(
     given, x0 = x0, as_floats(x0, "x0")
     layout = Layout.of(x0, given=given)
     starts = Starts(key=checks.key(key), region=Around(x0, checks.spread(spread, layout)))
-    spec = Spec(size(n_agents, "n_agents"), from_guess=True, finishes=finishes)
+    spec = SwarmPlan(size(n_agents, "n_agents"), from_guess=True, finishes=finishes)
     return run_swarms(fun, layout, starts, spec, options, DEFAULT_METHOD)
 
 
@@ -260,12 +259,12 @@ def uniform_trials(
     require(lambda k: k >= 0, "first_trial must be at least 0, got {:.0f}.", first_trial)
     shape = next((values.shape for values in (grid or {}).values()), ())
     sizes = size(n_agents, "n_agents"), size(n_trials, "n_trials") * math.prod(shape)
-    spec = Spec(
+    spec = SwarmPlan(
         *sizes,
         batched=True,
         grid=shape,
         keep_swarm=keep_swarm,
-        devices=resolve(devices),
+        devices=chosen_devices(devices),
         tests=tests,
     )
     starts = Starts(first_trial, checks.key(key), region=region)

@@ -6,20 +6,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax import _loops as loops
 from sbgd_jax._api.reporting import Report, at_the_end, counts_and_minima, height_of, wrapped
-from sbgd_jax._api.results import GlobalResult, solution
-from sbgd_jax._derivatives.conditions import End
-from sbgd_jax._derivatives.constrained import attach_constrained
-from sbgd_jax._derivatives.implicit import without_derivative
-from sbgd_jax._engine.compiling import Static, compiled
+from sbgd_jax._api.solution import solution
+from sbgd_jax._inference.conditions import End
+from sbgd_jax._inference.constrained import attach_constrained
+from sbgd_jax._inference.implicit import without_derivative
 from sbgd_jax._inputs.posing import Posed, functions_of, robust_factor
 from sbgd_jax._inputs.tracing import flat_objective
-from sbgd_jax._local.arrays import numpy_rules
-from sbgd_jax._local.box import pinned
+from sbgd_jax._local.geometry import pinned
+from sbgd_jax._results.results import GlobalResult
+from sbgd_jax._results.status import SUCCESSES, is_among
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import numpy_rules
+from sbgd_jax._runtime.programs import Static, compiled
 from sbgd_jax._search.compiled import solve
 from sbgd_jax._search.state import Task
-from sbgd_jax._swarm.status import SUCCESSES, is_among
 
 
 @compiled

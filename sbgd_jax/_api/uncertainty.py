@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._api.search_call import SearchCall
-from sbgd_jax._checks import as_constant, is_concrete, numpy_unless_jax
+from sbgd_jax._inference import profile
 from sbgd_jax._inputs.calling import flat_output, lifted
 from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.fallback import Function, or_from_numpy, warn_of_numpy
@@ -18,11 +18,10 @@ from sbgd_jax._inputs.numpy_call import NumpyCall, Role, as_in_plain_python, noi
 from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.posing import functions_of, pose
 from sbgd_jax._inputs.problems import eager_problem, outputs
-from sbgd_jax._local import profile
-from sbgd_jax._local.arrays import Array, numpy_rules
-from sbgd_jax._local.box import pinned
+from sbgd_jax._local.geometry import pinned
+from sbgd_jax._results.status import FAILURES, is_among
+from sbgd_jax._runtime.arrays import Array, as_constant, is_concrete, numpy_rules, numpy_unless_jax
 from sbgd_jax._search.plan import solvers_of
-from sbgd_jax._swarm.status import FAILURES, is_among
 
 _MOST_FREEDOM = 100_000  # From here on, Student's t is the same to five digits.
 

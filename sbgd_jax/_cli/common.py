@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from sbgd_jax._api import watching
-from sbgd_jax._engine import machine
+from sbgd_jax._runtime import driver
+from sbgd_jax._runtime.devices import cores
 
 
 class Parser(argparse.ArgumentParser):
@@ -61,14 +61,14 @@ def set_up_jax(options: argparse.Namespace) -> None:
     )
     if options.cores or not preset:
         with contextlib.suppress(RuntimeError):  # Called from a program that has started JAX.
-            jax.config.update("jax_num_cpu_devices", options.cores or machine.cores())
+            jax.config.update("jax_num_cpu_devices", options.cores or cores())
 
 
 def progress_bar(total: int, description: str) -> tqdm:
     """A bar on standard error. It shows only on a terminal, and only if the work takes a while."""
     form = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, about {remaining} to go"
     options = {"total": total, "desc": description, "smoothing": 0.05, "bar_format": form}
-    return watching.progress_bar(None, **options)
+    return driver.progress_bar(None, **options)
 
 
 @contextlib.contextmanager

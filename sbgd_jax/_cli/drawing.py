@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax import plots
-from sbgd_jax._api.results import Result
 from sbgd_jax._experiments.statistics import Summary
 from sbgd_jax._paper.figures import panels
+from sbgd_jax._results.results import Result
 
 
 def check_path(path: Path) -> None:

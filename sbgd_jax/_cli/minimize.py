@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from sbgd_jax._api.global_search import global_minimize
-from sbgd_jax._api.results import GlobalResult
-from sbgd_jax._api.watching import Interrupted
 from sbgd_jax._cli import common, objective
 from sbgd_jax._inputs.bounds import Bounds
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._paper.report import aligned
-from sbgd_jax._swarm.status import FAILURES, Status
+from sbgd_jax._results.results import GlobalResult
+from sbgd_jax._results.status import FAILURES, Status
+from sbgd_jax._runtime.driver import Interrupted
 
 _SPREAD = 3.0  # The start box of `sbgd trials`.
 _REPORTED = ("x", "fun", "success", "nit", "nfev", "njev", "n_hits")

@@ -14,11 +14,11 @@ import jax
 import numpy as np
 
 from sbgd_jax._adapters.numpy import from_numpy
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._cli.common import chatter_to_stderr
 from sbgd_jax._experiments.named import OBJECTIVES
 from sbgd_jax._inputs.fallback import Function, or_from_numpy, solved_faithfully
 from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax.objectives import Objective
 

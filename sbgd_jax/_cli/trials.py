@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbgd_jax._api.results import Result
 from sbgd_jax._api.swarms import monte_carlo
 from sbgd_jax._cli import common, hosts, objective
 from sbgd_jax._experiments import named
@@ -22,9 +21,10 @@ from sbgd_jax._experiments.statistics import (
 )
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._paper.report import aligned
+from sbgd_jax._results.results import Result
+from sbgd_jax._results.status import SUCCESSES, Status
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
-from sbgd_jax._swarm.status import SUCCESSES, Status
 
 _CHOICES = {**SBGD.choices(), "direction": ("gradient", "random")}
 _SETTINGS = [*SBGD.numbers(), "learning_rate", *_CHOICES, "respawn"]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbgd_jax._api.results import Result
-from sbgd_jax._inputs.points import Layout
+from sbgd_jax._arguments.points import Layout
+from sbgd_jax._results.results import Result
 
 SUCCESS_RADIUS = 0.25
 

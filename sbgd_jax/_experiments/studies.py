@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._api.results import Result
 from sbgd_jax._api.swarms import Experiment, monte_carlo, run, uniform_trials
-from sbgd_jax._checks import is_concrete, numpy_unless_jax, size
+from sbgd_jax._arguments.checks import size
+from sbgd_jax._arguments.points import as_floats, leading_shape
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Summary, summarize
 from sbgd_jax._inputs import checks
-from sbgd_jax._inputs.points import as_floats, leading_shape
+from sbgd_jax._results.results import Result
+from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
 from sbgd_jax._swarm.methods.sbgd import SBGD

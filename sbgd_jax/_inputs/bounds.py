@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import is_concrete, require
+from sbgd_jax._arguments.checks import require
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs.entry import current_entry
-from sbgd_jax._inputs.points import Layout
+from sbgd_jax._runtime.arrays import is_concrete
 
 Sides = tuple[Any, Any]
 _FORMS = (

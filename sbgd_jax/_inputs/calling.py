@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import is_concrete
-from sbgd_jax._context import holding
-from sbgd_jax._inputs.containers import Template
+from sbgd_jax._arguments.points import Layout, Template
 from sbgd_jax._inputs.data import MASKED, warn_if_narrowed
 from sbgd_jax._inputs.numpy_call import NumpyCall, Role, as_pair
 from sbgd_jax._inputs.numpy_callback import traced
 from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import SITE, Hints, Site
+from sbgd_jax._runtime.arrays import is_concrete
+from sbgd_jax._runtime.holding import holding
 
 
 def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, name: str) -> Any:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from sbgd_jax._checks import is_concrete, require, size
-from sbgd_jax._inputs.points import Layout, as_floats
+from sbgd_jax._arguments.checks import require, size
+from sbgd_jax._arguments.points import Layout, as_floats
 from sbgd_jax._local.loss import LOSSES, Loss
+from sbgd_jax._runtime.arrays import is_concrete
+from sbgd_jax._swarm.iteration import Limits
 from sbgd_jax._swarm.method import Method
-from sbgd_jax._swarm.stop import Limits
 
 
 def limits(max_steps: Any, max_evals: Any, patience: Any, target: Any) -> Limits:

@@ -11,12 +11,12 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 from jax.tree_util import Partial
 
-from sbgd_jax import _loops as loops
-from sbgd_jax._engine.compiling import is_eager
-from sbgd_jax._engine.cost import cost_of
-from sbgd_jax._engine.rewriting import equations as all_equations
+from sbgd_jax._inputs.cost import cost_of
 from sbgd_jax._inputs.identity import identity_of
-from sbgd_jax._jax_internals import new_variable, opened, with_inputs, without_refs
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.cpu.rewriting import equations
+from sbgd_jax._runtime.jax_internals import new_variable, opened, with_inputs, without_refs
+from sbgd_jax._runtime.programs import is_eager
 from sbgd_jax._swarm.objective import Cost
 
 # With more constants than this, reading them at run time slows the compiler down.
@@ -73,7 +73,7 @@ class Computation:
 
     @functools.cached_property
     def _avals(self) -> set[Any]:
-        return {var.aval for equation in all_equations(self.jaxpr) for var in equation.outvars}
+        return {var.aval for equation in equations(self.jaxpr) for var in equation.outvars}
 
     def __hash__(self) -> int:
         return self._hash
@@ -99,7 +99,7 @@ def _as_array(constant: Any, aval: Any) -> jax.Array:
 def _without_refs(closed: Any) -> Any:
     """A pure function, in which each ref begins with the value that it has now."""
     old = opened(closed)
-    types = (var.aval for equation in all_equations(old) for var in equation.invars)
+    types = (var.aval for equation in equations(old) for var in equation.invars)
     if not any(isinstance(aval, jax.ref.AbstractRef) for aval in types):
         return closed
     values = [value[...] if isinstance(value, jax.Ref) else value for value in closed.consts]

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from sbgd_jax import _loops as loops
-from sbgd_jax._checks import is_concrete, require
+from sbgd_jax._arguments.checks import require
+from sbgd_jax._arguments.points import Layout, as_floats
 from sbgd_jax._inputs.bounds import leave_room, opened
 from sbgd_jax._inputs.calling import flat_output, lifted
 from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.fallback import Function
 from sbgd_jax._inputs.numpy_call import Role
 from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.site import Hints
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import is_concrete
 
 _FORMS = (
     'a NonlinearConstraint, a LinearConstraint, or a dict such as {"type": "ineq", "fun": g} for '

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import is_concrete, numpy_unless_jax, require
+from sbgd_jax._arguments.checks import require
 from sbgd_jax._inputs.bounds import Bounds, of_pairs, opened
 from sbgd_jax._inputs.fallback import Function
 from sbgd_jax._inputs.numpy_function import NumpyFunction
 from sbgd_jax._inputs.region import spread_of_a_fit
+from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
 
 _FAR_FROM_0 = 10  # Times their range.
 

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from sbgd_jax._inputs.containers import Template, replaced
+from sbgd_jax._arguments.points import Layout, Template, replaced
 from sbgd_jax._inputs.entry import current_entry
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, with_stand_ins
-from sbgd_jax._jax_internals import eval_context
+from sbgd_jax._runtime.jax_internals import eval_context
 
 _BLUR = 1e-4  # Rounding may move data by this share of their range.
 _NO_RANGE = 1e-13  # Of their size. Data that span less are a constant with rounding errors.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sbgd_jax._local.arrays import finite_or_zero, irregular, norm
+from sbgd_jax._runtime.arrays import finite_or_zero, irregular, norm
 
 # A power of 1/3 is best for smooth functions, but would blur a kink by more than the test of a
 # minimum allows.

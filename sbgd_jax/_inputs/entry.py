@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbgd_jax._context import holding
-from sbgd_jax._engine.compiling import is_eager
-from sbgd_jax._engine.relay import RELAY, Relay
 from sbgd_jax._inputs.workers import Pool
+from sbgd_jax._runtime.holding import holding
+from sbgd_jax._runtime.programs import is_eager
+from sbgd_jax._runtime.relay import RELAY, Relay
 
 # A warning points past the frames of these, at the line that the user wrote.
 _NOT_THE_USERS = ("sbgd_jax", "jax", "scipy", "contextlib", "functools")

@@ -14,19 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from sbgd_jax._checks import is_concrete
-from sbgd_jax._engine.compiling import compile_aside
+from sbgd_jax._arguments.points import Layout, Template
 from sbgd_jax._inputs.calling import lifted
 from sbgd_jax._inputs.computation import split
-from sbgd_jax._inputs.containers import Template
 from sbgd_jax._inputs.differences import towards_room
 from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.numpy_call import Role
 from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, is_traced, with_stand_ins
-from sbgd_jax._jax_internals import eval_context
-from sbgd_jax._local.arrays import finite_or_zero
+from sbgd_jax._runtime.arrays import finite_or_zero, is_concrete
+from sbgd_jax._runtime.jax_internals import eval_context
+from sbgd_jax._runtime.programs import compile_aside
 
 _T = TypeVar("_T")
 _EXAMPLES = 4

@@ -16,8 +16,8 @@ import jax.scipy.special
 import numpy as np
 from jax.extend.core import Literal
 
-from sbgd_jax._engine.compiling import Static
-from sbgd_jax._jax_internals import custom_call, eval_context, is_jaxpr, jvp_rule, opened
+from sbgd_jax._runtime.jax_internals import custom_call, eval_context, is_jaxpr, jvp_rule, opened
+from sbgd_jax._runtime.programs import Static
 
 
 class Identity(NamedTuple):

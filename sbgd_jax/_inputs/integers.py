@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbgd_jax._checks import is_concrete, numpy_unless_jax, require
-from sbgd_jax._inputs.points import Layout
-from sbgd_jax._local.tolerances import integer_limit
+from sbgd_jax._arguments.checks import require
+from sbgd_jax._arguments.points import Layout
+from sbgd_jax._local.geometry import integer_limit
+from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
 
 
 def _as_numbers(flags: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from sbgd_jax._inputs import noise
 from sbgd_jax._inputs.differences import sizes
-from sbgd_jax._local.arrays import irregular
+from sbgd_jax._runtime.arrays import irregular
 
 _MOST_GROUPS = 8  # With more coordinates than this, several move together.
 _STEP = 1e-4  # Of x's size.

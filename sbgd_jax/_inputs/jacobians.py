@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax import _loops as loops
 from sbgd_jax._inputs.computation import split
+from sbgd_jax._runtime import loops
 
 _ROWS_AT_ONCE = 128
 _Vector = Callable[[jax.Array], tuple[jax.Array, Any]]  # It also gives something else.

@@ -12,17 +12,16 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from sbgd_jax._checks import is_concrete
-from sbgd_jax._engine.compiling import is_eager
+from sbgd_jax._arguments.points import Layout, Template
 from sbgd_jax._inputs import differences, jac_check, noise
-from sbgd_jax._inputs.containers import Template
 from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.numpy_outputs import Outputs
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, is_traced, with_stand_ins
 from sbgd_jax._inputs.workers import Remote
-from sbgd_jax._jax_internals import eval_context
-from sbgd_jax._local.box import pinned
+from sbgd_jax._local.geometry import pinned
+from sbgd_jax._runtime.arrays import is_concrete
+from sbgd_jax._runtime.jax_internals import eval_context
+from sbgd_jax._runtime.programs import is_eager
 from sbgd_jax._search.evaluation import ALWAYS, OutOfTime
 
 _T = TypeVar("_T")

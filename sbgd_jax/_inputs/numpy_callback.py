@@ -17,9 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from sbgd_jax._engine.compiling import is_eager
 from sbgd_jax._inputs.identity import PURE_RULES
 from sbgd_jax._inputs.numpy_call import NumpyCall, as_in_plain_python
+from sbgd_jax._runtime.programs import is_eager
 
 # A program knows a call by its number alone, so that one program serves all functions.
 _CALLS: weakref.WeakValueDictionary[int, NumpyCall] = weakref.WeakValueDictionary()

@@ -5,13 +5,12 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from sbgd_jax._checks import is_concrete
-from sbgd_jax._inputs.containers import replaced
+from sbgd_jax._arguments.points import Layout, as_floats, replaced
 from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.numpy_call import NumpyCall, Role
 from sbgd_jax._inputs.numpy_callback import traced
-from sbgd_jax._inputs.points import Layout, as_floats
 from sbgd_jax._inputs.site import SITE, Hints
+from sbgd_jax._runtime.arrays import is_concrete
 
 
 class NumpyFunction:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from sbgd_jax._inputs.points import Layout
+from sbgd_jax._arguments.points import Layout
 
 
 def _is_list_of_numbers(node: Any) -> bool:

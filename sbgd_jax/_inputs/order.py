@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs.calling import lifted
 from sbgd_jax._inputs.computation import split
 from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.numpy_call import Role
 from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints, with_stand_ins
-from sbgd_jax._jax_internals import eval_context
+from sbgd_jax._runtime.jax_internals import eval_context
 
 
 def _as_written(layout: Layout, fun: Callable[..., Any], x: Any, *args: Any) -> Any:

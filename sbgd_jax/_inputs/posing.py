@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from sbgd_jax import _loops as loops
-from sbgd_jax._engine.compiling import is_eager
-from sbgd_jax._engine.polynomials import by_polynomials
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs.calling import as_scalar, flat_output, lifted
 from sbgd_jax._inputs.computation import split
 from sbgd_jax._inputs.constraints import Constraint, combined
@@ -20,13 +18,15 @@ from sbgd_jax._inputs.entry import current_entry
 from sbgd_jax._inputs.jacobians import with_jacobian
 from sbgd_jax._inputs.numpy_call import Role
 from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.tracing import Traced, flat_objective, trace_in_stages
-from sbgd_jax._local.arrays import numpy_rules
 from sbgd_jax._local.levenberg_marquardt import factor_of
 from sbgd_jax._local.loss import Loss
 from sbgd_jax._local.solver import Constraints, Evaluation
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import numpy_rules
+from sbgd_jax._runtime.cpu.polynomials import by_polynomials
+from sbgd_jax._runtime.programs import is_eager
 from sbgd_jax._search.derivatives import of_a_fit
 from sbgd_jax._search.evaluation import Functions
 from sbgd_jax._search.plan import Shape

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from sbgd_jax._engine.compiling import compiled
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs import jac_check, noise
 from sbgd_jax._inputs.constraints import Constraint
 from sbgd_jax._inputs.entry import current_entry
@@ -22,18 +22,18 @@ from sbgd_jax._inputs.numpy_call import (
     raise_if_always,
 )
 from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.posing import Criterion, Posed, functions_of, pose, robust_factor
 from sbgd_jax._inputs.site import Hints
 from sbgd_jax._inputs.workers import width_of
-from sbgd_jax._local.arrays import dot
 from sbgd_jax._local.levenberg_marquardt import factor_of
 from sbgd_jax._local.loss import Loss
 from sbgd_jax._local.solver import Evaluation
+from sbgd_jax._runtime.arrays import dot
+from sbgd_jax._runtime.programs import compiled
 from sbgd_jax._search.derivatives import of_a_fit
 from sbgd_jax._search.evaluation import HostEvaluator
+from sbgd_jax._search.minima import ranked
 from sbgd_jax._search.plan import Shape
-from sbgd_jax._search.ranking import ranked
 from sbgd_jax._search.state import Search
 from sbgd_jax._swarm.objective import Cost
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import is_concrete, numpy_unless_jax, require
-from sbgd_jax._inputs.points import Layout, as_floats
+from sbgd_jax._arguments.checks import require
+from sbgd_jax._arguments.points import Layout, as_floats
+from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
 from sbgd_jax.objectives import Objective
 
 

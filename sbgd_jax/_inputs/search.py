@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._checks import as_constant, is_concrete, numpy_unless_jax
-from sbgd_jax._inputs.points import Layout, as_floats
+from sbgd_jax._arguments.points import Layout, as_floats
 from sbgd_jax._inputs.region import Around, start_region
 from sbgd_jax._inputs.site import Hints
+from sbgd_jax._runtime.arrays import as_constant, is_concrete, numpy_unless_jax
 from sbgd_jax._search.plan import Shape
 from sbgd_jax._search.space import new_space, spans_decades
 from sbgd_jax._search.state import NO_LIMIT, Goal, Task
-from sbgd_jax._swarm.stop import Limits
+from sbgd_jax._swarm.iteration import Limits
 
 _MOST_UNKNOWNS, _MOST_ENTRIES = 10_000, 10**9
 _FEWEST_STEPS = 4  # Two of a descent, the one that a deadline interrupts, and a fit's errors.

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax._checks import as_constant, is_concrete, numpy_unless_jax
-from sbgd_jax._inputs.containers import replaced
-from sbgd_jax._inputs.points import Layout
+from sbgd_jax._arguments.points import Layout, replaced
+from sbgd_jax._runtime.arrays import as_constant, is_concrete, numpy_unless_jax
 
 
 class Hints(NamedTuple):

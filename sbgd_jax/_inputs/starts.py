@@ -8,14 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax._checks import require
-from sbgd_jax._engine.problem import Spec, Starts, shared
-from sbgd_jax._inputs.points import Layout, as_floats, leading_shape
+from sbgd_jax._arguments.checks import require
+from sbgd_jax._arguments.points import Layout, as_floats, leading_shape
 from sbgd_jax._inputs.region import Around, start_region
-from sbgd_jax._swarm.birth import new_swarm
-from sbgd_jax._swarm.method import Method
+from sbgd_jax._results.swarm import STATE_VERSION, Swarm
+from sbgd_jax._swarm.engine.task import Starts, SwarmPlan, shared
+from sbgd_jax._swarm.method import Method, new_swarm
 from sbgd_jax._swarm.objective import FlatObjective
-from sbgd_jax._swarm.state import STATE_VERSION, Swarm
 
 
 def as_swarm(tree: Any) -> Any:
@@ -57,7 +56,7 @@ def given_starts(
 
 
 def flat_starts(
-    given: Starts, spec: Spec, layout: Layout, method: Method, objective: FlatObjective
+    given: Starts, spec: SwarmPlan, layout: Layout, method: Method, objective: FlatObjective
 ) -> Starts:
     """The starts as flat arrays, with a leading axis of trials."""
     trials, points = jnp.arange(spec.n_trials, dtype=jnp.int32), math.prod(spec.grid)

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from sbgd_jax import _loops as loops
-from sbgd_jax._engine.compiling import Static
+from sbgd_jax._arguments.points import Layout
 from sbgd_jax._inputs.calling import as_scalar, as_tuple, lifted
 from sbgd_jax._inputs.computation import split
 from sbgd_jax._inputs.numpy_call import Role
 from sbgd_jax._inputs.order import warn_if_order_matters
-from sbgd_jax._inputs.points import Layout
 from sbgd_jax._inputs.site import NO_HINTS, Hints
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.programs import Static
 from sbgd_jax._swarm.objective import Cost, FlatObjective
 
 
@@ -130,7 +130,7 @@ def flat_objective(traced: Traced, bounds: Any) -> FlatObjective:
         traced.height_dtype,
         reverse.value,
         cost._replace(
-            plain=cost.plain and of_gradient.plain,
+            fits_kernel=cost.fits_kernel and of_gradient.fits_kernel,
             elementary=cost.elementary | of_gradient.elementary,
         ),
         loops.axes_of(traced.point),

@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from sbgd_jax._engine.machine import cores
+from sbgd_jax._runtime.devices import cores
 
 Map = Callable[[Callable[..., Any], list[Any]], Iterable[Any]]
 

@@ -29,8 +29,17 @@ constrained optimization", SIAM Review 47 (2005).
 
 from typing import NamedTuple
 
-from sbgd_jax._local.arrays import Array, dot, matmul, matvec, namespace, once, repeat_while, vecmat
-from sbgd_jax._local.tolerances import ROUNDINGS, precision
+from sbgd_jax._local.geometry import ROUNDINGS, precision
+from sbgd_jax._runtime.arrays import (
+    Array,
+    barrier,
+    dot,
+    matmul,
+    matvec,
+    namespace,
+    repeat_while,
+    vecmat,
+)
 
 # DELTA is the precision to this power. Equation (2) keeps the other third of the digits.
 DELTA_POWER = 2 / 3
@@ -65,23 +74,23 @@ def solve(
 
         # Go as far as the multipliers may.
         edge = xp.where(equal | (at_upper == (dy > 0)), xp.sign(dy) * limit, 0)
-        shares = once(xp.where(dy != 0, (edge - y) / dy, xp.inf))
+        shares = barrier(xp.where(dy != 0, (edge - y) / dy, xp.inf))
         share = xp.minimum(shares.min(-1, keepdims=True), 1)
         projected = xp.where(shares <= 1, edge - y, dy)
         shift = -vecmat(projected, active)
         fall = dot(misses, projected) - dot(shift, shift) / 2
         usual = share[..., 0] * (dot(misses, dy) - share[..., 0] * dot(du, du) / 2)
-        leaps = once((fall > usual)[..., None] & ((shares <= 1).sum(-1, keepdims=True) > 1))
+        leaps = barrier((fall > usual)[..., None] & ((shares <= 1).sum(-1, keepdims=True) > 1))
         leaves = shares <= xp.where(leaps, 1, share)
         u = u + xp.where(leaps, shift, share * du)
-        u, y = once((u, xp.where(leaves, edge, y + xp.where(leaps, 1, share) * dy)))
+        u, y = barrier((u, xp.where(leaves, edge, y + xp.where(leaps, 1, share) * dy)))
         working, settled = working & ~leaves, ~leaves.any(-1, keepdims=True)
 
         # A row is wrong if it is beyond a limit, or within it and pushed at full price.
         level = matvec(rows, u)
         at_upper = xp.where(working, at_upper, xp.where(y == 0, level > high, y > 0))
         beyond = xp.where(at_upper, level - high, low - level)
-        errors = once(xp.where(working | ~settled, 0, xp.where(y == 0, beyond, -beyond)))
+        errors = barrier(xp.where(working | ~settled, 0, xp.where(y == 0, beyond, -beyond)))
         wrong = errors > ROUNDINGS * eps * (abs(u) + abs(free)).sum(-1, keepdims=True)
         # More than d rows would only contradict each other, and leave again one by one.
         room = xp.maximum(dim - working.sum(-1, keepdims=True), 1)

@@ -31,22 +31,21 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from sbgd_jax._local import line_search, solver
-from sbgd_jax._local.arrays import (
+from sbgd_jax._local.geometry import ROUNDINGS, Box, blocked, precision, reach, rounding
+from sbgd_jax._local.inverse_hessian import DENSE_UP_TO, Factored, Limited
+from sbgd_jax._local.line_search import EXPANSION, Line
+from sbgd_jax._local.solver import Descent, Evaluation, Tolerance
+from sbgd_jax._runtime.arrays import (
     Array,
+    barrier,
     dot,
     either,
     finite_or_zero,
     if_any,
     namespace,
-    once,
     positive_or_one,
     select,
 )
-from sbgd_jax._local.box import Box, blocked, reach
-from sbgd_jax._local.inverse_hessian import DENSE_UP_TO, Factored, Limited
-from sbgd_jax._local.line_search import EXPANSION, Line
-from sbgd_jax._local.solver import Descent, Evaluation, Tolerance
-from sbgd_jax._local.tolerances import ROUNDINGS, precision, rounding
 
 # A thorough descent's first H is too large by the square of this, which is about the largest
 # condition number that float64 can solve.
@@ -103,7 +102,7 @@ class BFGS:
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
         xp, old, x = namespace(descent.trial), descent.memory, descent.point.x
         new = new._replace(gradient=finite_or_zero(new.gradient))
-        noise = once(rounding(descent.point.value, old.gradient, x) + tolerance.noise)
+        noise = barrier(rounding(descent.point.value, old.gradient, x) + tolerance.noise)
         finest = tolerance.finest_step(x, self.thorough)
         line, outcome, contradicted, ending = _judged(descent, new, box, noise, finest)
         moves = old.fresh | outcome.accepted
@@ -153,10 +152,10 @@ class BFGS:
                 lambda: _optimistic(old.hessian, gradient, unit, held),
                 lambda: old.hessian,
             )
-        hessian, direction, length = hessian.newton_step(once(xp.where(held, 0, gradient)))
+        hessian, direction, length = hessian.newton_step(barrier(xp.where(held, 0, gradient)))
         direction = xp.where(held | blocked(box, x, -direction), 0, direction)
         size = (abs(direction) / unit).max(-1)
-        direction = once(direction / positive_or_one(size)[..., None])
+        direction = barrier(direction / positive_or_one(size)[..., None])
         full, slope = xp.where(hessian.scaled, length * size, xp.inf), dot(gradient, direction)
         line = line_search.begin(xp.minimum(full, old.radius), slope, xp.full_like(slope, xp.inf))
         return old._replace(hessian=hessian, held=held, direction=direction, line=line), full
@@ -205,7 +204,7 @@ def _judged(descent: Descent, new: Evaluation, box: Box, noise: Array, finest: A
     slope = dot(new.gradient, xp.where(blocked(box, trial, -old.direction), 0, old.direction))
     resolution = line_search.resolution(old.direction, finest)
     line, outcome = line_search.tell(
-        old.line, once(xp.where(level, by_slopes, rise)), slope, resolution
+        old.line, barrier(xp.where(level, by_slopes, rise)), slope, resolution
     )
 
     # Both ends slope down, and yet the value has risen. If that rise shrinks with the step until it

@@ -15,13 +15,13 @@ algorithms", JOTA 96 (1998). J. Nocedal and S. J. Wright, Numerical Optimization
 
 from typing import NamedTuple
 
-from sbgd_jax._local.arrays import (
+from sbgd_jax._runtime.arrays import (
     Array,
+    barrier,
     dot,
     matvec,
     namespace,
     norm,
-    once,
     positive_or_one,
     repeat_while,
     select,
@@ -49,7 +49,7 @@ class Factored(NamedTuple):
     def towards(self, coordinates: Array) -> tuple["Factored", Array, Array]:
         """Z times these, as a direction and a length, since their product may overflow."""
         length = norm(coordinates)
-        aim = once(coordinates / positive_or_one(length)[..., None])
+        aim = barrier(coordinates / positive_or_one(length)[..., None])
         return self._replace(aim=aim), matvec(self.root, aim), length
 
     def newton_step(self, gradient: Array) -> tuple["Factored", Array, Array]:
@@ -67,12 +67,12 @@ class Factored(NamedTuple):
         own = xp.arange(s.shape[-1]) == abs(aim).argmax(-1)[..., None]
         normal = xp.where(who[..., None], aim + xp.where(own, xp.sign(aim), 0), 0)
         reflected = normal / (1 + abs(aim).max(-1, keepdims=True))
-        root = once(root - matvec(root, normal)[..., None] * reflected[..., None, :])
+        root = barrier(root - matvec(root, normal)[..., None] * reflected[..., None, :])
 
-        overlaps = once(vecmat(xp.where(who[..., None], y / sy[..., None], 0), root))
+        overlaps = barrier(vecmat(xp.where(who[..., None], y / sy[..., None], 0), root))
         factor = 1 / (norm(overlaps) * xp.sqrt(sy))  # The root of tau.
         factor = xp.where(self.scaled, xp.minimum(xp.maximum(factor, 1), GROWTH**0.5), factor)
-        factor, s = once((xp.where(who, factor, 1), xp.where(who[..., None], s, 0)))
+        factor, s = barrier((xp.where(who, factor, 1), xp.where(who[..., None], s, 0)))
         conjugate = factor[..., None, None] * (root - s[..., None] * overlaps[..., None, :])
         replaced = (free & who[..., None])[..., None] & own[..., None, :]
         root = xp.where(replaced, (s / xp.sqrt(sy)[..., None])[..., None], conjugate)

@@ -23,24 +23,23 @@ import math
 from typing import NamedTuple
 
 from sbgd_jax._local import solver
-from sbgd_jax._local.arrays import (
+from sbgd_jax._local.geometry import Box, blocked, clip, is_near, precision, rounding
+from sbgd_jax._local.line_search import ARMIJO
+from sbgd_jax._local.small_svd import svd
+from sbgd_jax._local.solver import Descent, Evaluation, Tolerance
+from sbgd_jax._runtime.arrays import (
     Array,
+    barrier,
     dot,
     finite_or_zero,
     matvec,
     namespace,
     norm,
-    once,
     positive_or_one,
     repeat_while,
     select,
     vecmat,
 )
-from sbgd_jax._local.box import Box, blocked, clip
-from sbgd_jax._local.line_search import ARMIJO
-from sbgd_jax._local.small_svd import svd
-from sbgd_jax._local.solver import Descent, Evaluation, Tolerance
-from sbgd_jax._local.tolerances import is_near, precision, rounding
 
 POOR, GOOD = 0.25, 0.75  # Of actual over predicted reduction, as in Moré's paper.
 SCALE_MEMORY = 0.6  # D shrinks by at most this factor in a step, as in Dennis, Gay and Welsch.
@@ -81,17 +80,17 @@ class LevenbergMarquardt:
         noise = rounding(value, slopes, x) + tolerance.noise
         level = ~first & (predicted <= noise)
         ratio = reduction / predicted
-        moves = once(first | (ratio > ARMIJO) | (level & (reduction >= -noise)))
+        moves = barrier(first | (ratio > ARMIJO) | (level & (reduction >= -noise)))
         point = select(moves, solver.feasible(descent.trial, new.value), descent.point)
-        factor = once(select(moves, finite_or_zero(new.factor), old.factor))
+        factor = barrier(select(moves, finite_or_zero(new.factor), old.factor))
         r, z = factor[..., :-1], factor[..., -1]
 
         length = norm(old.scale * (descent.trial - x))
         radius = xp.where(ratio > GOOD, xp.maximum(old.radius, 2 * length), old.radius)
         radius = xp.where(ratio > POOR, radius, POOR * length)
-        scale = once(select(moves, xp.maximum(norm(r.mT), SCALE_MEMORY * old.scale), old.scale))
+        scale = barrier(select(moves, xp.maximum(norm(r.mT), SCALE_MEMORY * old.scale), old.scale))
         widest = xp.maximum(old.radius, xp.maximum(norm(scale * point.x), norm(z)))
-        radius = once(xp.where(first, widest, radius))
+        radius = barrier(xp.where(first, widest, radius))
 
         divisor = positive_or_one(scale)
         # Scaled by D, a column that is lost in rounding sends its coordinate very far. It sits out
@@ -101,7 +100,7 @@ class LevenbergMarquardt:
         shows |= (~first | (radius == xp.inf))[..., None]
         scaled = r * xp.where(shows, 1 / divisor, 0)[..., None, :]
         step = xp.where(shows, _step_in_box(scaled, z, radius, box, point.x) / divisor, 0)
-        trial = once(clip(box, point.x + step))
+        trial = barrier(clip(box, point.x + step))
         change = matvec(r, trial - point.x)
         predicted = -dot(change, 2 * z + change)
         # A step that the box has spoiled says nothing of convergence. A shorter one will do better.
@@ -138,7 +137,7 @@ def _step(r: Array, z: Array, radius: Array) -> Array:
     # The numerical rank. Steps beyond it would run off along a level valley, led by rounding.
     in_range = squares > (r.shape[-1] * precision(r)) ** 2 * squares.max(-1, keepdims=True)
     squares, radius = xp.where(in_range, squares, 1), radius[..., None] / size
-    gradient = once(xp.where(in_range, vecmat(z / size, u_sigma), 0))
+    gradient = barrier(xp.where(in_range, vecmat(z / size, u_sigma), 0))
 
     def damp(state: tuple[Array, ...]) -> tuple[Array, ...]:
         curvatures = squares + state[1]

@@ -18,7 +18,7 @@ Mathematical Programming 141 (2013), section 4.
 
 from typing import NamedTuple
 
-from sbgd_jax._local.arrays import Array, namespace, once
+from sbgd_jax._runtime.arrays import Array, barrier, namespace
 
 ARMIJO, CURVATURE = 1e-4, 0.9  # The usual values: Nocedal and Wright, section 3.1.
 EXPANSION = 4  # As in Moré and Thuente's search. A step to no finite value shrinks by it.
@@ -53,7 +53,7 @@ def tell(line: Line, rise: Array, slope: Array, least: Array) -> tuple[Line, Out
     """Take in phi(t) - phi(0) and phi'(t). A rise that is not finite is a rejection."""
     xp, linear = namespace(rise), line.step * line.slope
     finite = xp.isfinite(rise)
-    accepted = once(finite & (rise < ARMIJO * linear))
+    accepted = barrier(finite & (rise < ARMIJO * linear))
     curved = finite & (slope >= CURVATURE * line.slope)
 
     share = xp.minimum(xp.fmax(linear / (2 * (linear - rise)), SHORTEST), 0.5)
@@ -67,4 +67,4 @@ def tell(line: Line, rise: Array, slope: Array, least: Array) -> tuple[Line, Out
     across = finite & ~accepted & ((line.moved & (slope > 0)) | (failed & curved))
     step, slope = xp.where(accepted, onward, shorter), xp.where(accepted, slope, line.slope)
     outcome = Outcome(accepted, curved, finished, failed, across)
-    return Line(step, slope, end, line.moved | accepted), once(outcome)
+    return Line(step, slope, end, line.moved | accepted), barrier(outcome)

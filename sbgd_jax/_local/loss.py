@@ -22,8 +22,8 @@ from typing import Any
 
 import jax
 
-from sbgd_jax._local.arrays import Array, namespace
-from sbgd_jax._local.tolerances import precision
+from sbgd_jax._local.geometry import precision
+from sbgd_jax._runtime.arrays import Array, namespace
 
 _Rho = tuple[Array, Array, Array]  # rho, rho' and rho''
 

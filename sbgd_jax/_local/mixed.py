@@ -20,8 +20,7 @@ import jax
 import numpy as np
 
 from sbgd_jax._local import solver as solvers
-from sbgd_jax._local.arrays import Array, finite_or_zero, if_any, irregular, namespace, once, select
-from sbgd_jax._local.box import Box, pinned
+from sbgd_jax._local.geometry import ROUNDINGS, Box, integer_limit, pinned, precision, rounding
 from sbgd_jax._local.solver import (
     CONVERGED,
     GOING,
@@ -32,7 +31,15 @@ from sbgd_jax._local.solver import (
     Point,
     Tolerance,
 )
-from sbgd_jax._local.tolerances import ROUNDINGS, integer_limit, precision, rounding
+from sbgd_jax._runtime.arrays import (
+    Array,
+    barrier,
+    finite_or_zero,
+    if_any,
+    irregular,
+    namespace,
+    select,
+)
 
 
 class Poll(NamedTuple):
@@ -100,7 +107,7 @@ class Mixed:
             return select(gains, self.solver.init(trial, descent.unit, blank), old)
 
         candidate, gains = _judged(trial, new, descent.point, at, tolerance)
-        inner, gains = if_any(~polled, advanced, inner), once(polled & gains)
+        inner, gains = if_any(~polled, advanced, inner), barrier(polled & gains)
         point = select(polled, select(gains, candidate, descent.point), inner.point)
         inner = if_any(gains, restarted, inner)
         at = select((point.x == trial).all(-1) & (gains | ~polled), Evaluation(*new[:2]), at)

@@ -15,8 +15,8 @@ problems on multiprocessor arrays", SIAM J. Scientific and Statistical Computing
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._local.arrays import Array, namespace, once, positive_or_one, repeat_while
-from sbgd_jax._local.tolerances import precision
+from sbgd_jax._local.geometry import precision
+from sbgd_jax._runtime.arrays import Array, barrier, namespace, positive_or_one, repeat_while
 
 SMALL = 8  # Columns. With more, LAPACK is nearly as fast.
 _MOST_SWEEPS = 30  # As in LAPACK's dgesvj. About five are usual.
@@ -44,7 +44,7 @@ def _by_rotations(matrices: Array) -> tuple[Array, Array]:
         # A column that is lost in rounding would never settle.
         skew = abs(ab) > dim * eps * (jnp.sqrt(aa * bb) + eps**2)
         h = (bb - aa) / 2
-        t = once(jnp.where(skew, ab / (h + jnp.copysign(jnp.sqrt(h * h + ab * ab), h)), 0))
+        t = barrier(jnp.where(skew, ab / (h + jnp.copysign(jnp.sqrt(h * h + ab * ab), h)), 0))
         c = 1 / jnp.sqrt(1 + t * t)
         columns = jnp.concatenate([(a - t * b) * c, (b + t * a) * c])
         return columns[seats], rounds + 1, jnp.where((t != 0).any(), 0, quiet + 1)

@@ -18,9 +18,8 @@ array([1., 3.])
 
 from typing import Any, NamedTuple, Protocol
 
-from sbgd_jax._local.arrays import Array, namespace, once, select
-from sbgd_jax._local.box import Box, clip
-from sbgd_jax._local.tolerances import precision
+from sbgd_jax._local.geometry import Box, clip, precision
+from sbgd_jax._runtime.arrays import Array, barrier, namespace, select
 
 # How a descent, or the test of a minimum, has ended.
 GOING = 0
@@ -139,7 +138,7 @@ def advance(
     # Steps break down just before the value overflows.
     plunges = new.value < -(precision(new.value) ** 0.5) * float(xp.finfo(new.value.dtype).max)
     ending = xp.where(runs_off | plunges, UNBOUNDED, descent.ending)
-    ending = once(xp.where(point.value < xp.inf, ending, STALLED))
+    ending = barrier(xp.where(point.value < xp.inf, ending, STALLED))
     return descent._replace(
         point=select(going, point, old.point),
         trial=clip(box, descent.trial).astype(old.trial.dtype),

@@ -29,8 +29,20 @@ import dataclasses
 from typing import NamedTuple
 
 from sbgd_jax._local import active_set, line_search, solver
-from sbgd_jax._local.arrays import (
+from sbgd_jax._local.geometry import (
+    ROUNDINGS,
+    Box,
+    is_near,
+    precision,
+    rounding,
+    tolerated_violations,
+)
+from sbgd_jax._local.inverse_hessian import Factored
+from sbgd_jax._local.line_search import EXPANSION, Line
+from sbgd_jax._local.solver import Constraints, Descent, Evaluation, Point, Tolerance
+from sbgd_jax._runtime.arrays import (
     Array,
+    barrier,
     dot,
     finite_or_zero,
     if_any,
@@ -38,17 +50,11 @@ from sbgd_jax._local.arrays import (
     matvec,
     namespace,
     norm,
-    once,
     positive_or_one,
     select,
     vecmat,
     when,
 )
-from sbgd_jax._local.box import Box
-from sbgd_jax._local.inverse_hessian import Factored
-from sbgd_jax._local.line_search import EXPANSION, Line
-from sbgd_jax._local.solver import Constraints, Descent, Evaluation, Point, Tolerance
-from sbgd_jax._local.tolerances import ROUNDINGS, is_near, precision, rounding, tolerated_violations
 
 DAMPING = 0.2  # Powell's value.
 MARGIN = 1.5  # Of a weight over its multiplier. With none, the merit is level towards feasibility.
@@ -118,10 +124,10 @@ class SQP:
         line, judged = _judged(descent, new, tolerance.finest_step(x, self.thorough), tolerance)
         outcome, s = judged.outcome, descent.trial - x
         moves = old.fresh | outcome.accepted
-        at, x = once(select(moves, new, old.at)), select(moves, descent.trial, x)
+        at, x = barrier(select(moves, new, old.at)), select(moves, descent.trial, x)
 
         # If the line search is over, update B, unless the multipliers price a contradiction.
-        over = once(old.fresh | outcome.finished | (outcome.across & self.thorough))
+        over = barrier(old.fresh | outcome.finished | (outcome.across & self.thorough))
         learns = over & ~old.fresh & ~old.direction.elastic
         hessian = if_any(learns, lambda h: _updated(h, old, new, s, learns), old.hessian)
         hessian = when(old.fresh.any(), lambda h: self._begun(h, at, unit, old), hessian)
@@ -133,8 +139,8 @@ class SQP:
             lambda last: select(asks, _direction(hessian, at, x, box, old, asks), last),
             old.direction,
         )
-        weights = once(select(over, _weights(old, direction), old.weights))
-        slope = once(_predicted_change(at, weights, direction.p))
+        weights = barrier(select(over, _weights(old, direction), old.weights))
+        slope = barrier(_predicted_change(at, weights, direction.p))
         taken = xp.where(outcome.finished, (abs(s) / unit).max(-1), 0)
         radius = xp.maximum(old.radius, EXPANSION * taken)
         step = xp.minimum(radius / (abs(direction.p) / unit).max(-1), 1)
@@ -210,12 +216,12 @@ def _judged(
     """Tell the line search the change of (2). Where rounding hides it, trust the model."""
     xp, old = namespace(descent.trial), descent.memory
     slopes = abs(old.at.gradient) + vecmat(old.weights, abs(old.at.jacobian))
-    noise = once(ROUNDINGS * rounding(old.at.value, slopes, descent.point.x) + tolerance.noise)
+    noise = barrier(ROUNDINGS * rounding(old.at.value, slopes, descent.point.x) + tolerance.noise)
     rise = _merit(new, old.weights) - _merit(old.at, old.weights)
     hidden = (descent.predicted <= noise) & (rise <= noise)
     line, outcome = line_search.tell(
         old.line,
-        once(xp.where(hidden, -descent.predicted, rise)),
+        barrier(xp.where(hidden, -descent.predicted, rise)),
         _slope(new, old.weights, old.direction.p),
         line_search.resolution(old.direction.p, finest),
     )
@@ -263,7 +269,7 @@ def _updated(hessian: Factored, old: Memory, new: Evaluation, s: Array, who: Arr
     bs = old.line.step[..., None] * direction.bp
     sq, sbs = dot(s, q), dot(s, bs)
     theta = xp.where(sq >= DAMPING * sbs, 1, (1 - DAMPING) * sbs / (sbs - sq))[..., None]
-    return hessian.updated(s, once(theta * q + (1 - theta) * bs), who, xp.ones(s.shape, bool))
+    return hessian.updated(s, barrier(theta * q + (1 - theta) * bs), who, xp.ones(s.shape, bool))
 
 
 def _direction(
@@ -278,7 +284,7 @@ def _direction(
             xp.concatenate([own, xp.broadcast_to(side, x.shape)], axis=-1)
             for own, side in zip(at.constraints, (x, *box), strict=True)
         )
-    lengths = once(positive_or_one(norm(rows)))
+    lengths = barrier(positive_or_one(norm(rows)))
     low = xp.where(lower > -xp.inf, (lower - values) / lengths, -xp.inf)
     high = xp.where(upper < xp.inf, (upper - values) / lengths, xp.inf)
     q = vecmat(at.gradient, root)
@@ -287,7 +293,7 @@ def _direction(
     limit = xp.where(xp.arange(rows.shape[-2]) < count, limit, xp.inf)  # Bounds always hold.
     guess = select(old.fresh, 0, old.direction.multipliers * lengths)
     problem = q, finite_or_zero(rows / lengths[..., None]), low, high, guess
-    u, prices = active_set.solve(*once(problem), limit.astype(x.dtype), who)
+    u, prices = active_set.solve(*barrier(problem), limit.astype(x.dtype), who)
 
     hessian, heading, length = hessian.towards(u)
     p, multipliers = heading * length[..., None], prices / lengths

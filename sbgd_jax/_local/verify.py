@@ -25,24 +25,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax import _loops as loops
-from sbgd_jax._local import asymptote
 from sbgd_jax._local import solver as solvers
-from sbgd_jax._local.arrays import (
-    Array,
-    either,
-    finite_or_zero,
-    if_any,
-    irregular,
-    like,
-    namespace,
-    numpy_rules,
-    once,
-    repeat_while,
-    select,
-)
 from sbgd_jax._local.bfgs import BFGS
-from sbgd_jax._local.box import Box, blocked, clip
+from sbgd_jax._local.geometry import DIGITS, Box, blocked, clip, is_near, precision
 from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
 from sbgd_jax._local.solver import (
     BAD_GRADIENT,
@@ -57,7 +42,20 @@ from sbgd_jax._local.solver import (
     Solver,
     Tolerance,
 )
-from sbgd_jax._local.tolerances import DIGITS, is_near, precision
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import (
+    Array,
+    barrier,
+    either,
+    finite_or_zero,
+    if_any,
+    irregular,
+    like,
+    namespace,
+    numpy_rules,
+    repeat_while,
+    select,
+)
 
 # In units. The descent begins much nearer to x than its first step is long, so that this step
 # passes an inflection.
@@ -73,6 +71,9 @@ _FINER = 30  # The descent's tolerances are this much below the standard.
 _ZOOM = 0.02
 _DIGIT = 10  # A function's last digit is this many times its noise.
 _BEYOND = 1.05  # Of the gain that is near, for a point further off to count.
+# It is an asymptote if so many steps in a row have slowed by less than _SLOWING, and their
+# predicted reduction has faded to _FADED. A minimum would need a power of 15 for that.
+_STREAK_STEPS, _SLOWING, _FADED = 10, 4, 1e-9
 
 
 class Standard(NamedTuple):
@@ -92,6 +93,14 @@ class Standard(NamedTuple):
         return precision(*arrays) + (0.0 if self.precision is None else _DIGIT * self.precision)
 
 
+class Streak(NamedTuple):
+    """The last steps in a row that have gained nothing and have hardly slowed."""
+
+    length: Array  # The greatest,
+    predicted: Array  # and the greatest predicted reduction.
+    steps: Array
+
+
 class Round(NamedTuple):
     start: Point
     retreats: Array  # [..., d], the coordinates that begin at home.
@@ -102,7 +111,7 @@ class Round(NamedTuple):
     repeat: Array  # How much two values at the start have differed.
     beside: Array  # Where the descent begins.
     flat: Array  # [..., d], the coordinates that have no slope there.
-    stretch: asymptote.Stretch
+    streak: Streak
 
 
 class Test(NamedTuple):
@@ -190,7 +199,7 @@ def _new_round(point: Point, retreats: Array, zoom: Array) -> Round:
         repeat=zero,
         beside=point.x,
         flat=retreats,
-        stretch=asymptote.Stretch(zero, zero, count),
+        streak=Streak(zero, zero, count),
     )
 
 
@@ -294,11 +303,13 @@ def size_of(x: Array, unit: Array) -> Array:
 def _descended(standard: Standard, test: Test, descent: Descent, new: Evaluation) -> Test:
     """Steps 2 and 3 of a round."""
     xp, point = namespace(test.trial), descent.point
-    best = once(select((point.violation == 0) & (point.value < test.best.value), point, test.best))
+    best = barrier(
+        select((point.violation == 0) & (point.value < test.best.value), point, test.best)
+    )
     round, ending = _followed(test, descent, new)
-    ending = once(ending)
+    ending = barrier(ending)
     over = (ending != GOING) | (round.age >= round_length(best.x.shape[-1], standard.integers))
-    ending = once(_verdict(standard, round, descent, ending))
+    ending = barrier(_verdict(standard, round, descent, ending))
 
     start, gain = round.start, round.start.value - best.value
     matters = ~is_near(start.x, best.x, standard.near) | (gain > _gain_needed(standard, test))
@@ -313,9 +324,11 @@ def _descended(standard: Standard, test: Test, descent: Descent, new: Evaluation
     stalls = (ending == STALLED) | (ending == BAD_GRADIENT)
     zooms = (strayed | (stalls & gains)) & (round.zoom > BESIDE)
     retreats = round.flat & (best.x != standard.home) & (passes & ~strayed)[..., None]
-    retreats = once(retreats & (new.constraints is None))  # Slack variables have no slope either.
+    retreats = barrier(
+        retreats & (new.constraints is None)
+    )  # Slack variables have no slope either.
 
-    again = once(over & ((gains & ~stalls) | zooms | retreats.any(-1)) & (ending != UNBOUNDED))
+    again = barrier(over & ((gains & ~stalls) | zooms | retreats.any(-1)) & (ending != UNBOUNDED))
     next_round = _new_round(best, retreats, xp.where(zooms, _ZOOM * round.zoom, round.zoom))
     return _compared(standard, test._replace(best=best))._replace(
         round=select(again, next_round, round),
@@ -349,12 +362,12 @@ def _followed(test: Test, descent: Descent, new: Evaluation) -> tuple[Round, Arr
     length = (abs(point.x - before.point.x) / descent.unit).max(-1)
     hidden = round.noise + precision(point.x) * (reference - start.value)
     level = (abs(point.value - start.value) <= hidden) | (abs(point.value) < _faint(point.value))
-    stretch, fades = asymptote.follow(
-        round.stretch, length, before.predicted, level & (length > BESIDE)
+    streak, fades = _follow_streak(
+        round.streak, length, before.predicted, level & (length > BESIDE)
     )
 
     flat = select(first, moved & (new.gradient == 0), round.flat)
-    round = round._replace(age=round.age + 1, reference=reference, flat=flat, stretch=stretch)
+    round = round._replace(age=round.age + 1, reference=reference, flat=flat, streak=streak)
     return round, xp.where(fades, UNBOUNDED, xp.where(blind, BAD_GRADIENT, descent.ending))
 
 
@@ -383,7 +396,7 @@ def run(
     """
 
     def turn(test: Test) -> Test:
-        value, gradient = once(tuple(evaluate(test.trial)))
+        value, gradient = barrier(tuple(evaluate(test.trial)))
         new = Evaluation(value, gradient=gradient)
         if namespace(value) is np:
             return tell(TESTER, standard, box, test, new)
@@ -397,3 +410,24 @@ def run(
 def _tell_traced(axes: Any, standard: Standard, box: Box, old: Test, new: Evaluation) -> Test:
     with numpy_rules(), loops.varying(axes):
         return like(tell(TESTER, standard, box, old, new), old)
+
+
+def _follow_streak(
+    old: Streak, length: Array, predicted: Array, level: Array
+) -> tuple[Streak, Array]:
+    """The streak after a step, and whether it shows an asymptote. A length of 0 is no step.
+
+    Rounding hides the gain of a descent towards an asymptote, and of one into a flat minimum. On
+    exp(-x) or 1 / x, quasi-Newton steps keep their length while their predicted reductions fade. At
+    a minimum of x^p the steps shrink too, and the reductions fade only as length^p.
+    """
+    xp = namespace(length)
+    keeps_on = level & (length > old.length / _SLOWING)
+    fades = keeps_on & (predicted < _FADED * old.predicted) & (old.steps >= _STREAK_STEPS)
+    resets, greatest = (length > 0) & ~keeps_on, xp.where(keeps_on, predicted, 0)
+    streak = Streak(
+        length=xp.where(resets, length, xp.maximum(length, old.length)),
+        predicted=xp.where(resets, 0, xp.maximum(greatest, old.predicted)),
+        steps=xp.where(resets, 0, old.steps + keeps_on),
+    )
+    return streak, fades

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
+
+from matplotlib.figure import Figure  # isort: skip  (after plots, which explains its absence)
 from typing import Any
 
 import jax
@@ -15,8 +17,6 @@ from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
 from sbgd_jax._swarm.methods.multistart import Multistart
 from sbgd_jax._swarm.methods.sbgd import SBGD
 from sbgd_jax.objectives import Objective, ackley, flat_basins, rastrigin
-
-from matplotlib.figure import Figure  # isort: skip  (after plots, which explains its absence)
 
 _TRIALS = 200
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax._api.results import Result
 from sbgd_jax._experiments.named import OBJECTIVES
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, errors, estimate
 from sbgd_jax._experiments.studies import correct_mean
 from sbgd_jax._paper.cells import Cell
+from sbgd_jax._results.results import Result
 from sbgd_jax.objectives import Objective
 
 

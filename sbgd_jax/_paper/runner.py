@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from sbgd_jax._api.call import Options
-from sbgd_jax._api.results import Result
 from sbgd_jax._api.swarms import Experiment, uniform_trials
-from sbgd_jax._engine import machine
 from sbgd_jax._experiments import named
 from sbgd_jax._paper.cells import Cell, Setup
 from sbgd_jax._paper.metrics import Measured, measure
 from sbgd_jax._paper.store import Store, digest
+from sbgd_jax._results.results import Result
+from sbgd_jax._runtime.devices import cores
 from sbgd_jax.objectives import Objective
 
 _MOST_AHEAD = 8  # Shapes. Their programs have to stay in the cache until they are used.
@@ -67,7 +67,7 @@ def run_all(
     Most of the time goes into compiling. So other threads compile the next shapes meanwhile.
     """
     shapes = [list(group) for _, group in groupby(experiments, lambda one: _shape(one[0]))]
-    ahead = min(machine.cores(), _MOST_AHEAD)
+    ahead = min(cores(), _MOST_AHEAD)
     pool = ThreadPoolExecutor(ahead)
     compiled: list[Future[None]] = []
     try:

@@ -7,18 +7,16 @@ from typing import Any
 import jax
 from jax.custom_batching import custom_vmap
 
-from sbgd_jax import _loops as loops
-from sbgd_jax._engine import explicit
-from sbgd_jax._engine.machine import platform_of
-from sbgd_jax._local.arrays import numpy_rules, repeat_while
+from sbgd_jax._results.status import decide
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import numpy_rules, repeat_while
+from sbgd_jax._runtime.devices import gathered, platform_of, row_sharding, with_row_sharding
 from sbgd_jax._search import loop
-from sbgd_jax._search.draws import TracedDraws
 from sbgd_jax._search.evaluation import Functions
-from sbgd_jax._search.findings import Found, conclude
-from sbgd_jax._search.loop import DONE
+from sbgd_jax._search.loop import DONE, Found, conclude
 from sbgd_jax._search.plan import Plan
-from sbgd_jax._search.state import NO_LIMIT, Context, Search, Task
-from sbgd_jax._swarm.status import decide
+from sbgd_jax._search.space import TracedDraws
+from sbgd_jax._search.state import NO_LIMIT, Search, Setup, Task
 
 
 def run_until(
@@ -32,7 +30,7 @@ def run_until(
 
     def turn(phase: int, search: Search) -> Search:
         draws = TracedDraws(key, search.turns, phase)
-        return turns[phase](Context(plan, *task, functions, draws), search)
+        return turns[phase](Setup(plan, *task, functions, draws), search)
 
     # Loops and not branches: a branch copies the state, and under vmap all branches run.
     def cycle(search: Search) -> Search:
@@ -52,8 +50,8 @@ def solve(functions: Functions, plan: Plan, task: Task, key: jax.Array) -> tuple
     def whole(problem: tuple[Functions, Task, jax.Array]) -> tuple[Found, jax.Array]:
         functions, task, key = problem
         with numpy_rules(), loops.varying(functions.axes):
-            context = Context(plan, *task, functions, TracedDraws(key, 0, DONE))
-            search = loop.try_starts(context, loop.begin(context))
+            setup = Setup(plan, *task, functions, TracedDraws(key, 0, DONE))
+            search = loop.try_starts(setup, loop.begin(setup))
             found = conclude(plan, task, run_until(functions, plan, task, key, search, NO_LIMIT))
             return found, decide(found.findings)
 
@@ -77,9 +75,7 @@ def _one_at_a_time(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
                 jax.tree.unflatten(structure, [row.get(*pair) for pair in enumerate(leaves)])
             )
 
-        results = explicit.in_rows(
-            jax.lax.map(one, explicit.gathered(rows, slice(1))), explicit.rows_of(rows)
-        )
+        results = with_row_sharding(jax.lax.map(one, gathered(rows, slice(1))), row_sharding(rows))
         return results, jax.tree.map(lambda _: True, results)
 
     return looped

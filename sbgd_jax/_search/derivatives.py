@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import jax
 
-from sbgd_jax._local.arrays import Array, dot, finite_or_zero, namespace, select, vecmat
+from sbgd_jax._local.geometry import precision
 from sbgd_jax._local.levenberg_marquardt import factor_of
 from sbgd_jax._local.loss import Loss
 from sbgd_jax._local.solver import Descent, Evaluation
-from sbgd_jax._local.tolerances import precision
 from sbgd_jax._local.verify import Test
+from sbgd_jax._runtime.arrays import Array, dot, finite_or_zero, namespace, select, vecmat
 from sbgd_jax._search.evaluation import Evaluator
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Space

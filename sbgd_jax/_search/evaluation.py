@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax import _loops as loops
-from sbgd_jax._engine.compiling import Static, compile_aside, is_interruption
-from sbgd_jax._engine.devices import moved_to, on_each
-from sbgd_jax._engine.machine import platform_of
-from sbgd_jax._jax_internals import CALLBACK_LOGGER
-from sbgd_jax._local.arrays import Array, namespace, once
 from sbgd_jax._local.solver import Evaluation
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import Array, barrier, namespace
+from sbgd_jax._runtime.devices import moved_to, on_each, platform_of
+from sbgd_jax._runtime.jax_internals import CALLBACK_LOGGER
+from sbgd_jax._runtime.programs import Static, compile_aside, is_interruption
 from sbgd_jax._swarm.objective import Cost
 
 # Above this cost of a value, in additions, a CPU gains nothing from a batch, and loses its cache.
@@ -61,7 +60,7 @@ def _side_by_side(function: Callable[..., Any], points: jax.Array) -> Any:
 
 def _batch(cost: Cost, function: Any, points: jax.Array, wanted: jax.Array) -> Evaluation:
     if not (cost.on_host or _is_one_by_one(cost)):
-        return once(_side_by_side(function, once(points)))
+        return barrier(_side_by_side(function, barrier(points)))
 
     def nothing(x: jax.Array) -> Evaluation:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, x))

@@ -24,13 +24,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbgd_jax._local.arrays import Array, dot, matmul, namespace, once, vecmat, when
+from sbgd_jax._local.geometry import DIGITS, precision
 from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
 from sbgd_jax._local.solver import Point
-from sbgd_jax._local.tolerances import DIGITS, precision
-from sbgd_jax._search.draws import Draws
-from sbgd_jax._search.ranking import best_of, better_of, none_like
-from sbgd_jax._search.space import Space
+from sbgd_jax._runtime.arrays import Array, barrier, dot, matmul, namespace, vecmat, when
+from sbgd_jax._search.minima import best_of, better_of, none_like
+from sbgd_jax._search.space import Draws, Space
 
 FIRST_SIGMA = 0.4  # In units. Hansen's is a fifth of the region's width.
 MOST_DOUBLINGS = 6  # Of the population.
@@ -115,7 +114,7 @@ def tell(
     """The strategy after a batch, and whether its run is over. `best` is the search's."""
     xp, (count, dim), values = namespace(z), z.shape, points.value
     order = xp.argsort(values, stable=True)
-    z, median = once((z[order], values[order[count // 2]]))
+    z, median = barrier((z[order], values[order[count // 2]]))
     for_mean, for_matrix = (table.astype(z.dtype) for table in _weights(count)[:2])
     if old.matrix.ndim == 2:
         moments = matmul(z.T * for_matrix, z) - for_matrix.sum() * xp.eye(dim, dtype=z.dtype)
@@ -144,15 +143,15 @@ def _adapted(space: Space, count: int, old: Strategy) -> Strategy:
     c_s, c_1 = (mu + 2) / (dim + mu + 5), 2 / (entries + mu)
     c_mu = xp.minimum(1 - c_1, c_1 * (mu - 1.75 + 1 / mu))
 
-    path = once((1 - c_s) * old.path + xp.sqrt(mu * c_s * (2 - c_s)) * shift)
+    path = barrier((1 - c_s) * old.path + xp.sqrt(mu * c_s * (2 - c_s)) * shift)
     if matrix.ndim == 2:
-        stretch = matmul(matrix, c_1 * path[:, None] * path + c_mu * moments)
+        change = matmul(matrix, c_1 * path[:, None] * path + c_mu * moments)
     else:
-        stretch = matrix * (c_1 * path * path + c_mu * moments)
+        change = matrix * (c_1 * path * path + c_mu * moments)
     return old._replace(
         mean=space.moved(old.mean, _steps(old, shift), old.log),
         sigma=old.sigma * xp.exp(c_s / 2 * xp.minimum(dot(path, path) / dim - 1, 1)),
-        matrix=(1 - c_1 / 2) * matrix + stretch / 2,
+        matrix=(1 - c_1 / 2) * matrix + change / 2,
         path=path,
         generation=Generation(*map(xp.zeros_like, old.generation)),
         record=xp.minimum(median, old.record),

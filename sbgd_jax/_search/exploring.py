@@ -1,39 +1,63 @@
 """The turns that look for minima: restarting lanes, descending in them, and evolving."""
 
 from sbgd_jax._local import solver
-from sbgd_jax._local.arrays import Array, finite_or_zero, namespace, once, row, select, when
+from sbgd_jax._local.geometry import DIGITS, precision
 from sbgd_jax._local.solver import Evaluation, Point, Tolerance
-from sbgd_jax._local.tolerances import DIGITS, precision
-from sbgd_jax._search import archive, derivatives, evolution, lanes, starts, stopping
+from sbgd_jax._runtime.arrays import (
+    Array,
+    barrier,
+    finite_or_zero,
+    namespace,
+    part_at,
+    select,
+    when,
+)
+from sbgd_jax._search import derivatives, evolution
 from sbgd_jax._search.derivatives import Counts
-from sbgd_jax._search.ranking import best_of, is_better, only, place_of_best, ranked
-from sbgd_jax._search.state import Context, Exploration, Scales, Search, affordable
+from sbgd_jax._search.descents import (
+    Run,
+    advanced_lanes,
+    begun_lanes,
+    candidates,
+    idle_lanes,
+    run_after,
+)
+from sbgd_jax._search.minima import (
+    archived,
+    best_of,
+    is_better,
+    only,
+    place_of_best,
+    ranked,
+    weighed_evidence,
+)
+from sbgd_jax._search.state import Exploration, Scales, Search, Setup, affordable
 
 _FINER = 10  # Descents converge this much further than the margin, so that their ends agree.
 
 
-def begin(context: Context) -> Exploration:
-    plan, space, xp = context.plan, context.space, namespace(context.space.x0)
-    idle, zero = lanes.idle(plan, space), xp.zeros((), "int32")
-    nowhere = row(idle.parent, 0)
-    strategy = evolution.begin(context.draws, space, zero, nowhere) if plan.evolves else None
+def begin(setup: Setup) -> Exploration:
+    plan, space, xp = setup.plan, setup.space, namespace(setup.space.x0)
+    idle, zero = idle_lanes(plan, space), xp.zeros((), "int32")
+    nowhere = part_at(idle.parent, 0)
+    strategy = evolution.begin(setup.draws, space, zero, nowhere) if plan.evolves else None
     scales = Scales(nowhere.value, xp.zeros(plan.shape.constraints, space.x0.dtype))
-    return Exploration(idle, starts.Run(nowhere, zero, zero), zero, strategy, nowhere, scales)
+    return Exploration(idle, Run(nowhere, zero, zero), zero, strategy, nowhere, scales)
 
 
 def _with(search: Search, **changes: object) -> Search:
     return search._replace(exploration=search.exploration._replace(**changes))  # type: ignore[arg-type]
 
 
-def sample(context: Context, search: Search, x: Array, wanted: Array) -> tuple[Search, Point]:
+def sample(setup: Setup, search: Search, x: Array, wanted: Array) -> tuple[Search, Point]:
     """A turn of values alone, at the points that are `wanted`."""
-    points = ranked(x, context.evaluator.sample(x, wanted), wanted)
+    points = ranked(x, setup.evaluator.sample(x, wanted), wanted)
     return search.counted(Counts(wanted.sum(), 0)).offered(points), points
 
 
-def restart(context: Context, search: Search) -> Search:
+def restart(setup: Setup, search: Search) -> Search:
     """Start descents in the free lanes: from the queued point, the goal's starts, or new ones."""
-    (plan, space, goal, _, draws), xp = context, namespace(search.best.x)
+    (plan, space, goal, _, draws), xp = setup, namespace(search.best.x)
     old, incumbent = search.exploration, search.exploration.run.incumbent
     free = ~old.lanes.running
     hosts = free & (free.cumsum() == 1) & (old.queued.value < xp.inf)
@@ -42,29 +66,29 @@ def restart(context: Context, search: Search) -> Search:
     given = free & (places < goal.n_starts)
 
     each = plan.candidates
-    x, fresh = starts.candidates(draws, space, old.run, plan.lanes, each)
+    x, fresh = candidates(draws, space, old.run, plan.lanes, each)
     spare = goal.max_evals - search.nfev - search.agenda.reserve - plan.lanes * plan.price(False)
     wanted = xp.repeat(affordable(free & ~given, each, spare), each)
-    search, points = sample(context, search, x.reshape(plan.lanes * each, -1), wanted)
+    search, points = sample(setup, search, x.reshape(plan.lanes * each, -1), wanted)
     by_lane = Point(x, *(part.reshape(plan.lanes, each) for part in points[1:]))
     x = x[xp.arange(plan.lanes), place_of_best(by_lane)]
 
     x = select(given, goal.starts[xp.clip(places, 0, len(goal.starts) - 1)], x)
-    x = once(select(hosts, old.queued.x, x))
+    x = barrier(select(hosts, old.queued.x, x))
     parents = only(
         ~(fresh | given | hosts), incumbent._replace(x=xp.broadcast_to(incumbent.x, x.shape))
     )
     return _with(
         search,
-        lanes=select(free | hosts, lanes.begun(plan, space, x, parents, given), old.lanes),
+        lanes=select(free | hosts, begun_lanes(plan, space, x, parents, given), old.lanes),
         started=old.started + given.sum(),
         queued=only(~hosts.any(), old.queued),
     )
 
 
-def descend(context: Context, search: Search) -> Search:
+def descend(setup: Setup, search: Search) -> Search:
     """One trial in each running lane."""
-    (plan, space, goal, evaluator, _), xp = context, namespace(search.best.x)
+    (plan, space, goal, evaluator, _), xp = setup, namespace(search.best.x)
     old, descent = search.exploration, search.exploration.lanes.descent
     wanted = affordable(old.lanes.running, plan.price(False), goal.max_evals - search.nfev)
     new, counts = derivatives.evaluate(evaluator, plan, space, descent, wanted, precise=False)
@@ -79,7 +103,7 @@ def descend(context: Context, search: Search) -> Search:
 
     search = search.counted(counts).offered(descent.point)
     best, incumbent = search.best, old.run.incumbent
-    moved = lanes.advanced(plan, space, old.lanes, descent, wanted, incumbent, best, goal.exchange)
+    moved = advanced_lanes(plan, space, old.lanes, descent, wanted, incumbent, best, goal.exchange)
     moved = moved.ended(goal.is_met_by(best) & ~goal.is_met_by(descent.point))
     first = (scales.value == xp.inf) & (best.violation == 0)
     scales = scales._replace(value=xp.where(first, best.value, scales.value))
@@ -96,12 +120,12 @@ def _measured(old: Scales, new: Evaluation, wanted: Array) -> Scales:
     return old._replace(constraints=xp.where(old.constraints > 0, old.constraints, room))
 
 
-def evolve(context: Context, search: Search) -> Search:
+def evolve(setup: Setup, search: Search) -> Search:
     """One batch of the evolution strategy. The end of each of its runs gets a descent."""
-    (plan, space, goal, _, draws), old = context, search.exploration
+    (plan, space, goal, _, draws), old = setup, search.exploration
     assert old.strategy is not None
     x, z = evolution.ask(draws, space, old.strategy, plan.samples)
-    search, points = sample(context, search, x, namespace(x).ones(plan.samples, bool))
+    search, points = sample(setup, search, x, namespace(x).ones(plan.samples, bool))
     strategy, over = evolution.tell(space, old.strategy, z, points, search.best, search.margin())
     queued = select(over | goal.is_met_by(strategy.best), strategy.best, old.queued)
     strategy = when(
@@ -110,17 +134,17 @@ def evolve(context: Context, search: Search) -> Search:
     return _with(search, strategy=strategy, queued=queued)
 
 
-def collect(context: Context, search: Search) -> Search:
+def collect(setup: Setup, search: Search) -> Search:
     """Take in the descents that have ended."""
-    space, old = context.space, search.exploration
-    margin = search.margin(context.plan.by_differences)
+    space, old = setup.space, search.exploration
+    margin = search.margin(setup.plan.by_differences)
     ended, (descent, parents, *_, age) = old.lanes.uncollected, old.lanes
     ends = only(ended, descent.point)
-    evidence = stopping.weighed(
+    evidence = weighed_evidence(
         space, search.evidence, search.best, ended, ends, parents, search.nfev, margin
     )
-    stored = archive.merged(space, search.archive, ends, tested=False)
-    run, is_new = starts.after(old.run, best_of(ends), ended.sum(), margin)
+    stored = archived(space, search.archive, ends, tested=False)
+    run, is_new = run_after(old.run, best_of(ends), ended.sum(), margin)
     # A hop that is under way would lead a new run back to the last one's incumbent.
     stale = is_new & (parents.value < float("inf")) & ~is_better(descent.point, parents)
     left = old.lanes.ended(stale)._replace(age=namespace(age).where(ended | stale, 0, age))

@@ -12,13 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbgd_jax._engine.compiling import Static, compile_aside
 from sbgd_jax._local import verify
+from sbgd_jax._runtime.programs import Static, compile_aside
 from sbgd_jax._search import loop
 from sbgd_jax._search.compiled import run_until
-from sbgd_jax._search.draws import HostDraws
 from sbgd_jax._search.plan import SECONDS_TO_COMPILE, Plan
-from sbgd_jax._search.state import NO_LIMIT, Context, Search, Task
+from sbgd_jax._search.space import HostDraws
+from sbgd_jax._search.state import NO_LIMIT, Search, Setup, Task
 
 # A stretch of compiled turns lasts about this long, so that Ctrl-C is not kept waiting.
 _STRETCH_SECONDS, _SHORTEST_STRETCH = 0.1, 4
@@ -40,7 +40,7 @@ class HostSearch:
 
     def __init__(self, evaluator: Any, plan: Plan, task: Task, key: jax.Array) -> None:
         self._evaluator, self._plan, self._task, self._key = evaluator, plan, task, key
-        self._context = Context(plan, *task, evaluator, HostDraws(key))
+        self._setup = Setup(plan, *task, evaluator, HostDraws(key))
         self._turns = loop.turns_of(plan)
         self.deadline: float | None = None  # `show` may move it.
         self._stretch: Any = None
@@ -48,7 +48,7 @@ class HostSearch:
         self._first: tuple[float, int] | None = None  # The time and turn at the first look.
         self._next_test = math.inf  # The seconds that must be left before another test.
         with np.errstate(all="ignore"):
-            self.search = loop.begin(self._context)
+            self.search = loop.begin(self._setup)
         # NumPy widens some numbers as it goes, and a compiled loop needs them as they began.
         self._dtypes = jax.tree.map(
             lambda leaf: jax.dtypes.canonicalize_dtype(leaf.dtype), self.search
@@ -63,7 +63,7 @@ class HostSearch:
         """
         compile_at, next_report = self._plan.compile_at, 1 if report else NO_LIMIT
         with np.errstate(all="ignore"):
-            self.search = loop.try_starts(self._context, self.search)
+            self.search = loop.try_starts(self._setup, self.search)
         show(self.search)
         if (deadline := self.deadline) is not None and compile_at < math.inf:
             self._stretch = compile_aside(_stretch, *self._stretch_inputs(0), start=False)
@@ -81,7 +81,7 @@ class HostSearch:
                     self._stretch.wait()
                 else:
                     take_turn = self._turns[int(self.search.agenda.phase)]
-                    self.search = take_turn(self._context, self.search)
+                    self.search = take_turn(self._setup, self.search)
             show(self.search)
             turn, deadline = int(self.search.turns), self.deadline
             if report and turn >= next_report:

@@ -12,17 +12,21 @@ to find. So a search that is interrupted has the digits of its answer, and knows
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-from sbgd_jax._local.arrays import Array, namespace, select
+from sbgd_jax._local import solver
 from sbgd_jax._local.solver import GOING, NOISY, UNBOUNDED
-from sbgd_jax._search import archive, examining, exploring, stopping
+from sbgd_jax._results.status import Findings
+from sbgd_jax._runtime.arrays import Array, namespace, select
+from sbgd_jax._search import examining, exploring
+from sbgd_jax._search.minima import Evidence, empty_archive, is_enough, is_same_minimum
 from sbgd_jax._search.plan import Plan
-from sbgd_jax._search.state import NO_LIMIT, Agenda, Context, Search, Task, Verdict
+from sbgd_jax._search.state import NO_LIMIT, Agenda, Search, Setup, Task, Verdict
 
 REVIEW, CHOOSE, REFINE, REFINED, VERIFY, RECORD, EVOLVE, RESTART, DESCEND, DONE = range(10)
 
 FREE_SHARE = 0.5  # Of the lanes. When so many have ended, they start again.
-LONGEST_STRETCH = 16  # Turns of descent between two reviews.
+REVIEW_INTERVAL = 16  # Turns of descent between two reviews.
 # The evolution strategy gets one evaluation for each one of the descents, and FAVOUR times as many
 # once it has had the best point. Where a gradient takes differences, both are FAVOUR^2 times more.
 FAVOUR = 3
@@ -33,9 +37,9 @@ FIRST_TEST = 2  # Times the usual turns of a test. The best point is not tested 
 DOUBT = 4  # A target that is not met says that there is more to find, and multiplies the patience.
 
 
-def begin(context: Context) -> Search:
-    (plan, space, goal, _, _), xp = context, namespace(context.space.x0)
-    exploration, zero = exploring.begin(context), xp.zeros((), "int32")
+def begin(setup: Setup) -> Search:
+    (plan, space, goal, _, _), xp = setup, namespace(setup.space.x0)
+    exploration, zero = exploring.begin(setup), xp.zeros((), "int32")
     nowhere, no = exploration.queued, zero > 0
     reserve = xp.minimum(RESERVE_SHARE * goal.max_evals, 2 * plan.usual_test * plan.lanes)
     head_start = HEAD_START * plan.price(precise=False) * plan.lanes**0.5 * _evolution_share(plan)
@@ -54,21 +58,21 @@ def begin(context: Context) -> Search:
         best=nowhere,
         agenda=agenda,
         exploration=exploration,
-        evidence=stopping.Evidence(nowhere, zero, zero, no),
-        archive=archive.empty(plan.max_minima, nowhere),
-        examination=examining.begin(context, exploration.lanes.parent, no, no, zero),
+        evidence=Evidence(nowhere, zero, zero, no),
+        archive=empty_archive(plan.max_minima, nowhere),
+        examination=examining.begin(setup, exploration.lanes.parent, no, no, zero),
         verdict=Verdict(space.x0, zero + GOING, xp.zeros_like(nowhere.value)),
     )
 
 
-def try_starts(context: Context, search: Search) -> Search:
+def try_starts(setup: Setup, search: Search) -> Search:
     """Not every start may get a descent, and the answer is never worse than any."""
-    (_, space, goal, _, _), xp = context, namespace(search.best.x)
+    (_, space, goal, _, _), xp = setup, namespace(search.best.x)
     if len(goal.starts) == 1:
         return search
     wanted = xp.arange(len(goal.starts)) < xp.minimum(goal.n_starts, goal.max_evals - search.nfev)
     wanted &= search.agenda.phase != DONE
-    return exploring.sample(context, search, select(wanted, goal.starts, space.x0), wanted)[0]
+    return exploring.sample(setup, search, select(wanted, goal.starts, space.x0), wanted)[0]
 
 
 def _evolution_share(plan: Plan) -> float:
@@ -81,46 +85,46 @@ def _then(search: Search, phase: Array, **changes: Array) -> Search:
     return search._replace(agenda=old._replace(phase=xp.asarray(phase), since=since, **changes))
 
 
-def _evolves(context: Context, search: Search) -> Array:
-    (plan, _, goal, _, _), agenda = context, search.agenda
+def _evolves(setup: Setup, search: Search) -> Array:
+    (plan, _, goal, _, _), agenda = setup, search.agenda
     room = goal.max_evals - search.nfev - plan.samples >= agenda.reserve
     due = (agenda.owed >= plan.samples) & ~agenda.hurried & plan.evolves
     # While all descents agree, there is nothing rugged for it to follow.
     return room & due & (search.evidence.varied | goal.spends) & ~goal.is_met_by(search.best)
 
 
-def _is_test_due(context: Context, search: Search) -> Array:
+def _is_test_due(setup: Setup, search: Search) -> Array:
     """Whether to test the best point although the search goes on.
 
     That is so once the point has stood for as long as it took to find, or if a descent crawls, from
     which the test's thorough descent then takes over.
     """
-    plan, lanes = context.plan, search.exploration.lanes
+    plan, lanes = setup.plan, search.exploration.lanes
     has_stood = search.evidence.found_at <= search.nfev // 2
     crawls = (lanes.running & (lanes.age > plan.round_length)).any()
     due = has_stood | crawls
     if plan.by_differences:
         # A black box may be noisy, which the first test shows. But tests would take half a budget.
-        due = (due | (search.verdict.ending == GOING)) & ~context.goal.spends
+        due = (due | (search.verdict.ending == GOING)) & ~setup.goal.spends
     return due & (search.nfev >= search.agenda.next_test)
 
 
-def _review(context: Context, search: Search) -> Search:
+def _review(setup: Setup, search: Search) -> Search:
     """Collect the ends of descents, and decide whether to test, to stop or to explore."""
-    (plan, space, goal, _, _), xp = context, namespace(search.best.x)
-    search = exploring.collect(context, search)
+    (plan, space, goal, _, _), xp = setup, namespace(search.best.x)
+    search = exploring.collect(setup, search)
     agenda, now, left = search.agenda, search.exploration, goal.max_evals - search.nfev
     ending, met = search.ending(space), goal.is_met_by(search.best)
 
     patience = plan.patience * xp.where(goal.target > -xp.inf, DOUBT, 1.0)
     tried_all = (now.started >= goal.n_starts) & ~(now.lanes.running & now.lanes.given).any()
-    convinced = tried_all & stopping.is_enough(search.evidence, search.nfev, patience)
+    convinced = tried_all & is_enough(search.evidence, search.nfev, patience)
     enough = (~goal.spends & (convinced | (ending == NOISY))) | (ending == UNBOUNDED)
     closing = enough | (left <= agenda.reserve) | agenda.hurried
 
     untested = (ending == GOING) & (search.best.violation == 0)
-    tests = untested & (closing | _is_test_due(context, search))
-    tests |= closing & examining.waiting(context, search).any()
+    tests = untested & (closing | _is_test_due(setup, search))
+    tests |= closing & examining.waiting(setup, search).any()
     tests &= ~met & (left >= plan.price(precise=True))
 
     # A point that meets the target needs no test, but its descent goes on to the end.
@@ -128,7 +132,7 @@ def _review(context: Context, search: Search) -> Search:
     descends |= goal.is_met_by(now.queued)
     done = xp.where(met, ~descends, enough) | (left < plan.price(precise=False))
 
-    phase = xp.where(_evolves(context, search), EVOLVE, RESTART)
+    phase = xp.where(_evolves(setup, search), EVOLVE, RESTART)
     phase = xp.where(tests, CHOOSE, xp.where(done, DONE, phase))
     # If the last test leaves some of a budget, the search goes on, and keeps half of that.
     reserve = xp.where(closing & ~tests, xp.minimum(agenda.reserve, left // 2), agenda.reserve)
@@ -136,22 +140,22 @@ def _review(context: Context, search: Search) -> Search:
     return _then(search, phase, reserve=reserve, hurried=agenda.hurried & tests)
 
 
-def _evolve(context: Context, search: Search) -> Search:
-    xp, search = namespace(search.best.x), exploring.evolve(context, search)
-    search = _then(search, EVOLVE, owed=search.agenda.owed - context.plan.samples)
-    return _then(search, xp.where(_evolves(context, search), EVOLVE, RESTART))
+def _evolve(setup: Setup, search: Search) -> Search:
+    xp, search = namespace(search.best.x), exploring.evolve(setup, search)
+    search = _then(search, EVOLVE, owed=search.agenda.owed - setup.plan.samples)
+    return _then(search, xp.where(_evolves(setup, search), EVOLVE, RESTART))
 
 
-def _restart(context: Context, search: Search) -> Search:
-    return _then(exploring.restart(context, search), DESCEND)
+def _restart(setup: Setup, search: Search) -> Search:
+    return _then(exploring.restart(setup, search), DESCEND)
 
 
-def _descend(context: Context, old: Search) -> Search:
-    (plan, _, goal, _, _), xp, agenda = context, namespace(old.best.x), old.agenda
-    search = exploring.descend(context, old)
+def _descend(setup: Setup, old: Search) -> Search:
+    (plan, _, goal, _, _), xp, agenda = setup, namespace(old.best.x), old.agenda
+    search = exploring.descend(setup, old)
     free, strategy = (~search.exploration.lanes.running).sum(), search.exploration.strategy
     pauses = free >= xp.where(goal.is_met_by(search.best), 1, FREE_SHARE) * plan.lanes
-    pauses |= (search.turns - agenda.since >= LONGEST_STRETCH) | agenda.hurried
+    pauses |= (search.turns - agenda.since >= REVIEW_INTERVAL) | agenda.hurried
     pauses |= goal.max_evals - search.nfev - plan.price(precise=False) < agenda.reserve
 
     leads = strategy is not None and strategy.has_led
@@ -160,34 +164,34 @@ def _descend(context: Context, old: Search) -> Search:
     return _then(search, xp.where(pauses, REVIEW, DESCEND), owed=owed)
 
 
-def _choose(context: Context, search: Search) -> Search:
-    phase = VERIFY if context.plan.refiner is None else REFINE
-    return _then(examining.choose(context, search), phase)
+def _choose(setup: Setup, search: Search) -> Search:
+    phase = VERIFY if setup.plan.refiner is None else REFINE
+    return _then(examining.choose(setup, search), phase)
 
 
-def _refine(context: Context, search: Search) -> Search:
-    xp, search = namespace(search.best.x), examining.refine(context, search)
+def _refine(setup: Setup, search: Search) -> Search:
+    xp, search = namespace(search.best.x), examining.refine(setup, search)
     descent = search.examination.descent
     assert descent is not None
     return _then(search, xp.where((descent.ending == GOING).any(), REFINE, REFINED))
 
 
-def _refined(context: Context, search: Search) -> Search:
-    return _then(examining.refined(context, search), VERIFY)
+def _refined(setup: Setup, search: Search) -> Search:
+    return _then(examining.refined(setup, search), VERIFY)
 
 
-def _verify(context: Context, search: Search) -> Search:
-    xp, after = namespace(search.best.x), examining.test(context, search)
+def _verify(setup: Setup, search: Search) -> Search:
+    xp, after = namespace(search.best.x), examining.test(setup, search)
     goes_on = (after.examination.test.ending == GOING).any() & (after.turns > search.turns)
     return _then(after, xp.where(goes_on, VERIFY, RECORD))
 
 
-def _record(context: Context, search: Search) -> Search:
+def _record(setup: Setup, search: Search) -> Search:
     doubled = 2 * namespace(search.best.x).minimum(search.nfev, NO_LIMIT // 2)
-    return _then(examining.record(context, search), REVIEW, next_test=doubled)
+    return _then(examining.record(setup, search), REVIEW, next_test=doubled)
 
 
-def turns_of(plan: Plan) -> dict[int, Callable[[Context, Search], Search]]:
+def turns_of(plan: Plan) -> dict[int, Callable[[Setup, Search], Search]]:
     """The phases that this plan has, in the order in which they follow each other."""
     turns = {REVIEW: _review, CHOOSE: _choose}
     if plan.refiner is not None:
@@ -196,3 +200,56 @@ def turns_of(plan: Plan) -> dict[int, Callable[[Context, Search], Search]]:
     if plan.evolves:
         turns |= {EVOLVE: _evolve}
     return turns | {RESTART: _restart, DESCEND: _descend}
+
+
+class Found(NamedTuple):
+    """The best point comes first among the minima."""
+
+    minima: Array  # [K, d]; a row whose value is +inf is unused.
+    values: Array
+    counts: dict[str, Array]
+    findings: Findings
+
+    @property
+    def x(self) -> Array:
+        return self.minima[0]
+
+
+def conclude(plan: Plan, task: Task, search: Search) -> Found:
+    (space, goal), best, stored = task, search.best, search.archive
+    xp, margin, verdict = namespace(best.x), search.margin(), search.ending(space)
+    feasible, finite = best.violation == 0, best.value < xp.inf
+    # A fault of the function holds for the points that have had no test too.
+    last = search.verdict.ending
+    verdict = xp.where((last == solver.BAD_GRADIENT) | (last == solver.NOISY), last, verdict)
+    listed = stored.tested & ~space.is_same(best.x, stored.x)
+    others = xp.where(listed, xp.maximum(stored.value, best.value), xp.inf)
+    x = xp.concatenate([best.x[None], stored.x])
+    values = xp.concatenate([xp.where(feasible, best.value, xp.inf)[None], others])
+    keys = values
+    if plan.shape.residuals:
+        # Of equal fits, as when a sign is free, the guess says which is meant.
+        distances = abs((x - space.x0) / space.unit).sum(-1)
+        equal = (values <= best.value + margin) & (verdict == solver.CONVERGED)
+        nearest = xp.where(equal, distances, xp.inf).argmin()
+        keys = xp.where(xp.arange(len(values)) == nearest, -xp.inf, values)
+    order = xp.argsort(keys, stable=True)[: plan.max_minima]
+
+    findings = Findings(
+        bad_setting=task.is_impossible,
+        not_finite=~finite,
+        infeasible=~feasible,
+        noisy=verdict == solver.NOISY,
+        target=best.value <= goal.target,
+        unbounded=verdict == solver.UNBOUNDED,
+        # Differences that the values contradict show a kink, and no fault of the user's.
+        bad_gradient=(verdict == solver.BAD_GRADIENT) & (not plan.by_differences),
+        bad_step=(verdict == solver.STALLED) | (verdict == solver.BAD_GRADIENT),
+        converged=verdict == solver.CONVERGED,
+        max_evals=True,
+    )
+    coarse = search.margin(plan.by_differences)
+    met = is_same_minimum(space, search.evidence.record, best, coarse)
+    hits = xp.maximum(xp.where(met, search.evidence.hits, 0), verdict == solver.CONVERGED)
+    counts = {"nit": search.turns, "nfev": search.nfev, "njev": search.njev, "n_hits": hits}
+    return Found(x[order], values[order], counts, findings)

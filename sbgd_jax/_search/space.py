@@ -1,10 +1,14 @@
 """Where the search moves. A step is in units of the spread, or of its logarithm."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Protocol
 
-from sbgd_jax._local.arrays import Array, namespace
-from sbgd_jax._local.box import Box, clip
-from sbgd_jax._local.tolerances import SAME_POINT, is_near
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbgd_jax._local.geometry import SAME_POINT, Box, clip, is_near
+from sbgd_jax._runtime.arrays import Array, barrier, namespace
 
 DECADE = 10  # Positive bounds this many times apart are searched on a log scale too.
 
@@ -103,3 +107,49 @@ def new_space(x0: Array, low: Array, high: Array, box: Box, logs: bool, integers
         least, most = xp.where(spans, low, 1), xp.where(spans, high, DECADE)
         log = LogScale(spans, xp.sqrt(least) * xp.sqrt(most), (xp.log(most) - xp.log(least)) / 2)
     return Space(x0, box, high / 2 + low / 2, unit, free, log, integers)
+
+
+# From the finalizer of MurmurHash3, and the golden ratio's share of 2^32.
+_ROUNDS, _LAST_SHIFT, _STRIDE = ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16, 0x9E3779B9
+_DRAWS_OF_A_STREAM = 16  # The most in one turn, so that two phases never share a counter.
+
+
+class Draws(Protocol):
+    def uniform(self, *shape: int) -> Array: ...
+    def normal(self, *shape: int) -> Array: ...
+
+
+class HostDraws:
+    def __init__(self, key: jax.Array) -> None:
+        self._generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+    def uniform(self, *shape: int) -> Array:
+        return self._generator.random(shape, np.float32)
+
+    def normal(self, *shape: int) -> Array:
+        return self._generator.standard_normal(shape, np.float32)
+
+
+def _hashed(bits: Array) -> Array:
+    for shift, factor in _ROUNDS:
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return bits ^ (bits >> _LAST_SHIFT)
+
+
+class TracedDraws:
+    """Those of one turn. With `jax.random`, the loop takes a fifth longer to compile and to run."""
+
+    def __init__(self, key: jax.Array, turn: Array, stream: int) -> None:
+        self._key, self._turn, self._count = key, turn, stream * _DRAWS_OF_A_STREAM
+
+    def uniform(self, *shape: int) -> Array:
+        self._count += 1
+        first, second = jax.random.key_data(self._key)
+        turn = _hashed(first + _hashed(_hashed(second) + jnp.asarray(self._turn, jnp.uint32)))
+        counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        bits = _hashed(counter * np.uint32(_STRIDE) + barrier(_hashed(turn + self._count)))
+        digits = np.finfo(np.float32).nmant
+        return barrier(((bits & (2**digits - 1)).astype(jnp.float32) + 0.5) / 2**digits)
+
+    def normal(self, *shape: int) -> Array:
+        return barrier(2**0.5 * jax.lax.erf_inv(2 * self.uniform(*shape) - 1))

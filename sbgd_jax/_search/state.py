@@ -3,20 +3,16 @@
 from typing import NamedTuple
 
 from sbgd_jax._local import verify
-from sbgd_jax._local.arrays import Array, finite_or_zero, namespace, once, select
+from sbgd_jax._local.geometry import DIGITS, ROUNDINGS, is_near, precision
 from sbgd_jax._local.solver import GOING, Descent, Point
-from sbgd_jax._local.tolerances import DIGITS, ROUNDINGS, is_near, precision
-from sbgd_jax._search.archive import Archive
+from sbgd_jax._runtime.arrays import Array, barrier, finite_or_zero, namespace, select
 from sbgd_jax._search.derivatives import Counts
-from sbgd_jax._search.draws import Draws
+from sbgd_jax._search.descents import Lanes, Run
 from sbgd_jax._search.evaluation import Evaluator
 from sbgd_jax._search.evolution import Strategy
-from sbgd_jax._search.lanes import Lanes
+from sbgd_jax._search.minima import Archive, Evidence, best_of, is_better
 from sbgd_jax._search.plan import Plan
-from sbgd_jax._search.ranking import best_of, is_better
-from sbgd_jax._search.space import Space
-from sbgd_jax._search.starts import Run
-from sbgd_jax._search.stopping import Evidence
+from sbgd_jax._search.space import Draws, Space
 
 NO_LIMIT = 2**31 - 1
 NEAR = 1e-6  # Of a coordinate's size. The test of a minimum locates it to within this.
@@ -49,7 +45,7 @@ class Task(NamedTuple):
         return (box is not None and (box[0] > box[1]).any()) | (self.goal.max_evals < 1)
 
 
-class Context(NamedTuple):
+class Setup(NamedTuple):
     """What a turn needs besides the state."""
 
     plan: Plan
@@ -142,9 +138,9 @@ class Search(NamedTuple):
             best_of(points),
             self.best._replace(value=self.best.value - self.verdict.noise),
         )
-        return self._replace(best=once(select(is_better(new, hurdle), new, self.best)))
+        return self._replace(best=barrier(select(is_better(new, hurdle), new, self.best)))
 
 
 def affordable(who: Array, price: int, evaluations: Array) -> Array:
     """As many of some lanes as these evaluations pay for."""
-    return once(who & (who.cumsum() <= evaluations // price))
+    return barrier(who & (who.cumsum() <= evaluations // price))

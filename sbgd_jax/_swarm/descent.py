@@ -1,17 +1,251 @@
-"""Step 3: each agent aims, and takes the first step size that descends enough."""
+"""The descent of one agent: its direction, and the line search along it.
+
+The agent takes the first step size that passes. On a non-convex function, bisection or a warm start
+would find another size, and the long jumps would be lost. Points are [d, ...], so that any batch
+can follow.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
 
-from sbgd_jax._swarm.agents import Agents
-from sbgd_jax._swarm.line_search import Backtracking
-from sbgd_jax._swarm.state import Swarm, counted, movers
+from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._runtime.arrays import numpy_rules
+from sbgd_jax._swarm.objective import Box, FlatObjective
+from sbgd_jax._swarm.state import counted, movers
+
+Direction: TypeAlias = Literal["gradient", "random"] | optax.GradientTransformation
 
 
-def descend(agents: Agents, swarm: Swarm, how: Backtracking) -> tuple[Swarm, jax.Array]:
+def is_optimizer(value: Any) -> bool:
+    """Whether it has the interface of optax."""
+    return hasattr(value, "init") and hasattr(value, "update")
+
+
+def next_key(data: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A key to use, and the data to keep. States hold raw data, which any checkpointer stores."""
+    use, keep = jax.random.split(jax.random.wrap_key_data(data, impl="threefry2x32"))
+    return use, jax.random.key_data(keep)
+
+
+def optimizer_memory(
+    direction: Direction, objective: FlatObjective, x: jax.Array
+) -> dict[str, Any]:
+    """The optax part of the memory of an agent that starts at x."""
+    if isinstance(direction, str):
+        return {}
+    with numpy_rules():
+        return {"optimizer": direction.init(objective.tree.unflatten(x))}
+
+
+def optax_update(
+    optimizer: optax.GradientTransformation,
+    objective: FlatObjective,
+    x: jax.Array,
+    height: jax.Array,
+    gradient: jax.Array,
+    state: Any,
+) -> tuple[jax.Array, Any, jax.Array]:
+    """One agent's flat update, its new state, and the evaluations of optax's own line search."""
+    tree = objective.tree
+
+    # Our own derivative, so that forward-only objectives work in optax's line searches.
+    @jax.custom_jvp
+    def value(objective: FlatObjective, point: jax.Array) -> jax.Array:
+        return objective.value(objective.project(point)).astype(x.dtype)
+
+    @value.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        objective, point = primals
+        return value(*primals), objective.gradient(objective.project(point)) @ tangents[1]
+
+    slope = tree.unflatten(gradient)
+    # optax is not written for strict promotion.
+    with numpy_rules():
+        update, new_state = optax.with_extra_args_support(optimizer).update(
+            slope,
+            state,
+            tree.unflatten(x),
+            value=height.astype(x.dtype),
+            grad=slope,
+            value_fn=lambda params: value(objective, tree.flatten(params)),
+        )
+    searches = optax.tree_utils.tree_get_all_with_path(new_state, "num_linesearch_steps")
+    evaluations = sum((jnp.asarray(steps, jnp.int32) for _, steps in searches), jnp.int32(0))
+    new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
+    return tree.flatten(update), new_state, evaluations
+
+
+def _random_direction(key: jax.Array, gradient: jax.Array, relative_mass: jax.Array) -> jax.Array:
+    """As long as the gradient, with the cosine between them uniform in [(1 + r) / 2, 1]."""
+    if gradient.size == 1:
+        return gradient
+    angle_key, side_key = jax.random.split(key)
+    cosine = jax.random.uniform(angle_key, (), gradient.dtype, (1 + relative_mass) / 2, 1)
+    length = jnp.linalg.norm(gradient)
+    unit = gradient / length
+    side = jax.random.normal(side_key, gradient.shape, gradient.dtype)
+    side -= (side @ unit) * unit
+    side /= jnp.linalg.norm(side)
+    return cosine * gradient + jnp.sqrt(jnp.maximum(1 - cosine**2, 0)) * length * side
+
+
+class Heading(NamedTuple):
+    """An agent will move to `x - h * uphill`, and expects F to fall at the rate `slope`."""
+
+    uphill: jax.Array
+    slope: jax.Array
+    gradient: jax.Array | None  # For the test of a projected step, where it is not `uphill`.
+    extra: jax.Array | None  # Evaluations that optax made.
+    memory: dict[str, Any]
+
+
+def blank_heading(direction: Direction, bounded: bool, swarm: Swarm) -> Heading:
+    """Zeros in the shape of all agents' headings."""
+    zeros = jnp.zeros_like(swarm.positions)
+    return Heading(
+        uphill=zeros,
+        slope=jnp.zeros_like(swarm.masses),
+        gradient=zeros if bounded and direction != "gradient" else None,
+        extra=jnp.zeros(swarm.alive.shape, jnp.int32) if is_optimizer(direction) else None,
+        memory=swarm.memory,
+    )
+
+
+def aim(
+    direction: Direction,
+    objective: FlatObjective,
+    x: jax.Array,
+    height: jax.Array,
+    relative_mass: jax.Array,
+    memory: dict[str, Any],
+) -> Heading:
+    """One agent's heading."""
+    gradient = objective.gradient(x)
+    if direction == "gradient":
+        return Heading(gradient, jnp.sum(gradient * gradient), None, None, memory)
+
+    memory, extra = dict(memory), None
+    if isinstance(direction, str):
+        key, memory["key"] = next_key(memory["key"])
+        uphill = _random_direction(key, gradient, relative_mass)
+    else:
+        update, memory["optimizer"], extra = optax_update(
+            direction, objective, x, height, gradient, memory["optimizer"]
+        )
+        uphill = -update
+    uphill = jnp.where(objective.blocked(x, uphill), 0, uphill)
+    slope = jnp.sum(gradient * uphill)
+    descends = (slope > 0) & (slope < jnp.inf)
+    uphill = jnp.where(descends, uphill, gradient)
+    if direction == "random":
+        # Half the usual slope, which every direction in the cone has.
+        slope, gradient = jnp.sum(gradient * gradient) / 2, uphill / 2
+    else:
+        slope = jnp.where(descends, slope, jnp.sum(gradient * gradient))
+    return Heading(uphill, slope, None if objective.box is None else gradient, extra, memory)
+
+
+# A search gives up at this share of initial_step, or after this many tries.
+_SMALLEST_STEP = 1e-30
+_MOST_TRIES = 10_000
+
+
+class Backtracking(NamedTuple):
+    """How the agents step: along `direction`, by `initial_step * shrink**k` for k = 0, 1, ..."""
+
+    direction: Direction
+    initial_step: Any
+    shrink: Any
+    relative_mass: jax.Array
+    demand: jax.Array  # The share of its slope that each agent asks for.
+
+    @property
+    def most_tries(self) -> jax.Array:
+        most = jnp.log(jnp.asarray(_SMALLEST_STEP, self.shrink.dtype)) / jnp.log(self.shrink) + 1
+        return jnp.clip(jnp.nan_to_num(most), 1, _MOST_TRIES).astype(jnp.int32)
+
+
+class Ray(NamedTuple):
+    """Where an agent searches, and what it asks for."""
+
+    origin: jax.Array
+    uphill: jax.Array
+    gradient: jax.Array | None  # In a box, where it is not `uphill`.
+    height: jax.Array
+    demand: jax.Array  # The least fall per unit of step; in a box, per unit of g . (x - x_new).
+
+
+class Stepped(NamedTuple):
+    """Agents after their searches. `extra` counts the evaluations that optax made, if any."""
+
+    position: jax.Array
+    height: jax.Array
+    tries: jax.Array
+    extra: jax.Array | None
+    memory: dict[str, Any]
+
+
+def landing(line: Ray, box: Box, step: jax.Array) -> jax.Array:
+    """Where a step leads."""
+    point = line.origin - step[None] * line.uphill
+    return point if box is None else jnp.clip(point, *box)
+
+
+def passes(line: Ray, box: Box, step: jax.Array, point: jax.Array, value: jax.Array) -> jax.Array:
+    """Whether the value at a step's landing is finite and low enough."""
+    if box is not None:
+        gradient = line.uphill if line.gradient is None else line.gradient
+        step = jnp.maximum(jnp.sum(gradient * (line.origin - point), axis=0), 0)
+    return (value <= line.height - (step * line.demand).astype(value.dtype)) & (value > -jnp.inf)
+
+
+class Engine(Protocol):
+    """`who` is a mask [N, B], or one flag for all. The other agents keep their entry of `into`."""
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        who: jax.Array,
+        inputs: tuple[Any, ...],
+        into: Any,
+        cost: int | None = None,
+    ) -> Any:
+        """`function(objective, *entries)` for each agent's entries of `inputs`.
+
+        Their leaves are [N, B, ...], or [1, B, ...] or [1, 1, ...] where agents share them. For
+        work without the objective, `cost` counts the numbers that one agent touches.
+        """
+
+    def map_trials(self, function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
+        """`function(objective, *entries)` for each trial, where that is a loop of its own.
+
+        The leaves of `inputs` are [B, ...] or [1, ...].
+        """
+
+    def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
+        """The objective at the agents. Every non-finite value ranks worst, as +inf."""
+
+    def backtrack(self, swarm: Swarm, who: jax.Array, how: Backtracking) -> Stepped:
+        """Each agent takes its `aim`, and the first step that `passes`. With a slope that is not
+        finite it stays, after one try.
+        """
+
+    def may_merge(self, positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.Array:
+        """A mask that holds at least the agents with a neighbour within reach."""
+
+    def power(self, share: jax.Array, exponent: ArrayLike) -> jax.Array:
+        """`share**exponent`, for shares in [0, 1]."""
+
+
+def descend(engine: Engine, swarm: Swarm, how: Backtracking) -> tuple[Swarm, jax.Array]:
     """The moved swarm, and who stepped."""
     steps = movers(swarm)
-    new = agents.backtrack(swarm, steps, how)
+    new = engine.backtrack(swarm, steps, how)
     swarm = swarm.replace(positions=new.position, heights=new.height, memory=new.memory)
     extra = 0 if new.extra is None else new.extra
     return counted(swarm, new.tries + extra, steps.astype(jnp.int32) + extra), steps

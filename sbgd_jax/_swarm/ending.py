@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._local import verify
-from sbgd_jax._local.arrays import namespace
+from sbgd_jax._local.geometry import precision
 from sbgd_jax._local.solver import BAD_GRADIENT, GOING, NOISY, STALLED, UNBOUNDED
-from sbgd_jax._local.tolerances import precision
-from sbgd_jax._swarm.agents import Agents
+from sbgd_jax._results.status import Findings, Status, decide, is_among
+from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._runtime.arrays import namespace
+from sbgd_jax._swarm.descent import Engine
+from sbgd_jax._swarm.iteration import Limits
 from sbgd_jax._swarm.objective import FlatObjective
-from sbgd_jax._swarm.state import Swarm, best, leading, tally
-from sbgd_jax._swarm.status import Findings, Status, decide, is_among
-from sbgd_jax._swarm.stop import Limits
+from sbgd_jax._swarm.state import best, leading, tally
 
 # A minimum within this share of the starts' reach is near; with a coarse stop rule, ten times it.
 _NEAR = 3e-3
@@ -150,7 +151,7 @@ def answer_of(question: Question, last: verify.Test, tol: Any) -> Answer:
     return Answer(last.ending, last.lower, coarse, last.best.x, last.best.value, last.turns)
 
 
-def answers(agents: Agents, rest: Rest, resumed: bool, noise: float) -> Answer:
+def answers(engine: Engine, rest: Rest, resumed: bool, noise: float) -> Answer:
     """Test each trial that is to be `tested`."""
 
     def answer(objective: FlatObjective, one: Rest) -> Answer:
@@ -159,7 +160,7 @@ def answers(agents: Agents, rest: Rest, resumed: bool, noise: float) -> Answer:
         last = verify.run(evaluate, standard, objective.box, question.begin(), question.goes_on)
         return answer_of(question, last, one.tol)
 
-    return agents.map_trials(answer, (rest,))
+    return engine.map_trials(answer, (rest,))
 
 
 def _faults(found: Findings, rest: Rest, test: Answer) -> Findings:

@@ -1,22 +1,60 @@
-"""One iteration of any method, for a block of trials."""
+"""One iteration of any method for a block of trials, and the rules that stop them."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 
-from sbgd_jax._swarm.agents import Agents
+from sbgd_jax._results.status import Findings, decide
+from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._swarm.descent import Engine
 from sbgd_jax._swarm.method import Method
-from sbgd_jax._swarm.state import Swarm, best, movers, running, tally
-from sbgd_jax._swarm.status import decide
-from sbgd_jax._swarm.stop import Limits, findings, rests
+from sbgd_jax._swarm.state import best, movers, running, tally
+
+
+class Limits(NamedTuple):
+    """The ends that the caller sets. One that is None costs nothing."""
+
+    max_steps: Any
+    max_evals: Any = None
+    patience: Any = None
+    target: Any = None
+
+
+def limits_reached(swarm: Swarm, limits: Limits, height: jax.Array) -> Findings:
+    """The limits that trials with this best height [B] have reached."""
+    return Findings(
+        not_finite=~(height < jnp.inf),
+        target=limits.target is not None and height <= limits.target[0],
+        patience=limits.patience is not None and swarm.stalled >= limits.patience[0],
+        max_evals=limits.max_evals is not None and swarm.nfev >= limits.max_evals[0],
+        max_steps=swarm.nit >= limits.max_steps[0],
+    )
+
+
+def rests(method: Any, before: Swarm, after: Swarm, stepped: jax.Array) -> jax.Array:
+    """[B], whether an iteration meets the method's stop rule. `stepped` [N, B] took a step."""
+    tol = jnp.asarray(method.tol_residual)
+    # Where rounding swallows the descent demand, an agent can hop between equal heights for ever.
+    if method.stop == "leader":
+        still = (after.moved < tol[0]) | (method.descends & (best(after)[1] >= best(before)[1]))
+    else:
+        far = jnp.linalg.norm(after.positions - before.positions, axis=2) >= tol
+        hops = method.descends & (after.heights >= before.heights)
+        still = ~jnp.any(stepped & far & ~hops, axis=0)
+    if method.may_speed_up(before):
+        still &= after.moved <= before.moved
+    return still & (tol[0] > 0)
 
 
 def iterate(
-    agents: Agents, method: Method, limits: Limits, before: Swarm, differences: int
+    engine: Engine, method: Method, limits: Limits, before: Swarm, differences: int
 ) -> Swarm:
     """Advance the trials that are running, and leave the others as they are.
 
     `differences` are the values that each gradient takes.
     """
-    after, stepped = method.advance(agents, before)
+    after, stepped = method.advance(engine, before)
     if differences:
         after = after.replace(nfev=tally(after.nfev, differences * (after.njev - before.njev)))
     on, (x, height) = running(before), best(after)
@@ -30,5 +68,5 @@ def iterate(
         stalled=jnp.where(height < before.record, 0, before.stalled + counts.astype(jnp.int32)),
     )
     at_rest = rests(method, before, after, stepped) & counts
-    found = findings(after, limits, height)._replace(converged=at_rest)
+    found = limits_reached(after, limits, height)._replace(converged=at_rest)
     return after.replace(status=jnp.where(on, decide(found), before.status))

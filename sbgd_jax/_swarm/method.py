@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._swarm.agents import Agents
+from sbgd_jax._results.status import Status
+from sbgd_jax._results.swarm import STATE_VERSION, Swarm
+from sbgd_jax._swarm.descent import Engine
 from sbgd_jax._swarm.objective import FlatObjective
-from sbgd_jax._swarm.state import Swarm
 
 _Range = tuple[str, Callable[[Any], Any]]
 POSITIVE: _Range = ("positive and finite", lambda v: (v > 0) & (v < np.inf))
@@ -80,7 +81,7 @@ class Method(abc.ABC):
         return valid
 
     @abc.abstractmethod
-    def advance(self, agents: Agents, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+    def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
         """Move the running trials once, and count the evaluations. Also says who stepped."""
 
     def memory(self, objective: FlatObjective, positions: jax.Array) -> dict[str, Any]:
@@ -97,7 +98,7 @@ class Method(abc.ABC):
         return False
 
     @property
-    def is_plain(self) -> bool:
+    def fits_kernel(self) -> bool:
         """Whether it is a line search down the gradient, with no random or user's code."""
         return False
 
@@ -131,3 +132,30 @@ def pytree(cls: type[_M]) -> type[_M]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
+
+
+def new_swarm(
+    method: Method, objective: FlatObjective, positions: jax.Array, key: jax.Array | None
+) -> Swarm:
+    """One trial's swarm at positions [N, d], with its heights still to be evaluated."""
+    n_agents = len(positions)
+    positions = jax.vmap(objective.project)(positions)
+    memory = method.memory(objective, positions)
+    if method.is_random:
+        assert key is not None
+        memory["key"] = jax.random.bits(key, (n_agents, 2), jnp.uint32)
+    return Swarm(
+        positions=positions,
+        heights=jnp.full(n_agents, jnp.inf, objective.height_dtype),
+        masses=jnp.full(n_agents, 1 / n_agents, positions.dtype),
+        alive=jnp.ones(n_agents, bool),
+        memory=memory,
+        status=jnp.int32(Status.RUNNING),
+        nit=jnp.int32(0),
+        nfev=jnp.int32(n_agents),
+        njev=jnp.int32(0),
+        moved=jnp.zeros((), positions.dtype),
+        record=jnp.full((), jnp.inf, objective.height_dtype),
+        stalled=jnp.int32(0),
+        version=jnp.int32(STATE_VERSION),
+    )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from sbgd_jax._local.box import blocked, clip
+from sbgd_jax._local.geometry import blocked, clip
 
 Box = tuple[jax.Array, jax.Array] | None
 
@@ -32,7 +32,7 @@ class Cost(NamedTuple):
     differences: int  # The further values that a gradient takes, if by finite differences.
     loops: bool  # It has loops or branches that may depend on the point.
     length: int  # The count of operations that the compiler sees.
-    plain: bool  # A CPU can run all its operations in one kernel.
+    fits_kernel: bool  # A CPU can run all its operations in one kernel.
 
     def of_an_agent(self, dim: int) -> float:
         """The work of a value, with an agent's own arithmetic for it."""
@@ -55,7 +55,7 @@ class FlatObjective:
     height_dtype: Any = dataclasses.field(metadata={"static": True})
     reverse_mode: bool = dataclasses.field(metadata={"static": True})
     cost: Cost = dataclasses.field(metadata={"static": True})
-    # Those of a user's `shard_map` along which the problem varies.
+    # Those of a user's `shard_map` along which the task varies.
     axes: frozenset[Any] = dataclasses.field(metadata={"static": True})
 
     def raw_gradient(self, x: jax.Array) -> jax.Array:

@@ -1,58 +1,15 @@
-"""The state of a swarm: fixed-size arrays under a mask."""
+"""Reading a block of swarms: who is running, who leads, and what they have counted."""
 
-import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._swarm.status import Status
+from sbgd_jax._results.status import Status
+from sbgd_jax._results.swarm import Swarm
 
-STATE_VERSION = 1
 AGENT_FIELDS = ("positions", "heights", "masses", "alive", "memory")
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Swarm:
-    """All that a run carries from one iteration to the next, as a plain pytree of arrays.
-
-    Shapes are those of one trial; a batch has a leading trial axis on every leaf.
-
-    Attributes:
-        positions: A pytree like x with leaves [N, ...]. A dead agent keeps its last position.
-        heights: [N], the objective at each agent; +inf where it is not finite.
-        masses: [N], summing to 1; 0 for dead agents.
-        alive: [N], the mask. A live agent can have mass 0.
-        memory: What the method keeps per agent: optax states and random keys.
-        status: A `Status` code.
-        nit: Iterations so far.
-        nfev: Objective values so far.
-        njev: Gradients so far.
-        moved: How far the best position moved in the last iteration.
-        record: The least height seen in the last call.
-        stalled: The iterations of that call since `record` last fell.
-        version: The format of this state, for checkpoints.
-    """
-
-    positions: Any
-    heights: jax.Array
-    masses: jax.Array
-    alive: jax.Array
-    memory: dict[str, Any]
-    status: jax.Array
-    nit: jax.Array
-    nfev: jax.Array
-    njev: jax.Array
-    moved: jax.Array
-    record: jax.Array
-    stalled: jax.Array
-    version: jax.Array
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
 
 
 def running(swarm: Swarm) -> jax.Array:

@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbgd_jax._swarm.agents import Agents
-from sbgd_jax._swarm.descent import descend
-from sbgd_jax._swarm.line_search import Backtracking
+from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._swarm.descent import Backtracking, Engine, descend
 from sbgd_jax._swarm.method import FRACTION, POSITIVE, TOLERANCE, Method, choice, number, pytree
-from sbgd_jax._swarm.state import Swarm
 
 
 @pytree
@@ -39,11 +37,11 @@ class BacktrackingGD(Method):
     tol_residual: ArrayLike = number(1e-4, TOLERANCE)
     stop: Literal["leader", "swarm"] = choice("leader", "swarm")
 
-    def advance(self, agents: Agents, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+    def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
         ones = jnp.ones_like(swarm.masses)
         how = Backtracking("gradient", self.initial_step, self.shrink, ones, ones * self.descent)
-        return descend(agents, swarm, how)
+        return descend(engine, swarm, how)
 
     @property
-    def is_plain(self) -> bool:
+    def fits_kernel(self) -> bool:
         return True

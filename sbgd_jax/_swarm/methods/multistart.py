@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from sbgd_jax._swarm.agents import Agents
-from sbgd_jax._swarm.direction import is_optimizer, optax_update, optimizer_memory
+from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._swarm.descent import Engine, is_optimizer, optax_update, optimizer_memory
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Method, choice, number, pytree
 from sbgd_jax._swarm.objective import FlatObjective
-from sbgd_jax._swarm.state import Swarm, counted, movers
+from sbgd_jax._swarm.state import counted, movers
 
 
 @pytree
@@ -44,7 +44,7 @@ class Multistart(Method):
                 f"optimizer must be from optax, like optax.adam(0.1), got {self.optimizer!r}."
             )
 
-    def advance(self, agents: Agents, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+    def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
         def move(
             objective: FlatObjective, x: jax.Array, height: jax.Array, scale: jax.Array, state: Any
         ) -> Any:
@@ -59,13 +59,13 @@ class Multistart(Method):
 
         steps, state = movers(swarm), swarm.memory["optimizer"]
         scale = jnp.broadcast_to(self.step_scale, steps.shape)
-        positions, state, extra, waits = agents.map(
+        positions, state, extra, waits = engine.map(
             move,
             steps,
             (swarm.positions, swarm.heights, scale, state),
             (swarm.positions, state, jnp.zeros(steps.shape, jnp.int32), jnp.zeros_like(steps)),
         )
-        heights = agents.heights(positions, steps, swarm.heights)
+        heights = engine.heights(positions, steps, swarm.heights)
         taken = heights < jnp.inf  # As in the line search, a step to a non-finite value is not.
         swarm = swarm.replace(
             positions=jnp.where(taken[..., None], positions, swarm.positions),

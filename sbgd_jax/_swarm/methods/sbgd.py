@@ -8,16 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbgd_jax._swarm import mass
-from sbgd_jax._swarm.agents import Agents
-from sbgd_jax._swarm.descent import descend
-from sbgd_jax._swarm.direction import Direction, is_optimizer, optimizer_memory
-from sbgd_jax._swarm.line_search import Backtracking
-from sbgd_jax._swarm.merge import merge
+from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._runtime import loops
+from sbgd_jax._swarm.descent import (
+    Backtracking,
+    Direction,
+    Engine,
+    descend,
+    is_optimizer,
+    next_key,
+    optimizer_memory,
+)
 from sbgd_jax._swarm.method import FRACTION, POSITIVE, TOLERANCE, Method, choice, number, pytree
 from sbgd_jax._swarm.objective import FlatObjective
-from sbgd_jax._swarm.respawn import reach, respawn
-from sbgd_jax._swarm.state import Swarm
+from sbgd_jax._swarm.state import best, count, indices, leading, lowest, pick, running, tally
 
 
 @pytree
@@ -86,28 +90,28 @@ class SBGD(Method):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 raise TypeError(f"{name} must be a function, got {getattr(self, name)!r}.")
 
-    def advance(self, agents: Agents, swarm: Swarm) -> tuple[Swarm, jax.Array]:
-        shed = mass.curve(agents, mass.relative_heights(swarm), self.p, self.mass_transition)
-        swarm = mass.exchange(swarm, shed, self.elimination, self.tol_mass)
+    def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+        shed = _curve(engine, _relative_heights(swarm), self.p, self.mass_transition)
+        swarm = _exchange(swarm, shed, self.elimination, self.tol_mass)
 
-        relative_mass = mass.relative(swarm.masses)
-        demand = mass.curve(agents, relative_mass, self.q, self.step_weight) * self.descent
+        relative_mass = _relative_masses(swarm.masses)
+        demand = _curve(engine, relative_mass, self.q, self.step_weight) * self.descent
         how = Backtracking(self.direction, self.initial_step, self.shrink, relative_mass, demand)
-        swarm, stepped = descend(agents, swarm, how)
+        swarm, stepped = descend(engine, swarm, how)
 
-        swarm = merge(agents, swarm, jnp.asarray(self.tol_merge))
-        return respawn(agents, swarm, self.direction) if self.respawn else swarm, stepped
+        swarm = _merge(engine, swarm, jnp.asarray(self.tol_merge))
+        return _respawn(engine, swarm, self.direction) if self.respawn else swarm, stepped
 
     def memory(self, objective: FlatObjective, positions: jax.Array) -> dict[str, Any]:
         memory = jax.vmap(lambda x: optimizer_memory(self.direction, objective, x))(positions)
-        return {**memory, "reach": reach(positions)} if self.respawn else memory
+        return {**memory, "reach": _reach(positions)} if self.respawn else memory
 
     @property
     def is_random(self) -> bool:
         return self.respawn or self.direction == "random"
 
     @property
-    def is_plain(self) -> bool:
+    def fits_kernel(self) -> bool:
         own_curves = self.mass_transition or self.step_weight
         return self.direction == "gradient" and not (self.respawn or own_curves)
 
@@ -118,3 +122,123 @@ class SBGD(Method):
 
 # For those who want a minimum, and not the paper's figures.
 DEFAULT_METHOD = SBGD(p=2, stop="swarm")
+
+
+def _curve(
+    engine: Engine,
+    share: jax.Array,
+    power: ArrayLike,
+    custom: Callable[[jax.Array], jax.Array] | None,
+) -> jax.Array:
+    """`share**power` for shares in [0, 1], or the user's function in its place."""
+    if custom is None:
+        return engine.power(share, power)
+    value = jnp.asarray(jax.vmap(jax.vmap(custom))(share), share.dtype).reshape(share.shape)
+    return jnp.clip(jnp.nan_to_num(value), 0, 1)
+
+
+def _relative_heights(swarm: Swarm) -> jax.Array:
+    """The paper's eta. Infinite heights get 1 and stay out of the extremes."""
+    heights, alive = swarm.heights, swarm.alive
+    finite = alive & (heights < jnp.inf)
+    low = pick(heights, lowest(heights, alive))[None]
+    high = jnp.max(jnp.where(finite, heights, -jnp.inf), axis=0, keepdims=True)
+    # Halved, since the difference of two finite heights could overflow.
+    half, low, high = heights / 2, low / 2, high / 2
+    between = jnp.where(half < high, jnp.minimum((half - low) / (high - low), 1), 1)
+    return jnp.where(finite, jnp.where(half > low, between, 0), 1).astype(swarm.masses.dtype)
+
+
+def _exchange(swarm: Swarm, shed: jax.Array, elimination: str, tol_mass: ArrayLike) -> Swarm:
+    """Each agent hands the leader the share `shed` of its mass, or all of it if it dies."""
+    masses, alive, on = swarm.masses, swarm.alive, running(swarm)[None]
+    leads = leading(swarm)
+    kept = masses - shed * masses
+    survives = alive
+    if elimination != "none":
+        tested = masses if elimination == "deferred" else kept
+        threshold = tol_mass / count(alive)[None].astype(masses.dtype)
+        survives = alive & (leads | (tested >= threshold))
+    kept = jnp.where(survives & ~leads, kept, 0)
+    freed = jnp.sum(jnp.where(alive, masses - kept, 0), axis=0, keepdims=True)
+    masses = jnp.where(on, jnp.where(leads, freed, kept), masses)
+    return swarm.replace(masses=masses, alive=jnp.where(on, survives, alive))
+
+
+def _relative_masses(masses: jax.Array) -> jax.Array:
+    """Each mass as a share of the heaviest."""
+    return masses / jnp.max(masses, axis=0, keepdims=True)
+
+
+def _merge(engine: Engine, swarm: Swarm, reach: jax.Array) -> Swarm:
+    """Each agent joins the lowest one within reach, which keeps its place and takes the mass."""
+    n_agents, n_trials, dim = swarm.positions.shape
+    if n_agents == 1:
+        return swarm
+    own, trials = indices(swarm.alive), jnp.arange(n_trials, dtype=jnp.int32)[None]
+    crowded = engine.may_merge(swarm.positions, swarm.alive & running(swarm)[None], reach)
+    crowded &= reach > 0
+
+    def pick(
+        _: object, x: jax.Array, index: jax.Array, trial: jax.Array, tol: jax.Array
+    ) -> jax.Array:
+        close = jnp.sum((swarm.positions[:, trial] - x[None]) ** 2, axis=1) < tol**2
+        return lowest(
+            swarm.heights[:, trial], swarm.alive[:, trial] & close | (indices(close) == index)
+        )
+
+    def follow(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        further = jnp.take_along_axis(carry[0], carry[0], axis=0, mode="promise_in_bounds")
+        return further, jnp.any(further != carry[0])
+
+    def join() -> tuple[jax.Array, jax.Array]:
+        picks = engine.map(
+            pick, crowded, (swarm.positions, own, trials, reach), own, n_agents * dim
+        )
+        root, _ = loops.while_loop(lambda carry: carry[1], follow, (picks, jnp.bool_(True)))
+
+        # Not by a scatter, whose sum has no fixed order on a GPU.
+        def gather(_: object, index: jax.Array, trial: jax.Array) -> jax.Array:
+            return jnp.sum(jnp.where(root[:, trial] == index, swarm.masses[:, trial], 0))
+
+        masses = engine.map(gather, crowded, (own, trials), swarm.masses, n_agents)
+        return masses, swarm.alive & (root == own)
+
+    masses, alive = loops.cond(jnp.any(crowded), join, lambda: (swarm.masses, swarm.alive))
+    return swarm.replace(masses=masses, alive=alive)
+
+
+def _reach(positions: jax.Array) -> jax.Array:
+    """Half the width of one swarm's starts [N, d], for each agent to keep."""
+    finite = jnp.where(jnp.isfinite(positions), positions, jnp.nan)
+    width = jnp.nanmax(finite, axis=0) - jnp.nanmin(finite, axis=0)
+    return jnp.broadcast_to(width / 2, positions.shape)
+
+
+def _respawn(engine: Engine, swarm: Swarm, direction: Direction) -> Swarm:
+    """Redraw the dead round the leader, which hands each of them 1 / N of its mass."""
+
+    def redraw(objective: FlatObjective, centre: jax.Array, memory: dict[str, Any]) -> Any:
+        key, kept = next_key(memory["key"])
+        offset = jax.random.uniform(key, centre.shape, centre.dtype, -1, 1) * memory["reach"]
+        x = objective.project(centre + offset)
+        return x, {**memory, "key": kept, **optimizer_memory(direction, objective, x)}
+
+    dead = running(swarm)[None] & ~swarm.alive
+    centres = jnp.broadcast_to(best(swarm)[0][None], swarm.positions.shape)
+    positions, memory = engine.map(
+        redraw,
+        dead,
+        (centres, swarm.memory),
+        (swarm.positions, swarm.memory),
+    )
+    leader = lowest(swarm.heights, swarm.alive), jnp.arange(dead.shape[1], dtype=jnp.int32)
+    gifts = jnp.where(dead, swarm.masses[leader][None] / len(dead), 0)
+    return swarm.replace(
+        positions=positions,
+        heights=engine.heights(positions, dead, swarm.heights),
+        memory=memory,
+        masses=(swarm.masses + gifts).at[leader].add(-gifts.sum(axis=0)),
+        alive=swarm.alive | dead,
+        nfev=tally(swarm.nfev, count(dead)),
+    )

@@ -1,1 +1,0 @@
-"""Blocks, tiles and devices: where and when the algorithm runs, never what it computes."""

@@ -1,0 +1,1 @@
+"""What follows from a solution: its derivatives, and a fit's errors and intervals."""

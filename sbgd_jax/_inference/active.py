@@ -1,0 +1,37 @@
+"""The constraints that hold a point, in NumPy or in JAX."""
+
+from sbgd_jax._local.geometry import Box, tolerated_violations
+from sbgd_jax._local.solver import Constraints
+from sbgd_jax._runtime.arrays import Array, matmul, namespace
+
+
+def is_active(constraints: Constraints, jacobian: Array, x: Array, unit: Array, box: Box) -> Array:
+    """[m], the constraints that are at a limit, or beyond."""
+    values, lower, upper = constraints
+    room = namespace(x).minimum(values - lower, upper - values)
+    return room <= tolerated_violations(jacobian, x, unit, box)
+
+
+def decomposed(normals: Array, active: Array, held: Array) -> tuple[Array, ...]:
+    """The active normals, each of size 1 and without the held coordinates: their SVD and sizes.
+
+    Singular values that are lost in rounding are 0.
+    """
+    xp = namespace(normals)
+    normals = xp.where(active[:, None] & ~held & xp.isfinite(normals), normals, 0)
+    sizes = abs(normals).max(1)
+    sizes = xp.where(sizes > 0, sizes, 1)
+    left, values, right = xp.linalg.svd(normals / sizes[:, None], full_matrices=False)
+    return (
+        left,
+        xp.where(values > float(xp.finfo(values.dtype).eps) ** 0.5, values, 0),
+        right,
+        sizes,
+    )
+
+
+def tangent_projector(normals: Array, active: Array, held: Array) -> Array:
+    """[d, d], onto the directions that keep the active constraints and the held coordinates."""
+    _, values, right, _ = decomposed(normals, active, held)
+    right = namespace(normals).where(values[:, None] > 0, right, 0)
+    return namespace(normals).diag(~held).astype(right.dtype) - matmul(right.T, right)

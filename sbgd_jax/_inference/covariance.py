@@ -1,0 +1,85 @@
+"""The covariance of a fit, from its Jacobian, in NumPy or in JAX."""
+
+from typing import Any, NamedTuple
+
+from sbgd_jax._inference.active import is_active, tangent_projector
+from sbgd_jax._local.solver import Evaluation
+from sbgd_jax._runtime.arrays import Array, matmul, namespace
+from sbgd_jax._search.space import Space
+
+_LEVEL = 30  # A direction whose slope is within this many roundings of 0 is level.
+_LEVEL_BY_DIFFERENCES = 1e-7
+
+
+class Uncertainty(NamedTuple):
+    covariance: Array  # Finite: a direction that is level or held has no part in it.
+    stderr: Array
+    at_bound: Array
+    determined: Array
+    dof: Array
+
+
+def uncertainty(
+    space: Space, x: Array, at: Evaluation, count: int, absolute: Any, noise: float, unknown: float
+) -> Uncertainty:
+    """As `curve_fit` has it, at x [d] with `count` residuals.
+
+    `noise` is that of their values if J is by differences, and otherwise 0.
+
+    Equalities take directions away. Bounds and inequalities do not, since other data might leave
+    them: so the errors of the other parameters are never too small. Integers count as known.
+    """
+    xp, dim = namespace(x), len(x)
+    eps = float(xp.finfo(x.dtype).eps)
+    on_bound = pinned = xp.zeros(dim, bool)
+    if space.box is not None:
+        lower, upper = space.box
+        on_bound, pinned = (x <= lower) | (x >= upper), lower >= upper
+    whole = xp.zeros(dim, bool) if space.integers is None else space.integers
+    on_bound, pinned = on_bound | whole, pinned | whole
+    # A parameter without a finite slope leaves the others unknown too, unless a bound holds it.
+    finite = xp.isfinite(at.gradient)
+    pinned = pinned | (on_bound & ~finite)
+    jacobian = xp.where(finite & ~pinned, at.factor[:, :-1], 0)
+    size = abs(jacobian).max(0)
+    unit = xp.where(size > 0, 1 / xp.where(size > 0, size, 1), space.unit)
+    jacobian, free = jacobian * unit, xp.diag(~pinned).astype(x.dtype)
+
+    at_bound = on_bound
+    if at.constraints is not None:
+        active, equal = (
+            is_active(at.constraints, at.jacobian, x, space.unit, space.box),
+            at.constraints.lower >= at.constraints.upper,
+        )
+        free = tangent_projector(at.jacobian * unit, equal, pinned)
+        at_bound = (
+            xp.diagonal(tangent_projector(at.jacobian * unit, active, on_bound)) < _LEVEL * eps
+        )
+        jacobian = matmul(jacobian, free)
+
+    _, slopes, axes = xp.linalg.svd(jacobian)
+    least = max(_LEVEL * eps, _LEVEL_BY_DIFFERENCES * (noise > 0), noise**0.5)
+    steep = slopes > least * slopes[0]
+    root = axes * xp.where(steep, 1 / xp.where(steep, slopes, 1), 0)[:, None]
+    level = matmul(xp.where(steep[:, None], 0, axes), free)
+    determined = (abs(level).max(0) < least**0.5 / _LEVEL) & (finite | pinned).all()
+
+    dof = count - steep.sum()
+    sigma = xp.where(absolute, 1, xp.sqrt(at.value / xp.maximum(dof, 1))).astype(x.dtype)
+    determined &= absolute | (dof > 0)
+    stderr = xp.sqrt((root * root).sum(0)) * unit * sigma
+    # An error that dwarfs the parameter and its spread is what underflow leaves of a slope of 0.
+    determined &= stderr * eps**0.5 <= abs(x) + xp.maximum(space.unit, 1)
+    root = root * (unit * sigma)
+    known = determined & ~at_bound
+    marks = xp.where(at_bound, unknown, xp.inf).astype(x.dtype)
+    stderr, dof = xp.where(known, stderr, marks), dof.astype("int32")
+    return Uncertainty(matmul(root.T, root), stderr, at_bound & ~whole, determined | whole, dof)
+
+
+def marked(covariance: Array, stderr: Array, unknown: float) -> Array:
+    """Without the rows and columns of parameters whose standard errors are not finite."""
+    xp = namespace(covariance)
+    known, diagonal = xp.isfinite(stderr), xp.eye(len(stderr), dtype=bool)
+    others = xp.where(diagonal, stderr[None], unknown)
+    return xp.where(known[None] & known[:, None], covariance, others)

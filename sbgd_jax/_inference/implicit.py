@@ -1,0 +1,181 @@
+"""Derivatives of a solution by the implicit function theorem: right, or else NaN."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from sbgd_jax._inference.conditions import End, Minimum, examine
+from sbgd_jax._inference.hessian import product_at
+from sbgd_jax._runtime import loops
+from sbgd_jax._swarm.objective import FlatObjective
+
+
+@jax.custom_jvp
+def _stationary(objective: FlatObjective, minimum: Minimum) -> jax.Array:
+    """The minimizer, as a function of the objective's data and bounds."""
+    return minimum.x
+
+
+@_stationary.defjvp
+def _stationary_jvp(primals: Any, tangents: Any) -> Any:
+    (objective, minimum), change = primals, tangents[0]
+    x, free = _stationary(*primals), minimum.free  # So that this rule has a derivative in turn.
+    move = (
+        jnp.zeros_like(x)
+        if objective.box is None
+        else _along_bounds(objective, minimum, change.box)
+    )
+
+    def solve(product: Any, rhs: jax.Array) -> jax.Array:
+        with loops.varying(objective.axes):
+            return minimum.hessian.solve(product, rhs)
+
+    # The second pass removes what rounding has left of the push, which matters in a stiff valley.
+    for _ in range(2):
+        inputs, changes = (objective.value_and_gradient, x), (change.value_and_gradient, move)
+        push = jnp.where(free, jax.jvp(lambda both, x: both(x)[1], inputs, changes)[1], 0)
+        shift = jax.lax.custom_linear_solve(
+            product_at(objective, x, free), push, solve, symmetric=True
+        )
+        # In a `shard_map`, a solve is typed as varying with all the data that it reads.
+        move -= jnp.where(
+            free, jax.lax.pmean(shift, tuple(loops.axes_of(shift) - objective.axes)), 0
+        )
+    return x, move
+
+
+def _along_bounds(objective: Any, minimum: Minimum, change: Any) -> jax.Array:
+    """How the coordinates that bounds hold move with them."""
+    x, (lower, upper) = minimum.x, objective.box
+    on_lower = (x <= lower) & ~((x >= upper) & (objective.raw_gradient(x) < 0))
+    return jnp.where(minimum.free, 0, jnp.where(on_lower, change[0], change[1]))
+
+
+def _or_nan(known: Any, tangent: jax.Array, source: jax.Array) -> jax.Array:
+    """The tangent where it is known, and elsewhere NaN times `source`.
+
+    In reverse mode that NaN arises only where the result is used, so one failed trial spoils no
+    other. A linear solve is the one operation of JAX whose transpose can be any function.
+    """
+    nan = jax.lax.custom_linear_solve(
+        lambda same: same,
+        jnp.broadcast_to(source.astype(tangent.dtype), tangent.shape),
+        lambda _, forward: forward + jnp.nan,
+        lambda _, backward: jnp.where(backward != 0, jnp.nan, backward),
+    )
+    return jnp.where(known, tangent, nan)
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+@jax.custom_jvp
+def attach(objective: FlatObjective, function: Any, end: End, trusted: jax.Array) -> Any:
+    """(x, fun, aux) at an end, with the derivatives of the minimum there by the objective's data.
+
+    `function` gives the value and aux. Where `trusted` is false, the derivatives are NaN.
+    """
+    has_aux = jax.tree.leaves(aux := jax.eval_shape(function, end.x)[1])
+    return *end, function(end.x)[1] if has_aux else aux
+
+
+def _attach_jvp(primals: Any, tangents: Any) -> Any:
+    outputs, (leaves, structure) = attach(*primals), jax.tree.flatten(primals[:2])
+    changes = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents[:2]))
+        if not isinstance(tangent, SymbolicZero) and _is_float(tangent)
+    }
+    if not changes:
+        return outputs, jax.tree.map(
+            lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), outputs
+        )
+    objective, _, end, trusted = jax.lax.stop_gradient(primals)
+    with loops.varying(objective.axes):
+        minimum = examine(objective, loops.varied(end), trusted)
+    source = _total(list(changes.values()), objective.axes)
+
+    def filled(data: dict[int, Any]) -> Any:
+        return jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    # The masks keep the NaNs of a failed trial out of what the trials share.
+    data = {index: leaves[index] for index in changes}
+    changes = {i: _masked(minimum.smooth, tangent) for i, tangent in changes.items()}
+    solvable = {i: _masked(minimum.regular.any(), tangent) for i, tangent in changes.items()}
+    x, x_change = jax.jvp(lambda data: _stationary(filled(data)[0], minimum), (data,), (solvable,))
+    x_change = _or_nan(minimum.regular, x_change, source)
+
+    # The free coordinates are at a stationary point, so their move does not change the value.
+    def value(data: dict[int, Any]) -> jax.Array:
+        objective = filled(data)[0]
+        if objective.box is None:
+            return objective.value(x)
+        held = _along_bounds(objective, minimum, objective.box)
+        return objective.value(jnp.where(minimum.free, x, held))
+
+    fun_change = _or_nan(minimum.smooth, jax.jvp(value, (data,), (changes,))[1], source)
+    aux_change = outputs[2]
+    if jax.tree.leaves(aux_change):
+        aux_change = jax.jvp(
+            lambda data, x: filled(data)[1](x)[1],
+            (data, x),
+            (changes, jnp.where(minimum.smooth, x_change, 0)),
+        )[1]
+        aux_change = jax.tree.map(
+            lambda leaf: _or_nan(minimum.smooth, leaf, source) if _is_float(leaf) else leaf,
+            aux_change,
+        )
+    return outputs, (x_change, fun_change, aux_change)
+
+
+attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _masked(keep: jax.Array, tangent: jax.Array) -> jax.Array:
+    """In a `shard_map`, data that the devices share is kept if any of them keeps it."""
+    votes = jax.lax.psum(keep.astype(np.int32), tuple(loops.axes_of(keep) - loops.axes_of(tangent)))
+    return jnp.where(votes > 0, tangent, 0)
+
+
+def _total(tangents: list[jax.Array], axes: frozenset[Any]) -> jax.Array:
+    """One number that depends on all of them."""
+    sums = [jnp.real(jnp.sum(tangent)).astype(np.float32) for tangent in tangents]
+    spread = [jax.lax.psum(one, tuple(loops.axes_of(one) - axes)) for one in sums]
+    return loops.varied(sum(spread[1:], spread[0]), axes)
+
+
+@jax.custom_jvp
+def without_derivative(tree: Any, source: jax.Array) -> Any:
+    """The tree unchanged, with NaN derivatives by `source` instead of silent zeros."""
+    return tree
+
+
+@without_derivative.defjvp
+def _without_derivative_jvp(primals: Any, tangents: Any) -> Any:
+    def unknown(leaf: jax.Array, tangent: Any) -> Any:
+        return _or_nan(False, tangent, jnp.sum(tangents[1])) if _is_float(leaf) else tangent
+
+    return primals[0], jax.tree.map(unknown, primals[0], tangents[0])
+
+
+@jax.custom_jvp
+def derivative_where(known: jax.Array, tree: Any) -> Any:
+    """The tree unchanged. Its derivatives are NaN, unless they are `known`."""
+    return tree
+
+
+def _derivative_where_jvp(primals: Any, tangents: Any) -> Any:
+    def masked(tangent: Any) -> Any:
+        if isinstance(tangent, SymbolicZero) or not _is_float(tangent):
+            return tangent
+        known = _masked(primals[0], jnp.ones_like(tangent)) != 0
+        return _or_nan(known, tangent, tangent)
+
+    return derivative_where(*primals), jax.tree.map(masked, tangents[1])
+
+
+derivative_where.defjvp(_derivative_where_jvp, symbolic_zeros=True)

@@ -1,0 +1,1 @@
+"""The types that users get back, and how they print."""

@@ -1,0 +1,1 @@
+"""What runs a call: the host's driver, compiled programs, devices, and JAX's private names."""

@@ -1,0 +1,177 @@
+"""The machine: its memory and cores, its devices, and the placing of arrays on them."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from sbgd_jax._runtime.arrays import is_concrete
+
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def platform_of(tree: Any = ()) -> str:
+    """That of the devices to which any of some arrays are pinned, or else of the default one."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(default, "platform", default) or jax.default_backend()
+
+
+def _limits(controller: str, *names: str) -> Iterator[list[float]]:
+    """The numbers in some files of this process's control group, and of each group above it."""
+    folders = {_GROUPS / controller}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                folders |= {_GROUPS / controller / part for part in (own, *own.parents)}
+    for folder in folders:
+        with contextlib.suppress(OSError, ValueError):  # Without a limit, a file says "max".
+            yield [float(word) for name in names for word in (folder / name).read_text().split()]
+
+
+def memory() -> float:
+    """In bytes."""
+    total = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if hasattr(os, "sysconf")
+        else math.inf
+    )
+    limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
+    return min([total, *(number for numbers in limits for number in numbers)])
+
+
+def cores() -> int:
+    """A share of a core counts as one."""
+    usable = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    quotas = [*_limits("", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    return min(
+        [
+            usable,
+            *(
+                math.ceil(quota[0] / quota[1])
+                for quota in quotas
+                if len(quota) == 2 and min(quota) > 0
+            ),
+        ]
+    )
+
+
+_AXIS = "sbgd_trials"
+
+
+def chosen_devices(devices: Sequence[Any] | int | None) -> tuple[Any, ...]:
+    """The devices to spread over. With none, JAX places the work as usual."""
+    if devices is None:
+        # Under the caller's own mesh, the caller decides where things go.
+        spreads = jax.local_device_count() > 1 and jax.sharding.get_abstract_mesh().empty
+        return tuple(jax.local_devices()) if spreads else ()
+    if isinstance(devices, int | np.integer):
+        if not 1 <= devices <= jax.local_device_count():
+            raise ValueError(
+                f"devices must be from 1 to {jax.local_device_count()}, the number of local "
+                f"devices, got {devices}."
+            )
+        return tuple(jax.local_devices()[:devices])
+    if not isinstance(devices, Iterable):
+        return (devices,)
+    return tuple(devices)
+
+
+def home_of(tree: Any) -> Any:
+    """The one device to which some arrays are pinned, or else the default."""
+    pinned = [leaf.devices() for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False)]
+    devices = set().union(*pinned)
+    return devices.pop() if len(devices) == 1 else jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+    """A mesh with one axis, for the trials."""
+    return Mesh(np.array(devices), (_AXIS,))
+
+
+def moved_to(devices: tuple[Any, ...], tree: Any) -> Any:
+    """The tree, with arrays that are pinned to other devices copied: jit refuses a mixture."""
+
+    def released(leaf: Any) -> Any:
+        if not (isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed):
+            return leaf
+        mesh = mesh_of(devices)
+        if getattr(leaf.sharding, "mesh", None) == mesh:
+            return leaf
+        if isinstance(leaf.dtype, np.dtype):
+            # With a mesh in its type, the objective's data could not enter `shard_map`.
+            return jax.device_put(np.asarray(leaf))
+        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(released, tree) if devices and jax.process_count() == 1 else tree
+
+
+def on_each(devices: tuple[Any, ...], function: Callable[..., Any], whole: Any, *parts: Any) -> Any:
+    """`function(device's number, whole, *its share of parts)`, with the results joined."""
+    if not devices:
+        return function(jnp.int32(0), whole, *parts)
+    # No process can read an array that lies partly on another, so each gets all the results.
+    gather = len({device.process_index for device in devices}) > 1
+
+    def on_device(*inputs: Any) -> Any:
+        results = function(jax.lax.axis_index(_AXIS), *inputs)
+        return jax.lax.all_gather(results, _AXIS, tiled=True) if gather else results
+
+    return jax.shard_map(
+        on_device,
+        mesh=mesh_of(devices),
+        in_specs=(PartitionSpec(), *[PartitionSpec(_AXIS)] * len(parts)),
+        out_specs=PartitionSpec() if gather else PartitionSpec(_AXIS),
+        check_vma=False,
+    )(whole, *parts)
+
+
+def _sharding(leaf: Any) -> Any:
+    sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) else None
+    if sharding is None or not any(sharding.spec):
+        return None
+    return sharding.update(mesh=leaf.sharding.mesh) if is_concrete(leaf) else sharding
+
+
+def is_sharded(tree: Any) -> bool:
+    """Whether any leaf's type is."""
+    return any(_sharding(leaf) is not None for leaf in jax.tree.leaves(tree))
+
+
+def row_sharding(tree: Any) -> NamedSharding | None:
+    """The sharding of the leading axis, from the first leaf that has one."""
+    for leaf in jax.tree.leaves(tree):
+        if (sharding := _sharding(leaf)) is not None and sharding.spec[0]:
+            return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0]))
+    return None
+
+
+def gathered(tree: Any, axes: slice = slice(None)) -> Any:
+    """The tree, with some axes of each leaf whole on every device."""
+
+    def gather(leaf: Any) -> Any:
+        if (sharding := _sharding(leaf)) is None:
+            return leaf
+        names = list(sharding.spec)
+        names[axes] = [None] * len(names[axes])
+        return jax.sharding.reshard(leaf, NamedSharding(sharding.mesh, PartitionSpec(*names)))
+
+    return jax.tree.map(gather, tree)
+
+
+def with_row_sharding(tree: Any, rows: NamedSharding | None) -> Any:
+    """The tree, with its leading axis sharded so."""
+    return tree if rows is None else jax.sharding.reshard(tree, rows)

@@ -1,0 +1,65 @@
+"""JAX's control flow, fit for a user's `shard_map`.
+
+There, each type says along which axes of the mesh its value varies, and a loop's state must vary
+from the start as it will in the end.
+"""
+
+import contextvars
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+
+from sbgd_jax._runtime.holding import holding
+
+_T = TypeVar("_T")
+_AXES: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
+
+
+def axes_of(tree: Any) -> frozenset[Any]:
+    """The axes along which any of some arrays or types vary."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    kinds = [
+        leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+        for leaf in jax.tree.leaves(tree)
+    ]
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
+
+
+def varied(tree: _T, axes: frozenset[Any] | None = None) -> _T:
+    """The tree, typed as varying along some axes: by default, those of the `varying` block."""
+    wanted = _AXES.get() if axes is None else axes
+
+    def vary(leaf: Any) -> Any:
+        missing = tuple(wanted - axes_of(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(vary, tree) if wanted else tree
+
+
+def varying(axes: frozenset[Any]) -> AbstractContextManager[None]:
+    """In this block, the loops' states vary along these axes."""
+    return holding(_AXES, axes)
+
+
+def varying_axes() -> frozenset[Any]:
+    """Those of the present block. A `jit` round a loop has to know them, to trace anew."""
+    return _AXES.get()
+
+
+def while_loop(goes_on: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+    return jax.lax.while_loop(goes_on, lambda old: varied(body(old)), varied(state))
+
+
+def fori_loop(first: Any, end: Any, body: Callable[[Any, _T], _T], state: _T, **options: Any) -> _T:
+    return jax.lax.fori_loop(
+        first, end, lambda index, old: varied(body(index, old)), varied(state), **options
+    )
+
+
+def cond(holds: Any, one: Callable[..., _T], other: Callable[..., _T], *operands: Any) -> _T:
+    return jax.lax.cond(
+        holds, lambda *all: varied(one(*all)), lambda *all: varied(other(*all)), *operands
+    )

@@ -1,0 +1,144 @@
+"""The stop rule.
+
+The search stops when `patience` evaluations have found nothing lower, and each separate descent
+that returns to the best minimum cuts the patience to DISCOUNT times what it was.
+
+Suppose that there is a lower minimum, which a descent finds 3 times for every 7 that it finds the
+best one so far. The chance of h more returns to the best one before the first visit to the lower
+is then 0.7^h. So if the lower minimum is worth `patience` evaluations, the rule ends the search
+once it has spent what is still at stake. `plan.py` sets the patience from an evaluation's cost.
+
+Reference: C. G. E. Boender and A. H. G. Rinnooy Kan, "Bayesian stopping rules for multistart global
+optimization methods", Mathematical Programming 37 (1987), weigh cost against risk in this way.
+"""
+
+from typing import NamedTuple
+
+from sbgd_jax._local.solver import Evaluation, Point, feasible, unevaluated
+from sbgd_jax._runtime.arrays import Array, barrier, namespace, part_at, select
+from sbgd_jax._search.space import Space
+
+DISCOUNT = 0.7
+
+
+class Evidence(NamedTuple):
+    record: Point  # The best point when it was last clearly lowered,
+    found_at: Array  # and the count of evaluations then.
+    hits: Array  # The descents that reached it without starting from it.
+    varied: Array  # Whether any descent has ended elsewhere.
+
+
+def is_same_minimum(space: Space, points: Point, best: Point, margin: Array) -> Array:
+    """Whether some points are at the best one, or as good."""
+    as_good = ~is_better(best, points, margin) | space.is_same(best.x, points.x)
+    return as_good & (points.value < float("inf"))
+
+
+def weighed_evidence(
+    space: Space,
+    old: Evidence,
+    best: Point,
+    ended: Array,
+    ends: Point,
+    parents: Point,
+    nfev: Array,
+    margin: Array,
+) -> Evidence:
+    """After the descents that have `ended`. Each began as a hop from its parent, if it has one."""
+    xp, new = namespace(best.x), is_better(best, old.record, margin)
+    reached = is_same_minimum(space, ends, best, margin)
+    hit = reached & ~is_same_minimum(space, parents, best, margin)
+    return Evidence(
+        select(new, best, old.record),
+        xp.where(new, nfev, old.found_at),
+        xp.where(new, 0, old.hits) + hit.sum(),
+        old.varied | (new & (old.hits > 0)) | (ended & ~reached).any(),
+    )
+
+
+def is_enough(evidence: Evidence, nfev: Array, patience: Array) -> Array:
+    returns = namespace(nfev).maximum(evidence.hits - 1, 0)
+    return nfev - evidence.found_at >= patience * DISCOUNT**returns
+
+
+class Archive(NamedTuple):
+    """Feasible points [K, d], the lowest first. An empty place has the value +inf."""
+
+    x: Array
+    value: Array
+    tested: Array  # Whether it has passed the test of a minimum.
+
+    @property
+    def points(self) -> Point:
+        return Point(self.x, self.value, namespace(self.x).zeros_like(self.x[:, 0]))
+
+    def without(self, who: Array) -> "Archive":
+        xp = namespace(self.x)
+        return self._replace(value=xp.where(who, xp.inf, self.value))
+
+
+def empty_archive(size: int, point: Point) -> Archive:
+    xp = namespace(point.x)
+    values = xp.full(size, xp.inf, point.value.dtype)
+    return Archive(xp.tile(point.x, (size, 1)), values, xp.zeros(size, bool))
+
+
+def archived(space: Space, old: Archive, new: Point, tested: bool) -> Archive:
+    """With some points added. Of twins, a tested one is kept, or else the lower."""
+    xp = namespace(old.x)
+    values = xp.where(new.violation == 0, new.value, xp.inf)
+    added = new.x, values, xp.full(len(values), tested)
+    both = barrier(Archive(*map(xp.concatenate, zip(old, added, strict=True))))
+    x, value, passed = both
+
+    places = xp.arange(len(value))
+    lower = xp.where(places[:, None] < places, value[:, None] <= value, value[:, None] < value)
+    beats = xp.where(passed[:, None] == passed, lower, passed[:, None]) & (value < xp.inf)[:, None]
+    both = both.without((beats & space.is_same(x[:, None], x)).any(0))
+    return part_at(both, xp.argsort(both.value, stable=True)[: len(old.value)])
+
+
+# Infeasible points are equally bad if their violations differ by less than this share.
+SAME_VIOLATION = 1e-3
+
+
+def ranked(x: Array, at: Evaluation, counts: Array) -> Point:
+    """Points from their values alone, which tolerate no violation. The others rank last."""
+    points = feasible(x, at.value)
+    if at.constraints is not None:
+        violation = points.violation + at.constraints.violations.max(-1)
+        points, counts = points._replace(violation=violation), counts & (violation < float("inf"))
+    return only(counts, points)
+
+
+def only(who: Array, points: Point) -> Point:
+    """Those that are not picked rank last."""
+    xp = namespace(who)
+    return Point(points.x, *(xp.where(who, part, xp.inf) for part in points[1:]))
+
+
+def place_of_best(points: Point) -> Array:
+    """Along the last batch axis."""
+    xp, violation = namespace(points.value), points.violation
+    return xp.where(violation <= violation.min(-1, keepdims=True), points.value, xp.inf).argmin(-1)
+
+
+def best_of(points: Point) -> Point:
+    return part_at(points, place_of_best(points))
+
+
+def is_better(new: Point, old: Point, margin: Array = None) -> Array:
+    """With a margin for the values, whether it is clearly better."""
+    if margin is None:
+        level = new.violation == old.violation
+        return (new.violation < old.violation) | (level & (new.value < old.value))
+    lower = (new.violation == 0) & (new.value < old.value - margin)
+    return lower | (new.violation < (1 - SAME_VIOLATION) * old.violation)
+
+
+def better_of(new: Point, old: Point) -> Point:
+    return select(is_better(new, old), new, old)
+
+
+def none_like(point: Point) -> Point:
+    return unevaluated(point.x, point.value)

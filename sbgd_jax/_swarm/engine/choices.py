@@ -1,0 +1,77 @@
+"""The schedule for a task, and the `Agents` that carry it out."""
+
+import dataclasses
+from functools import partial
+
+import jax
+from jax.tree_util import Partial
+
+from sbgd_jax._runtime.cpu import one_kernel
+from sbgd_jax._runtime.cpu.polynomials import by_polynomials
+from sbgd_jax._swarm.descent import Engine
+from sbgd_jax._swarm.engine import schedule
+from sbgd_jax._swarm.engine.packed import PackedEngine
+from sbgd_jax._swarm.engine.serial import SerialEngine
+from sbgd_jax._swarm.engine.task import SwarmPlan, SwarmTask, of_trials
+from sbgd_jax._swarm.objective import FlatObjective
+
+# A callback for each step of each trial is slow beside one for a whole block.
+_MOST_TRIALS_TO_REPORT = 100
+
+
+def is_serial(task: SwarmTask, plan: SwarmPlan) -> bool:
+    """Whether trials go one at a time."""
+    chosen = plan.schedule
+    if chosen.serial is not None:
+        return chosen.serial
+    if (
+        not chosen.on_cpu
+        or chosen.block
+        or chosen.tile
+        or not one_kernel.is_possible(plan.unsharded)
+    ):
+        return False
+    if plan.report is not None and plan.n_trials > _MOST_TRIALS_TO_REPORT:
+        return False
+    return task.method.fits_kernel and schedule.suits_one_kernel(task.objective.cost)
+
+
+def sizes_of(task: SwarmTask, plan: SwarmPlan, n_trials: int, n_agents: int) -> schedule.Sizes:
+    """The schedule for some swarms."""
+    cost, dim = task.objective.cost, task.objective.tree.dim
+    if is_serial(task, plan):
+        return schedule.serial_sizes(plan.schedule, cost, n_agents)
+    return schedule.choose(plan.schedule, cost, n_trials, n_agents, dim)
+
+
+def polynomials_of(task: SwarmTask, plan: SwarmPlan) -> frozenset[str]:
+    """The functions to take as polynomials. On large tiles, XLA's exp and log are as fast."""
+    if not (plan.schedule.polynomials and plan.schedule.on_cpu):
+        return frozenset()
+    names = task.objective.cost.elementary
+    return names if is_serial(task, plan) else names & {"sin", "cos"}
+
+
+def engine_of(
+    task: SwarmTask, plan: SwarmPlan, trials: jax.Array, n_agents: int, exact: bool = False
+) -> Engine:
+    """How some trials reach the objective: with polynomials in it, unless it is to be `exact`."""
+    sizes, objective = sizes_of(task, plan, len(trials), n_agents), task.objective
+    if not exact:
+        objective = with_polynomials(objective, polynomials_of(task, plan))
+    if not is_serial(task, plan):
+        return PackedEngine(objective, trials, plan.n_trials, sizes)
+    own = of_trials(objective, trials, plan.n_trials)
+    return SerialEngine(jax.tree.map(lambda leaf: leaf[0], own), sizes)
+
+
+def with_polynomials(objective: FlatObjective, names: frozenset[str]) -> FlatObjective:
+    """For the functions of these names. The gradient is traced already, so custom rules stay."""
+    if not names:
+        return objective
+    replaced = partial(by_polynomials, names)
+    return dataclasses.replace(
+        objective,
+        value=Partial(replaced, objective.value),
+        value_and_gradient=Partial(replaced, objective.value_and_gradient),
+    )

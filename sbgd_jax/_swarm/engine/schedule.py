@@ -1,0 +1,196 @@
+"""The sizes of blocks, tiles and ladders. They change the speed, not the algorithm."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+
+from sbgd_jax._runtime.devices import platform_of
+from sbgd_jax._swarm.objective import Cost
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """How the engine arranges its work. What is left as None is chosen automatically.
+
+    Attributes:
+        block: How many trials advance together.
+        tile: How many agents go through the objective together.
+        ladder: How many step sizes each agent tries at once.
+        narrow: Whether trials that are down to one agent finish in a loop of their own. That
+            speeds up long runs and takes longer to compile.
+        backend: Choose sizes for this backend ("cpu", "gpu" or "tpu"), and not for the data's.
+        serial: Whether to take one trial and one agent at a time, in loops that a CPU runs as a
+            single kernel. That suits cheap objectives, and has no use for `block` and `tile`.
+        polynomials: Whether a CPU may take the objective's sin, cos, exp and log from
+            polynomials, which are faster and differ by rounding.
+    """
+
+    block: int | None = None
+    tile: int | None = None
+    ladder: int | None = None
+    narrow: bool | None = None
+    backend: str | None = None
+    serial: bool | None = None
+    polynomials: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("block", "tile", "ladder"):
+            size = getattr(self, name)
+            if size is not None and not (isinstance(size, int) and size >= 1):
+                raise ValueError(f"{name} must be a positive integer or None, got {size!r}.")
+        for name in ("serial", "polynomials"):
+            if getattr(self, name) not in (True, False, *[None] * (name == "serial")):
+                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}.")
+        if self.backend not in (None, "cpu", "gpu", "tpu"):
+            raise ValueError(f"backend must be 'cpu', 'gpu' or 'tpu', got {self.backend!r}.")
+
+    @property
+    def on_cpu(self) -> bool:
+        """Whether sizes are chosen for a CPU."""
+        return (self.backend or platform_of()) == "cpu"
+
+
+class Sizes(NamedTuple):
+    """A schedule with all sizes filled in."""
+
+    block: int
+    tile: int
+    ladder: int
+    wide_tile: int  # For work on one point per agent.
+    loops_at_once: int  # How many trials go through a loop of their own together.
+    scratch: int  # How many numbers a tile of work without the objective may touch.
+
+
+class _Budget(NamedTuple):
+    """Counts of numbers."""
+
+    block: int  # In the state of one block.
+    tile: int  # In an intermediate array of one tile.
+    batch: int  # In the state of the trials that wait for a place in the block.
+
+
+_CPU = _Budget(block=1 << 19, tile=1 << 13, batch=1 << 22)
+_ACCELERATOR = _Budget(block=1 << 25, tile=1 << 27, batch=1 << 25)
+_AGENT_SCALARS = 16  # Heights, masses, masks, queues and the like.
+# A matrix product needs a few rows to be worth its weights' trip through the cache.
+_FEWEST_POINTS = 8
+_VECTOR = 4  # The doubles that a CPU takes at once.
+_MOST_SERIAL_WORK, _MOST_RUNGS, _LONG_ARRAY = 200_000, 32, 32
+# In additions: one value for each agent of a block, and one call of Python code.
+_WORK_IN_A_BLOCK, _HOST_WORK = 5e7, 1e6
+
+
+def evenly(total: int, most: int) -> int:
+    """The size of the fewest equal parts of at most `most` that cover `total`."""
+    return math.ceil(total / math.ceil(total / max(most, 1)))
+
+
+def _state_size(n_agents: int, dim: int) -> int:
+    return n_agents * (dim + _AGENT_SCALARS)
+
+
+def batch_size(
+    schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, rows: int, dim: int
+) -> int:
+    """How many trials are in memory at a time, with `rows` copies of each swarm."""
+    most = _ACCELERATOR.batch / _state_size(n_agents * rows, dim)
+    if schedule.on_cpu:
+        most = min(_CPU.batch / _state_size(n_agents * rows, dim), 8 * _affordable(cost, n_agents))
+    return evenly(n_trials, max(int(most), schedule.block or 1))
+
+
+def _affordable(cost: Cost, n_agents: int) -> float:
+    """The most trials whose iteration leaves a CPU time to notice Ctrl-C."""
+    return _WORK_IN_A_BLOCK / (n_agents * (_HOST_WORK if cost.on_host else cost.work + 1))
+
+
+def turns_in_a_second(
+    schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int
+) -> int:
+    """A cautious guess."""
+    agents = choose(schedule, cost, n_trials, n_agents, dim).block * n_agents
+    work = _HOST_WORK if cost.on_host else cost.of_an_agent(dim)
+    return max(int(2 * _WORK_IN_A_BLOCK / (agents * work + 1e5)), 1)
+
+
+def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int) -> Sizes:
+    """Fill in the sizes for a batch."""
+    budget = _CPU if schedule.on_cpu else _ACCELERATOR
+    fits = budget.block / _state_size(n_agents, dim)
+    if schedule.on_cpu:
+        fits = min(fits, _affordable(cost, n_agents))
+    # Refilling costs more than a block that is somewhat too large. Trials are the vector axis.
+    block = n_trials if n_trials <= 2.5 * fits else _power_of_two(fits, n_trials)
+    block = min(schedule.block or block, n_trials)
+    slots = block * n_agents
+    numbers = budget.tile
+    if schedule.on_cpu:
+        numbers //= 4  # From 4096 numbers on, XLA hands a sum to a library that is slower here.
+    points = max(
+        numbers // cost.width, min(_FEWEST_POINTS, _ACCELERATOR.tile // 8 // cost.width), 1
+    )
+    if cost.on_host:
+        ladder = tile = wide_tile = 1
+    elif schedule.on_cpu:
+        # A search wastes half a ladder of values in the end, and pays a repack for every rung.
+        balance = math.sqrt(2000 * (min(dim, 32) + 8) / (cost.work + 10))
+        ladder = schedule.ladder or min(_power_of_two(balance, 32), points)
+        tile = _power_of_two(min(points / ladder, slots / 4), 1024)
+        wide_tile = _power_of_two(min(points, 4 * tile, slots / 2), 2048)
+    else:
+        # Every loop turn is a launch and a round trip to the host: take as few as memory allows.
+        ladder = schedule.ladder or min(max(points // slots, 8), 64, points)
+        tile, wide_tile = max(points // ladder, 1), points
+    return Sizes(
+        block=block,
+        tile=schedule.tile or tile,
+        ladder=schedule.ladder or ladder,
+        wide_tile=schedule.tile * 4 if schedule.tile else wide_tile,
+        loops_at_once=_loops_at_once(schedule, n_trials, dim, wide_tile),
+        scratch=budget.tile,
+    )
+
+
+def suits_one_kernel(cost: Cost) -> bool:
+    """Whether the serial schedule is the faster one."""
+    return cost.fits_kernel and cost.work <= _MOST_SERIAL_WORK
+
+
+def serial_sizes(schedule: Schedule, cost: Cost, n_agents: int) -> Sizes:
+    """The sizes for one trial and one agent at a time."""
+    # A search wastes half a ladder of values in the end, and waits for the outcome of each. With
+    # a cheap objective that wait is most of a turn, so 16 rungs take hardly longer than 8.
+    rungs = math.sqrt(40_000 / (cost.work + 5)) * (1 if cost.elementary else 2)
+    ladder = max(_power_of_two(rungs, _MOST_RUNGS), _VECTOR)
+    # Gathering a few agents for their gradients pays only where those are long.
+    wide_tile = _VECTOR if n_agents >= 4 * _VECTOR and cost.work >= 100 else 1
+    if cost.width >= _LONG_ARRAY:  # One point fills the vectors.
+        ladder = wide_tile = 1
+    return Sizes(1, 1, min(schedule.ladder or ladder, _MOST_RUNGS), wide_tile, 1, _CPU.tile)
+
+
+def _loops_at_once(schedule: Schedule, n_trials: int, dim: int, most: int) -> int:
+    """A CPU runs a lone trial's loop as one kernel, from JAX 0.12 on. It compiles sooner too."""
+    if schedule.on_cpu and (jax.__version_info__ >= (0, 12) or n_trials < 32):
+        return 1
+    room = (1 << 15 if schedule.on_cpu else _ACCELERATOR.block) // (dim * min(dim, 100))
+    return max(min(most, room), 1)
+
+
+def narrows(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int) -> bool:
+    """Whether a second loop for lone agents is worth its compilation."""
+    if schedule.narrow is not None:
+        return schedule.narrow and n_agents > 1
+    # Between the many minima of a wavy function, a lone agent has no long way to go.
+    wavy = cost.elementary & {"sin", "cos"}
+    return (
+        schedule.on_cpu
+        and n_agents >= 8
+        and ((n_trials >= 32 and not wavy) or n_agents * dim > _CPU.block // 8)
+    )
+
+
+def _power_of_two(size: float, most: int) -> int:
+    return min(1 << max(round(math.log2(max(size, 1))), 0), most)

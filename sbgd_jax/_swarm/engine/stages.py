@@ -1,0 +1,257 @@
+"""The stages of a batch of trials: its start, its iterations, its end and the test of that."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sbgd_jax._results.status import Findings, Status, decide
+from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._runtime.devices import memory
+from sbgd_jax._swarm import ending
+from sbgd_jax._swarm.ending import Answer, Origin, Question, Rest, origin_of, with_leader_at
+from sbgd_jax._swarm.engine.choices import engine_of, polynomials_of
+from sbgd_jax._swarm.engine.loop import advance_all, limits_of, report, snapshot
+from sbgd_jax._swarm.engine.task import Ends, Starts, SwarmPlan, SwarmTask, of_trials, per_trial
+from sbgd_jax._swarm.engine.tiles import each
+from sbgd_jax._swarm.iteration import Limits, limits_reached
+from sbgd_jax._swarm.method import Method, new_swarm
+from sbgd_jax._swarm.objective import FlatObjective
+from sbgd_jax._swarm.state import best, flip, leading, running, tally
+
+
+def trial_keys(key: jax.Array, index: jax.Array) -> jax.Array:
+    """A trial's two keys, for its starts and for its method. They depend on nothing else."""
+    return jax.random.split(jax.random.fold_in(key, index))
+
+
+def draw(key: jax.Array, low: jax.Array, high: jax.Array, n_agents: int) -> jax.Array:
+    """[N, d] points, uniform in a box."""
+    share = jax.random.uniform(key, (n_agents, len(low)), low.dtype)
+    # Not low + share * (high - low), which overflows on a huge box.
+    return jnp.clip((1 - share) * low[None] + share * high[None], low[None], high[None])
+
+
+def _first_swarm(method: Method, n_agents: int, objective: FlatObjective, starts: Starts) -> Swarm:
+    """One trial's first swarm. Limits apply per call, so a resumed one counts from zero."""
+    if starts.swarm is not None:
+        zero = jnp.int32(0)
+        return starts.swarm.replace(
+            positions=jax.vmap(objective.project)(starts.swarm.positions),
+            nit=zero,
+            nfev=zero,
+            njev=zero,
+            stalled=zero,
+        )
+    positions, method_key = starts.positions, None
+    if starts.key is not None:
+        start_key, method_key = trial_keys(starts.key, starts.number)
+        if starts.region is not None:
+            drawn = draw(start_key, starts.region[0], starts.region[1], n_agents)
+            positions = (
+                drawn
+                if positions is None
+                else jnp.concatenate([positions, drawn[len(positions) :]])
+            )
+    assert positions is not None
+    return new_swarm(method, objective, positions, method_key)
+
+
+class Batch(NamedTuple):
+    """Trials under way. Every leaf has them as its leading axis."""
+
+    trials: jax.Array
+    swarms: Swarm
+    history: History | None
+    origin: Origin
+
+
+def begin(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, end: Any) -> Batch:
+    """Some trials at their starts. Those from `end` on are padding."""
+    size = len(trials)
+    wanted, trials = trials < end, jnp.minimum(trials, plan.n_trials - 1)
+    starts = of_trials(task.starts, trials, plan.n_trials)
+    starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), starts)
+    objective = of_trials(task.objective, trials, plan.n_trials)
+    swarms = flip(each(partial(_first_swarm, task.method, plan.n_agents), objective, starts))
+
+    valid = per_trial(task.method, trials, plan.n_trials).in_range()[0] & wanted
+    if objective.box is not None:
+        valid &= jnp.all(objective.box[0] <= objective.box[1], axis=1)
+    who = jnp.bool_(True) if starts.swarm is None else swarms.alive
+    heights = engine_of(task, plan, trials, plan.n_agents).heights(
+        swarms.positions, who, swarms.heights
+    )
+    swarms = swarms.replace(heights=heights)
+    origin = origin_of(swarms)
+    found = limits_reached(swarms, limits_of(task, plan, trials), origin.height)
+    swarms = swarms.replace(status=decide(found._replace(bad_setting=~valid)), record=origin.height)
+
+    history = None
+    if plan.history_rows:
+        history = jax.tree.map(
+            lambda row: jnp.repeat(row[:, None], plan.history_rows, axis=1), snapshot(swarms)
+        )
+    batch = Batch(trials, flip(swarms), history, origin)
+    refuse_if_too_large(batch.swarms, history, plan)
+    return batch
+
+
+def advance(task: SwarmTask, plan: SwarmPlan, batch: Batch, turns: Any = None) -> tuple[Batch, Any]:
+    """Run the trials to their ends, or for some turns of a block, and say how many are left."""
+    if not plan.moves:
+        return batch, turns
+    swarms, history, left = advance_all(
+        task, plan, batch.trials, flip(batch.swarms), batch.history, turns
+    )
+    return batch._replace(swarms=flip(swarms), history=history), left
+
+
+def _rest(
+    task: SwarmTask,
+    plan: SwarmPlan,
+    trials: jax.Array,
+    origin: Origin,
+    x: jax.Array,
+    height: jax.Array,
+    tested: jax.Array,
+) -> Rest:
+    method = of_trials(task.method, trials, plan.n_trials)
+    return Rest(x, height, origin, method.tol_residual, tested)
+
+
+def _price(task: SwarmTask) -> int:
+    """The values in a turn of the test."""
+    return 1 + task.objective.cost.differences
+
+
+def _ended(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> tuple[Swarm, Findings, Limits, Rest]:
+    """What is known of the trials before their test. One that still runs is `STOPPED`."""
+    trials, swarms, _, origin = batch._replace(swarms=flip(batch.swarms))
+    if plan.from_guess and not task.method.descends:
+        swarms = with_leader_at(swarms, origin.height < best(swarms)[1], origin.x, origin.height)
+    found = limits_reached(swarms, limits_of(task, plan, trials), best(swarms)[1])
+    found = found._replace(
+        bad_setting=swarms.status == int(Status.BAD_SETTING),
+        stopped=running(swarms),
+        converged=swarms.status == int(Status.CONVERGED),
+        max_steps=not plan.pauses and found.max_steps,
+    )
+    limits = per_trial(task.limits, trials, plan.n_trials)
+    rest = _rest(task, plan, trials, origin, *best(swarms), found.converged | found.patience)
+    if plan.finishes:
+        rest = ending.to_finish(rest, swarms, found, limits, _price(task))
+    return swarms, found, limits, rest
+
+
+def lone_question(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> tuple[Question, jax.Array]:
+    """For a single trial whose test runs elsewhere; and its `tol_residual`."""
+    rest = jax.tree.map(lambda leaf: leaf[0], _ended(task, plan, batch)[3])
+    return ending.question_of(rest, task.starts.swarm is not None, plan.precision), rest.tol
+
+
+def _answers(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, rest: Rest) -> Answer:
+    engine = engine_of(task, plan, trials, plan.n_agents)
+    return ending.answers(engine, rest, task.starts.swarm is not None, plan.precision)
+
+
+class Claims(NamedTuple):
+    """All that `tested` needs of concluded trials."""
+
+    trials: jax.Array
+    origin: Origin
+    x: jax.Array
+    height: jax.Array
+    status: jax.Array
+
+
+def tested(
+    task: SwarmTask, plan: SwarmPlan, claims: Claims, answer: Answer | None = None
+) -> jax.Array:
+    """The statuses after the test of the ends, for which an `answer` may be given."""
+    trials, origin, x, height, status = claims
+    rest = _rest(task, plan, trials, origin, x, height, ending.claims_rest(status))
+    return ending.judged(status, rest, answer or _answers(task, plan, trials, rest))
+
+
+def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, answer: Answer | None = None) -> Ends:
+    """The ends. Unless the `plan` has their descents finished, they are yet to be `tested`."""
+    swarms, found, limits, rest = _ended(task, plan, batch)
+    trials, history, steps = batch.trials, batch.history, swarms.nit
+    if plan.finishes and plan.moves:
+        answer = answer or _answers(task, plan, trials, rest)
+        swarms, found = ending.finished(swarms, found, limits, _price(task), rest, answer)
+    x, height = best(swarms)
+    if polynomials_of(task, plan):  # The answer's height comes from the user's own function.
+        engine = engine_of(task, plan, trials, plan.n_agents, exact=True)
+        height = engine.map_trials(lambda objective, x: objective.value(x), (x,))
+        height = jnp.where(jnp.isfinite(height), height, jnp.inf)
+        swarms = _with_lowest(swarms, height[None])
+        found = found._replace(not_finite=~(height < jnp.inf))
+        if history is not None and task.method.descends:  # So that it still never rises.
+            history = history._replace(
+                fun=jnp.maximum(history.fun, height[:, None]),
+                heights=jnp.maximum(history.heights, height[:, None, None]),
+            )
+    swarms = swarms.replace(status=decide(found))
+    if plan.finishes:
+        report(task, plan, trials, swarms.nit > steps, swarms)
+    if history is not None:
+        history = _hold_last(history, swarms)
+
+    counts = ("nit", "nfev", "njev")
+    if task.starts.swarm is not None:
+        before = {name: getattr(task.starts.swarm, name) for name in counts}
+        before = of_trials(before, trials, plan.n_trials)
+        swarms = swarms.replace(
+            **{name: tally(before[name], getattr(swarms, name)) for name in counts}
+        )
+    if not plan.keep_swarm:
+        swarms = swarms.replace(**dict.fromkeys(vars(swarms).keys() - {"status", *counts}))
+    return (x, height), flip(swarms), history
+
+
+def _with_lowest(swarms: Swarm, height: jax.Array) -> Swarm:
+    """With this height for the leader, and no live agent's below it."""
+    others = jnp.where(swarms.alive, jnp.maximum(swarms.heights, height), swarms.heights)
+    return swarms.replace(heights=jnp.where(leading(swarms), height, others))
+
+
+def _hold_last(history: History, swarms: Swarm) -> History:
+    ended = jnp.arange(history.fun.shape[1], dtype=jnp.int32)[None] >= swarms.nit[:, None]
+    return jax.tree.map(
+        lambda all, last: jnp.where(jnp.expand_dims(ended, range(2, all.ndim)), last[:, None], all),
+        history,
+        snapshot(swarms),
+    )
+
+
+def _available(plan: SwarmPlan) -> float:
+    """The bytes that the devices have, as far as they tell."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in stats:
+        return stats["bytes_limit"] * max(len(plan.devices), 1)
+    return memory()
+
+
+def _bytes_a_trial(tree: Any) -> int:
+    return sum(math.prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def refuse_if_too_large(swarms: Swarm, history: History | None, plan: SwarmPlan) -> None:
+    """Judge by the shapes of one batch."""
+    swarm, rows, dim = _bytes_a_trial(swarms), _bytes_a_trial(history), swarms.positions.shape[-1]
+    result = (dim + 3) * swarms.positions.dtype.itemsize + rows + swarm * plan.keep_swarm
+    # A batch's history is built beside the result, and at least one swarm is held several times.
+    needed, available = plan.n_trials * result + rows + 4 * swarm, _available(plan)
+    if needed <= available:
+        return
+    way_out = "Use fewer trials or agents at a time; monte_carlo does not keep the swarms."
+    if history is not None:
+        way_out = "Set history=False, or lower max_steps, or record fewer trials."
+    raise ValueError(
+        f"{plan.n_trials:,} trial(s) of {plan.n_agents:,} agents in {dim:,} dimension(s) need "
+        f"{needed / 1e9:,.1f} GB, and the memory is {available / 1e9:,.1f} GB. {way_out}"
+    )

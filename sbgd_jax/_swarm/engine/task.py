@@ -1,0 +1,91 @@
+"""What the engine is given and what it returns.
+
+Every leaf of a `Problem` has a leading axis whose length divides the number of trials; equal runs
+of consecutive trials share an entry. So one data set serves all trials (length 1), each has its
+own, or, under a user's `vmap`, each experiment has its own, and nothing is copied.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._swarm.engine.rows import take
+from sbgd_jax._swarm.engine.schedule import Schedule
+from sbgd_jax._swarm.iteration import Limits
+from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.objective import FlatObjective
+
+
+class Starts(NamedTuple):
+    """Where trials begin: from a `swarm`, or at `positions`, with the rest drawn in `region`.
+
+    The entry points fill it with users' pytrees, and `flat_starts` turns those into the engine's.
+    """
+
+    number: Any = 0  # The trial's; it is folded into the key.
+    key: jax.Array | None = None
+    positions: Any = None
+    region: Any = None
+    swarm: Swarm | None = None
+    label: Any = None  # The trial's number for a callback, which differs along a user's vmap too.
+
+
+class SwarmTask(NamedTuple):
+    """The traced part of an experiment."""
+
+    objective: FlatObjective
+    method: Method
+    limits: Limits
+    starts: Starts
+
+
+@dataclasses.dataclass(frozen=True)
+class SwarmPlan:
+    """The static part of an experiment."""
+
+    n_agents: int
+    n_trials: int = 1
+    batched: bool = False  # Whether the user's starts and results have an axis of trials.
+    grid: tuple[int, ...] = ()  # A sweep's shape. Each start is tried at all its points in a row.
+    keep_swarm: bool = True
+    devices: tuple[Any, ...] = ()
+    unsharded: bool = False  # Whether each input is known to be on one device.
+    schedule: Schedule = dataclasses.field(default_factory=Schedule)
+    history_rows: int = 0
+    moves: bool = True  # Whether any step is allowed. Without one, little has to be compiled.
+    pauses: bool = False  # Whether trials that run out of steps count as still running.
+    from_guess: bool = False  # Whether the answer must be no worse than the best start.
+    finishes: bool = False  # Whether a trial that rests short of a minimum goes on to it.
+    tests: bool = True  # Whether the ends are tested. If not, no status may be shown to anyone.
+    precision: float = 0.0  # The relative noise that was measured in the values, or 0.
+    report: Callable[..., None] | None = None  # Called with (on, index, nit, nfev, x, fun).
+
+
+# Each trial's best (x, height), its last swarm, of which only the counts may be kept,
+# and its history.
+Ends = tuple[tuple[jax.Array, jax.Array], Swarm, History | None]
+
+
+def shared(tree: Any, dtype: Any = None) -> Any:
+    """The tree as one entry for all trials."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[None], tree)
+
+
+def of_trials(tree: Any, trials: jax.Array, n_trials: int) -> Any:
+    """The entries of the given trials. A leaf that all share keeps its length of 1."""
+
+    def select(leaf: jax.Array) -> jax.Array:
+        if len(leaf) == 1:
+            return leaf
+        return take(leaf, jax.lax.div(trials, jnp.int32(n_trials // len(leaf))))
+
+    return jax.tree.map(select, tree)
+
+
+def per_trial(tree: Any, trials: jax.Array, n_trials: int) -> Any:
+    """The entries of some trials, shaped to broadcast over their agents."""
+    return jax.tree.map(lambda leaf: leaf[None], of_trials(tree, trials, n_trials))

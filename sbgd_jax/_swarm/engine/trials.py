@@ -1,0 +1,185 @@
+"""The engine's entry. A `vmap` over it becomes more trials, so it stays on the packed path."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
+
+from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.cpu.one_kernel import one_kernel
+from sbgd_jax._runtime.devices import gathered, on_each, row_sharding, with_row_sharding
+from sbgd_jax._swarm.ending import Answer, Origin
+from sbgd_jax._swarm.engine import schedule, stages
+from sbgd_jax._swarm.engine.choices import is_serial
+from sbgd_jax._swarm.engine.rows import put
+from sbgd_jax._swarm.engine.stages import Batch, Claims
+from sbgd_jax._swarm.engine.task import Ends, SwarmPlan, SwarmTask, shared
+from sbgd_jax._swarm.objective import Cost
+
+
+def solve(task: SwarmTask, plan: SwarmPlan) -> Ends:
+    """Run all trials of an experiment."""
+    rows, task = row_sharding(task), gathered(task, slice(1))
+    return with_row_sharding(_solve(task, plan), rows)
+
+
+def _solve(task: SwarmTask, plan: SwarmPlan) -> Ends:
+    with loops.varying(task.objective.axes):
+        trace = jax.make_jaxpr(lambda p: solve_on_devices(p, plan), return_shape=True)
+        program, shapes = trace(task)
+
+    def run(task: SwarmTask) -> Ends:
+        leaves = jaxpr_as_fun(program)(*jax.tree.leaves(task))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    # custom_vmap cannot batch what a static function closes over, such as a traced learning rate
+    # in an optax optimizer. JAX's own batching of the loops can.
+    if any(isinstance(const, jax.core.Tracer) for const in program.consts):
+        return run(task)
+
+    packed = custom_vmap(run)
+
+    @packed.def_vmap
+    def _(size: int, batched: list[Any], task: SwarmTask) -> tuple[Ends, Any]:
+        def merged(leaf: jax.Array, is_batched: bool) -> jax.Array:
+            if not is_batched:
+                if len(leaf) == 1:
+                    return leaf
+                leaf = jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return leaf.reshape(size * leaf.shape[1], *leaf.shape[2:])
+
+        whole = jax.tree.map(merged, task, batched[0])
+        if not batched[0].starts.label:
+            firsts = plan.n_trials * jnp.arange(size, dtype=jnp.int32)
+            labels = (firsts[:, None] + task.starts.label[None]).ravel()
+            whole = whole._replace(starts=whole.starts._replace(label=labels))
+        ends = solve(whole, dataclasses.replace(plan, n_trials=size * plan.n_trials))
+        split = jax.tree.map(lambda leaf: leaf.reshape(size, plan.n_trials, *leaf.shape[1:]), ends)
+        return split, jax.tree.map(lambda _: True, split)
+
+    return packed(task)
+
+
+def share_of(plan: SwarmPlan) -> int:
+    """How many trials each device has."""
+    return math.ceil(plan.n_trials / max(len(plan.devices), 1))
+
+
+def solve_on_devices(task: SwarmTask, plan: SwarmPlan) -> Ends:
+    """All trials of an experiment."""
+    share = share_of(plan)
+    ends = on_each(
+        plan.devices, lambda place, all: solve_range(all, plan, place * share, share), task
+    )
+    return jax.tree.map(lambda leaf: leaf[: plan.n_trials], ends)
+
+
+def _in_turn(
+    stage: Callable[..., Any], task: SwarmTask, plan: SwarmPlan, rows: Any, carry: Any = None
+) -> Any:
+    """The results of `stage(task, rows, carry) -> (results, carry)`. If serial, row by row."""
+
+    def run(task: SwarmTask, rows: Any, carry: Any) -> Any:
+        def turn(carry: Any, one: Any) -> Any:
+            results, carry = stage(task, shared(one), carry)
+            return carry, jax.tree.map(lambda leaf: leaf[0], results)
+
+        if not serial or len(jax.tree.leaves(rows)[0]) == 1:
+            return stage(task, rows, carry)[0]
+        return jax.lax.scan(turn, carry, rows)[1]
+
+    # A user's code in the method may close over what a `vmap` batches, which no kernel allows.
+    if (serial := is_serial(task, plan)) and task.method.fits_kernel:
+        return one_kernel(plan.unsharded, run, task, rows, carry)
+    return run(task, rows, carry)
+
+
+def begin(task: SwarmTask, plan: SwarmPlan, first: jax.Array, size: int) -> Batch:
+    """`size` trials from `first` on, at their starts."""
+
+    def stage(task: SwarmTask, trials: jax.Array, _: None) -> Any:
+        return stages.begin(task, plan, trials, plan.n_trials), None
+
+    return _in_turn(stage, task, plan, first + jnp.arange(size, dtype=jnp.int32))
+
+
+def advance(task: SwarmTask, plan: SwarmPlan, batch: Batch, turns: jax.Array) -> Batch:
+    """Run the trials for some turns of a block in all."""
+
+    def stage(task: SwarmTask, batch: Batch, turns: jax.Array) -> Any:
+        batch, left = stages.advance(task, plan, batch, turns)
+        return (batch.swarms, batch.history), left
+
+    swarms, history = _in_turn(stage, task, plan, batch, turns)
+    return batch._replace(swarms=swarms, history=history)
+
+
+def _tested(
+    task: SwarmTask,
+    plan: SwarmPlan,
+    trials: jax.Array,
+    origin: Origin,
+    ends: Ends,
+    answer: Any = None,
+) -> Ends:
+    """This is a kernel of its own, so that XLA drops it for a caller who reads no status."""
+    if plan.finishes or not (plan.moves and plan.tests):
+        return ends
+
+    def stage(task: SwarmTask, claims: Claims, _: None) -> Any:
+        return stages.tested(task, plan, claims, answer), None
+
+    best, swarms, history = ends
+    claims = Claims(trials, origin, *best, swarms.status)
+    status = stage(task, claims, None)[0] if answer else _in_turn(stage, task, plan, claims)
+    return best, swarms.replace(status=status), history
+
+
+def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, answer: Answer | None = None) -> Ends:
+    """Test the ends, unless a lone trial's `answer` is given, and give each trial its status."""
+
+    def stage(task: SwarmTask, batch: Batch, _: None) -> Any:
+        return stages.conclude(task, plan, batch, answer), None
+
+    ends = stage(task, batch, None)[0] if answer else _in_turn(stage, task, plan, batch)
+    return _tested(task, plan, batch.trials, batch.origin, ends, answer)
+
+
+def size_of(plan: SwarmPlan, cost: Cost, dim: int, n_trials: int) -> int:
+    """How many of a device's trials are in memory at a time."""
+    return schedule.batch_size(
+        plan.schedule, cost, n_trials, plan.n_agents, 1 + plan.history_rows, dim
+    )
+
+
+def solve_range(task: SwarmTask, plan: SwarmPlan, first: jax.Array, n_trials: int) -> Ends:
+    """Trials `first` to `first + n_trials`. Those past the experiment's end are padding."""
+
+    def untested(task: SwarmTask, trials: jax.Array, end: jax.Array) -> Any:
+        batch = stages.advance(task, plan, stages.begin(task, plan, trials, end))[0]
+        return (batch.origin, stages.conclude(task, plan, batch)), end
+
+    def whole(task: SwarmTask, trials: jax.Array, end: jax.Array) -> Ends:
+        origin, ends = _in_turn(untested, task, plan, trials, end)
+        return _tested(task, plan, jnp.minimum(trials, plan.n_trials - 1), origin, ends)
+
+    end = jnp.minimum(first + n_trials, plan.n_trials)
+    size = size_of(plan, task.objective.cost, task.objective.tree.dim, n_trials)
+    rows = jnp.arange(size, dtype=jnp.int32)
+    if size == n_trials:
+        return whole(task, first + rows, end)
+    once = jax.jit(whole)  # Traced once, for both the shapes and the loop.
+
+    def store(number: jax.Array, ends: Ends) -> Ends:
+        return put(ends, number * size + rows, once(task, first + number * size + rows, end))
+
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((n_trials, *leaf.shape[1:]), leaf.dtype),
+        once.eval_shape(task, first + rows, end),
+    )
+    return loops.fori_loop(jnp.int32(0), jnp.int32(math.ceil(n_trials / size)), store, blank)
