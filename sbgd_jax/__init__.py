@@ -5,17 +5,17 @@ import sys
 from types import ModuleType
 
 from sbgd_jax import _stored, objectives
-from sbgd_jax._adapters.numpy import from_numpy
-from sbgd_jax._adapters.optax import OptaxState, as_optax
-from sbgd_jax._adapters.scipy import scipy_method
 from sbgd_jax._api.curve_fit import curve_fit
 from sbgd_jax._api.curve_result import CurveFit
-from sbgd_jax._api.fitting import least_squares
-from sbgd_jax._api.global_search import global_minimize
+from sbgd_jax._api.from_numpy import from_numpy
+from sbgd_jax._api.optax import OptaxState, as_optax
+from sbgd_jax._api.scipy import scipy_method
+from sbgd_jax._api.search import global_minimize, least_squares
 from sbgd_jax._api.stepping import init, step
 from sbgd_jax._api.swarms import minimize, monte_carlo, run, run_trials, uniform_starts
 from sbgd_jax._experiments.statistics import Estimate, Summary, summarize, wilson_interval
 from sbgd_jax._experiments.studies import AgentsNeeded, agents_needed, correct_mean, sweep
+from sbgd_jax._problem.numpy.callback import NumpyFunction
 from sbgd_jax._results.fit import FitResult
 from sbgd_jax._results.results import GlobalResult, Progress, Result, StepInfo
 from sbgd_jax._results.status import Status
@@ -68,7 +68,7 @@ __all__ = [
     "wilson_interval",
 ]
 
-_stored.publish(sys.modules[__name__])
+_stored.publish(sys.modules[__name__], NumpyFunction)
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -17,7 +17,6 @@ from jax import export
 # The modules that pickles of the releases name, with what they look for in each.
 _OLD_PATHS = {
     "_adapters.optax": "OptaxState",
-    "_api.curve_result": "CurveFit",
     "_api.fit_result": "FitResult",
     "_api.results": "GlobalResult Progress Result StepInfo",
     "_api.watching": "Interrupted",
@@ -32,6 +31,7 @@ _OLD_PATHS = {
     "_front.statistics": "Estimate Summary summarize wilson_interval",
     "_front.stepping": "init step",
     "_front.studies": "AgentsNeeded agents_needed correct_mean sweep",
+    "_inputs.numpy_function": "NumpyFunction",
     "_swarm.methods": "BacktrackingGD Multistart SBGD",
     "_swarm.state": "Swarm",
     "_swarm.status": "Status",
@@ -52,18 +52,22 @@ def _reduce(thing: Any) -> Any:
     return _restore, (type(thing).__name__, *how), *rest
 
 
-def publish(package: ModuleType) -> None:
-    """Have pickles use the package's public names, and keep the old paths loading."""
+def publish(package: ModuleType, *private: type) -> None:
+    """Have pickles use the package's public names, and keep the old paths loading.
+
+    `private` are the types without a public name that pickles hold too.
+    """
     vars(package)["_restore"] = _restore
     for value in (getattr(package, name) for name in (*package.__all__, "_restore")):
         if isinstance(value, type):  # `inspect` finds a class's source by its `__module__`.
             copyreg.pickle(value, _reduce)
         elif callable(value):
             value.__module__ = package.__name__
+    known = vars(package) | {kind.__name__: kind for kind in private}
     for path, names in _OLD_PATHS.items():
         path = f"{package.__name__}.{path}"
         module = sys.modules.setdefault(path, ModuleType(path))
-        vars(module).update({name: getattr(package, name) for name in names.split()})
+        vars(module).update({name: known[name] for name in names.split()})
     _register_exports(package)
 
 

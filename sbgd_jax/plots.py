@@ -18,12 +18,14 @@ import numpy as np
 
 from sbgd_jax._api.curve_result import CurveFit
 from sbgd_jax._api.swarms import run_trials
+from sbgd_jax._arguments.domain import Domain, region_of
+from sbgd_jax._arguments.functions import objective_of
 from sbgd_jax._arguments.points import Layout
 from sbgd_jax._experiments.statistics import Summary, trial_layout
-from sbgd_jax._inputs.region import region_of
-from sbgd_jax._inputs.tracing import trace
+from sbgd_jax._problem.tracing import trace
 from sbgd_jax._results.results import Result
 from sbgd_jax._results.swarm import History
+from sbgd_jax._runtime.context import Context
 
 try:
     from matplotlib import pyplot
@@ -100,10 +102,9 @@ def landscape(
         ValueError: If x has more than two coordinates.
     """
     layout, mesh, points = _grid(fun, low, high, 200**2)
-    function = trace(fun, args, False, layout).function
-    values = np.asarray(jax.jit(jax.vmap(function))(layout.flatten(points))[0]).reshape(
-        mesh[0].shape
-    )
+    traced, _calls = trace([objective_of(fun, args)], Domain(layout), Context(eager=False))
+    values = jax.jit(jax.vmap(traced.objective))(layout.flatten(points))[0]
+    values = np.asarray(values).reshape(mesh[0].shape)
     axes: Any = _axes(ax)
     if layout.dim == 1:
         axes.plot(mesh[0], values, color="0.3", linewidth=1)

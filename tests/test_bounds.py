@@ -6,8 +6,9 @@ import pandas
 import pytest
 
 import sbgd_jax as sbgd
+from sbgd_jax._arguments.bounds import checked_bounds
 from sbgd_jax._arguments.points import Layout, as_floats
-from sbgd_jax._inputs.bounds import checked_bounds
+from sbgd_jax._runtime.context import Context
 from tests.agreement import Referee
 from tests.common import KEY, bowl, starts
 
@@ -84,7 +85,7 @@ INF = np.inf
 def read(bounds, x0):
     x0 = as_floats(x0, "x0")
     layout = Layout.of(x0)
-    return [layout.flatten(side).tolist() for side in checked_bounds(bounds, layout, x0)]
+    return [layout.flatten(side).tolist() for side in checked_bounds(bounds, layout, Context(), x0)]
 
 
 @pytest.mark.parametrize(
@@ -164,7 +165,7 @@ def test_other_forms_are_refused(bounds, x0, words):
 
 def test_traced_pairs():
     def lower(most, dim):
-        return checked_bounds([(0, most)] * dim, Layout.of(np.zeros(dim)))[1]
+        return checked_bounds([(0, most)] * dim, Layout.of(np.zeros(dim)), Context())[1]
 
     assert jax.jit(lower, static_argnums=1)(2.0, 3).tolist() == [2, 2, 2]
     with pytest.raises(ValueError, match="Bounds"):

@@ -12,8 +12,11 @@ import pytest
 from scipy import optimize
 
 import sbgd_jax as sbgd
+from sbgd_jax._arguments.domain import Domain
+from sbgd_jax._arguments.functions import objective_of
 from sbgd_jax._arguments.points import Layout
-from sbgd_jax._inputs.tracing import flat_objective, trace
+from sbgd_jax._problem.tracing import problem_of, trace
+from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.programs import MOST_PROGRAMS, Static, compiled
 from tests.common import KEY, bowl, compilations, starts
 
@@ -137,14 +140,18 @@ VARIANTS = [
 ]
 
 
+def trace_at(fun, x, *args):
+    return trace([objective_of(fun, args)], Domain(Layout.of(x)), Context())[0]
+
+
 def test_no_function_is_taken_for_another():
     @compiled
     def evaluate(traced, x):
-        return flat_objective(traced, None).value_and_gradient(x)
+        return problem_of(traced).value_and_gradient(x)
 
     x = jnp.array([0.3, 1.7])
     for fun in VARIANTS:
-        value, gradient = evaluate(trace(fun, (), False, Layout.of(x)), x)
+        value, gradient = evaluate(trace_at(fun, x), x)
         np.testing.assert_allclose([value, *gradient], [fun(x), *jax.grad(fun)(x)], rtol=1e-12)
 
 
@@ -171,7 +178,7 @@ def test_a_custom_rule_of_any_order_is_part_of_the_key(order, reverse):
             def fun(x, t):
                 return x[0] + with_rule(order, factor, reverse)(t)
 
-            return evaluate(trace(fun, (t,), False, Layout.of(X0)), X0)
+            return evaluate(trace_at(fun, X0, t), X0)
 
         for _ in range(order):
             value = jax.grad(value)
@@ -189,7 +196,7 @@ def test_rules_that_cannot_change_are_shared_under_a_trace_too(function):
         return function(x).sum()
 
     def traced(x):
-        found.append(jax.tree.structure(trace(fun, (), False, Layout.of(x))))
+        found.append(jax.tree.structure(trace_at(fun, x)))
 
     found = []
     for _ in range(2):

@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, curve_fit
 
 import sbgd_jax as sbgd
 from sbgd_jax import Status
-from sbgd_jax._inputs.jacobians import with_jacobian
+from sbgd_jax._problem.tracing import with_jacobian
 from tests.common import KEY, slow_if
 
 T = np.linspace(0, 5, 40)

@@ -16,7 +16,7 @@ import pytest
 
 import sbgd_jax as sbgd
 from sbgd_jax import Status
-from sbgd_jax._search.host import HostSearch
+from sbgd_jax._runtime.driver import Pace
 from tests.common import KEY, bowl, tilted_wells
 
 RASTRIGIN = sbgd.objectives.rastrigin(6, shift=5)
@@ -55,8 +55,7 @@ def test_only_true_stops_it():
 @pytest.fixture
 def compiled_loop():
     """Fails a test whose search has taken all its turns in NumPy."""
-    run = HostSearch._run_stretch
-    with mock.patch.object(HostSearch, "_run_stretch", autospec=True, side_effect=run) as spy:
+    with mock.patch.object(Pace, "took", autospec=True, side_effect=Pace.took) as spy:
         yield
     assert spy.called
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from sbgd_jax._api import pieces
+from sbgd_jax._runtime.driver import Pace
 from sbgd_jax._swarm.engine import schedule
 from tests.common import KEY, pick, slow_if, starts
 
@@ -28,22 +28,22 @@ each_experiment = pytest.mark.parametrize(
 
 
 @pytest.fixture
-def short_pieces(monkeypatch):
-    """Batches of 4 trials on each device, and pieces of one turn."""
+def short_pauses(monkeypatch):
+    """Batches of 4 trials on each device, and a pause after each turn."""
     monkeypatch.setattr(schedule, "batch_size", lambda *_: 4)
     monkeypatch.setattr(schedule, "turns_in_a_second", lambda *_: 1)
-    monkeypatch.setattr(pieces, "_PIECE_SECONDS", 0)
+    monkeypatch.setattr(Pace, "took", lambda *_: None)
 
 
 @each_experiment
 @pytest.mark.slow
-def test_pieces_give_the_numbers_of_one_program(name, short_pieces):
+def test_pauses_give_the_numbers_of_one_program(name, short_pauses):
     # Under jit the inputs are constants, which the compiler may round in other ways.
     chex.assert_trees_all_close(EXPERIMENTS[name](), jax.jit(EXPERIMENTS[name])(), atol=1e-9)
 
 
 @each_experiment
-def test_ctrl_c_keeps_the_finished_trials(name, short_pieces, monkeypatch):
+def test_ctrl_c_keeps_the_finished_trials(name, short_pauses, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(schedule, "turns_in_a_second", lambda *_: 10**6)
         whole = EXPERIMENTS[name]()
@@ -62,7 +62,7 @@ def test_ctrl_c_keeps_the_finished_trials(name, short_pieces, monkeypatch):
     chex.assert_trees_all_equal(caught.value.result, pick(whole, first))
 
 
-def test_the_bar_shows_when_asked_and_is_refused_under_jit(short_pieces, capsys):
+def test_the_bar_shows_when_asked_and_is_refused_under_jit(short_pauses, capsys):
     EXPERIMENTS["monte_carlo"]()
     assert capsys.readouterr().err == ""
     EXPERIMENTS["monte_carlo"](progress=True)

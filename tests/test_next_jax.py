@@ -76,10 +76,11 @@ def solve(inner, goal):
 
 for inner in (jax.nn.relu, lambda x: jax.checkpoint(jnp.sqrt)(x), root):
     solve(inner, 1.0)
+    goals = np.linspace(1.1, 2, 5).tolist()
     with compilations() as names:
-        for goal in np.linspace(1.1, 2, 5).tolist():
-            assert np.allclose(inner(np.asarray(solve(inner, goal).x)), goal, atol=1e-3)
-    print(sum(name.endswith(("_sampled)", "_expanded)")) for name in names))
+        ends = [np.asarray(solve(inner, goal).x) for goal in goals]
+    print(len(names))
+    assert all(np.allclose(inner(x), goal, atol=1e-3) for x, goal in zip(ends, goals))
 steps = [sbgd.run(with_slope(n), [0.0], max_steps=1).x for n in (2.0, 3.0)]
 assert np.allclose(steps, [-2, -3]), steps
 """

@@ -12,7 +12,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import sbgd_jax as sbgd
-from sbgd_jax._inputs import differences
+from sbgd_jax._problem import differences
 from tests.common import KEY, compilations, slow_if, starts
 
 LEAST = -1.029896  # Of `wells`, in each coordinate.

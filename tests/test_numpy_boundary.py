@@ -17,8 +17,8 @@ from scipy import optimize, sparse
 import sbgd_jax as sbgd
 from sbgd_jax import Status
 from sbgd_jax._arguments.points import Layout
-from sbgd_jax._inputs import jac_check, noise
-from sbgd_jax._inputs.numpy_outputs import Outputs
+from sbgd_jax._problem.numpy import jac_check, noise
+from sbgd_jax._problem.numpy.outputs import Outputs
 from tests.common import ROOT, bowl, compilations, slow_if
 
 X0 = np.zeros(2)

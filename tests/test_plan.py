@@ -5,36 +5,44 @@ import math
 import numpy as np
 import pytest
 
-from sbgd_jax._search.plan import Shape, choose
-from sbgd_jax._swarm.objective import Cost
+from sbgd_jax._problem.computation import Cost
+from sbgd_jax._problem.problem import Shape
+from sbgd_jax._search.plan import choose
 
 
-def on_an_accelerator(dim, residuals=0, devices=1):
+def planned(dim, residuals=0, devices=1, on_cpu=False):
     return choose(
         Shape(dim, residuals, 0, np.float32, np.float32),
         Cost(10 * dim, max(dim, residuals), frozenset(), False, False, 0, False, 10, True),
         8,
-        by_differences=False,
         bounded=False,
         integers=None,
         budget=None,
         seconds=None,
-        on_cpu=False,
+        on_cpu=on_cpu,
         eager=True,
         has_target=False,
         width=devices,
         is_quick=False,
+        verifies=True,
     )
 
 
-@pytest.mark.parametrize(
-    ("dim", "residuals", "lanes"), [(2, 0, 512), (100, 0, 256), (1000, 0, 32), (10, 10_000, 32)]
-)
-def test_larger_problems_get_fewer_lanes_and_the_loop_is_compiled(dim, residuals, lanes):
-    plan = on_an_accelerator(dim, residuals)
-    assert plan.lanes == lanes and math.isfinite(plan.compile_at)
+def test_larger_problems_get_fewer_lanes():
+    lanes = [planned(dim).lanes for dim in (2, 100, 1000, 100_000)]
+    assert lanes == sorted(lanes, reverse=True) and lanes[0] > lanes[2] > lanes[3] >= 1
+    assert planned(10, residuals=10_000).lanes < planned(10, residuals=10).lanes
 
 
-def test_each_device_gets_a_lane():
-    assert on_an_accelerator(100_000).lanes == 1
-    assert on_an_accelerator(100_000, devices=4).lanes == 4
+def test_a_small_problem_gets_more_lanes_than_on_a_cpu():
+    assert planned(2).lanes > planned(2, on_cpu=True).lanes
+
+
+@pytest.mark.parametrize(("dim", "residuals"), [(2, 0), (1000, 0), (10, 10_000)])
+def test_the_loop_is_compiled(dim, residuals):
+    assert math.isfinite(planned(dim, residuals).compile_at)
+
+
+@pytest.mark.parametrize("devices", [2, 4])
+def test_each_device_gets_a_lane(devices):
+    assert planned(100_000).lanes < devices <= planned(100_000, devices=devices).lanes

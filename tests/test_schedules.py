@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from sbgd_jax._api import host_test
+from sbgd_jax._calls import swarm_job
 from sbgd_jax._runtime.cpu import one_kernel, polynomials
 from tests.common import KEY, ROOT, same_ends, starts
 
@@ -204,7 +204,7 @@ def test_a_brief_call_finishes_as_a_jitted_one_does(monkeypatch, most_turns):
     def solve(x0):
         return sbgd.minimize(sbgd.objectives.rosenbrock(4), x0, key=KEY, max_steps=1000)
 
-    monkeypatch.setattr(host_test, "_MOST_TURNS", most_turns)
+    monkeypatch.setattr(swarm_job, "MOST_TURNS_ALONE", most_turns)
     eager, jitted = solve(jnp.zeros(4)), jax.jit(solve)(jnp.zeros(4))
     assert eager.success and jitted.success and same_ends(eager.x[None], jitted.x[None])
     np.testing.assert_allclose(eager.x, 1, atol=1e-7)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from sbgd_jax._inputs.workers import width_of
+from sbgd_jax._problem.numpy.workers import width_of
 from tests.common import slow_if, tilted_wells
 
 BEST = -1.0298959

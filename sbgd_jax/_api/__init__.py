@@ -1,1 +1,1 @@
-"""The public optimizers and their results. They check, solve and wrap."""
+"""The public functions, with their signatures and docstrings, and the adapters."""

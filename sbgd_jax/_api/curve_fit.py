@@ -1,27 +1,26 @@
 """`curve_fit`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from sbgd_jax._api import uncertainty
-from sbgd_jax._api.curve_result import KEPT_OPTIONS, CurveFit
-from sbgd_jax._api.reporting import unused_row
-from sbgd_jax._api.search_call import SearchOptions, checked_call, search
+from sbgd_jax._api.curve_result import KEPT_OPTIONS, CurveFit, residuals_of_fit
+from sbgd_jax._arguments import curve
+from sbgd_jax._arguments.bounds import flat_bounds
+from sbgd_jax._calls.search import Searched, SearchOptions, search
+from sbgd_jax._calls.search_job import unused_row
+from sbgd_jax._calls.uncertainty import linearized
 from sbgd_jax._inference.covariance import marked
-from sbgd_jax._inputs import curve
-from sbgd_jax._inputs.entry import current_entry, entry_point, in_doubles_if_eager
-from sbgd_jax._inputs.fallback import Function, solved_faithfully
-from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.workers import checked_workers
-from sbgd_jax._results.fit import FitResult
+from sbgd_jax._problem.numpy.callback import NumpyFunction
+from sbgd_jax._problem.numpy.workers import checked_workers
+from sbgd_jax._results.status import Status
 from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
+from sbgd_jax._runtime.context import Context, in_doubles_if_eager
 
 _OURS = (
-    *("key", "spread", "starts", "constraints", "integrality", "loss", "f_scale", "max_minima"),
+    *("key", "spread", "starts", "constraints", "integrality", "max_minima", "verify"),
     *("max_evals", "max_seconds", "target", "exchange", "callback", "progress", "devices"),
 )
 # These steer SciPy's own solvers, and do not change what the best fit is.
@@ -74,6 +73,7 @@ def curve_fit(
         nan_policy: "omit" leaves out the points that have a NaN, and "raise" refuses them.
         **kwargs: The options of `least_squares`, such as `key`, `max_seconds`, `loss` and
             `integrality`, except for `args` and `has_aux`. `workers` is as in `from_numpy`.
+            With `verify=False`, a fit that is `UNTESTED` raises no error.
             Options that only steer SciPy's solvers, such as `maxfev` and `ftol`, are ignored.
 
     Returns:
@@ -100,12 +100,13 @@ def curve_fit(
         raise TypeError(f"f must be a function f(xdata, *parameters), got {type(f).__name__}.")
     by_columns = bool(kwargs.pop("col_deriv", False))
     model, jac, in_numpy = _unwrapped(f, jac, checked_workers(kwargs.pop("workers", None)))
-    with in_doubles_if_eager(), entry_point():
-        if full_output and not current_entry().eager:
+    loss, f_scale = kwargs.pop("loss", "linear"), kwargs.pop("f_scale", 1.0)
+    with in_doubles_if_eager(), Context() as context:
+        if full_output and not context.eager:
             raise ValueError("full_output holds text, so it needs an eager call. Use fit.result.")
         options, p0 = _options(kwargs), curve.checked_guess(p0)
         names = curve.parameter_names(model, None if p0 is None else len(p0))
-        box = curve.checked_box(bounds, names)
+        box = flat_bounds(bounds, names, are_pairs=False)
         p0 = curve.first_guess(p0, names, box)
         data = curve.checked_data(xdata, ydata, sigma, check_finite, nan_policy)
         bounded = not is_concrete(box) or bool(np.isfinite(box).any())
@@ -116,19 +117,20 @@ def curve_fit(
             absolute_sigma=absolute_sigma,
             is_quick=in_numpy is None,
         )
-        function = curve.residuals_of(model, jac, by_columns, data, in_numpy)
-        result, function = _searched(function, p0, options)
         settings = {
             "model": model,
             "jac": jac,
             "col_deriv": by_columns,
-            "in_numpy": _lasting_options(function.fun),
+            "in_numpy": in_numpy,
             "names": names,
+            "loss": loss,
             **{name: getattr(options, name) for name in KEPT_OPTIONS},
         }
-        arrays = {"data": tuple(data), "box": tuple(box), "f_scale": options.f_scale}
-        fit = _reported(result, arrays, settings)
-        return _with_details(fit) if full_output else fit
+        arrays = {"data": tuple(data), "box": tuple(box), "f_scale": f_scale}
+        searched = search(context, residuals_of_fit(arrays, settings), p0, options)
+        settings["in_numpy"] = _lasting_options(searched.objective.fun)
+        fit = _reported(context, searched, arrays, settings)
+        return _with_details(context, fit) if full_output else fit
 
 
 def _unwrapped(f: Callable[..., Any], jac: Any, workers: Any) -> tuple[Any, Any, Any]:
@@ -152,9 +154,9 @@ def _options(given: dict[str, Any]) -> SearchOptions:
     if "args" in given:
         raise ValueError("'args' is not a supported keyword argument. Let f close over its data.")
     if unknown := given.keys() - {*_OURS, *_IGNORED}:
-        raise TypeError(f"curve_fit has no option {unknown.pop()!r}. It has {', '.join(_OURS)}.")
-    ours = {name: given[name] for name in _OURS if name in given}
-    return SearchOptions(0, squares=True, marks=False)._replace(**ours)
+        known = ", ".join([*_OURS, "loss", "f_scale", "workers"])
+        raise TypeError(f"curve_fit has no option {unknown.pop()!r}. It has {known}.")
+    return SearchOptions(**{name: given[name] for name in _OURS if name in given})
 
 
 def _check_method(method: Any, bounded: bool, n_parameters: int, n_points: int) -> None:
@@ -169,25 +171,14 @@ def _check_method(method: Any, bounded: bool, n_parameters: int, n_points: int) 
         )
 
 
-def _searched(function: Function, p0: Any, options: SearchOptions) -> tuple[FitResult, Function]:
-    """Also gives the function as it has run: in JAX, or in NumPy."""
-    options, last = options._replace(args=function.args), [function]
-    _, _, layout, hints, _ = checked_call(function.fun, p0, options)
-
-    def solve(chosen: list[Function]) -> FitResult:
-        last[:] = chosen
-        return search(chosen[0].fun, p0, options)
-
-    return solved_faithfully(solve, [function], layout, hints, uncertainty.announce), last[0]
-
-
-def _reported(result: FitResult, arrays: dict[str, Any], settings: dict[str, Any]) -> CurveFit:
+def _reported(
+    context: Context, searched: Searched, arrays: dict[str, Any], settings: dict[str, Any]
+) -> CurveFit:
     """With SciPy's forms of the covariance and of a failure."""
-    eager = current_entry().eager
-    result = jax.tree.map(np.array, result) if eager else result
-    xp, finite, stderr = numpy_unless_jax(result), result.covariance, result.stderr
-    result = dataclasses.replace(result, covariance=marked(finite, stderr, unused_row()))
-    if eager and not result.success:
+    eager, found = context.eager, (searched.result, searched.finite_covariance)
+    result, finite = jax.tree.map(np.array, found) if eager else found
+    xp, stderr = numpy_unless_jax(result), result.stderr
+    if eager and not (result.success or result.status == Status.UNTESTED):
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         error.result = result  # type: ignore[attr-defined]
         raise error
@@ -199,14 +190,14 @@ def _reported(result: FitResult, arrays: dict[str, Any], settings: dict[str, Any
 
         names = ", ".join(np.array(settings["names"])[np.isinf(stderr)])
         message = "Covariance of the parameters could not be estimated: the data do not determine"
-        current_entry().warn("covariance", f"{message} {names}.", OptimizeWarning)
+        context.warn("covariance", f"{message} {names}.", OptimizeWarning)
     items = result.x.copy(), xp.where(undetermined, xp.inf, pcov)
     return CurveFit(items, result, {**arrays, "covariance": finite}, settings)
 
 
-def _with_details(fit: CurveFit) -> CurveFit:
+def _with_details(context: Context, fit: CurveFit) -> CurveFit:
     """MINPACK's `fjac` holds R' of the Jacobian's QR factors, and `qtf` is Q' `fvec`."""
-    residuals, jacobian = uncertainty.linearized(fit._residuals(), fit.result.x)
+    residuals, jacobian = linearized(context, *fit._residuals(context), fit.result.x)
     q, r = np.linalg.qr(jacobian)
     fjac = np.zeros(jacobian.T.shape)
     fjac[:, : len(r)] = r.T

@@ -10,21 +10,23 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from sbgd_jax._api import uncertainty
-from sbgd_jax._api.search_call import SearchCall, SearchOptions, checked_call
+from sbgd_jax._arguments import curve
+from sbgd_jax._arguments.bounds import Bounds
+from sbgd_jax._arguments.domain import Domain
+from sbgd_jax._arguments.functions import Function, checked_loss
+from sbgd_jax._calls.search import SearchOptions, checked_problem
+from sbgd_jax._calls.uncertainty import linearized, profile_intervals, quantile, residual_variance
 from sbgd_jax._inference.implicit import without_derivative
-from sbgd_jax._inputs import curve
-from sbgd_jax._inputs.bounds import Bounds
-from sbgd_jax._inputs.entry import entry_point, in_doubles_if_eager
-from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.workers import Portable
+from sbgd_jax._problem.numpy.callback import NumpyFunction
+from sbgd_jax._problem.numpy.workers import Portable
 from sbgd_jax._results.fit import FitResult
 from sbgd_jax._results.results import is_printable
-from sbgd_jax._runtime.arrays import dot, matmul, numpy_rules, numpy_unless_jax
-from sbgd_jax._runtime.programs import Static, is_eager
+from sbgd_jax._runtime.arrays import Array, dot, matmul, numpy_rules, numpy_unless_jax
+from sbgd_jax._runtime.context import Context, in_doubles_if_eager
+from sbgd_jax._runtime.programs import Static
 
 _FORMAT_VERSION = 1  # Of a pickle.
-KEPT_OPTIONS = ("absolute_sigma", "loss", "integrality", "constraints")  # Of the search.
+KEPT_OPTIONS = ("absolute_sigma", "integrality", "constraints")  # Of the search.
 _STRONG, _MOST_SHOWN = 0.9, 5  # A correlation that is worth a line, and how many lines.
 # In variances of a residual. A rival is ruled out at three standard deviations, and one that is
 # higher by a thousandth is the same fit in other words.
@@ -72,36 +74,27 @@ class CurveFit(tuple[Any, ...]):
         settings = state["settings"]
         self._settings = settings.value if isinstance(settings, Portable) else settings
 
-    def _call(self, fun: Any, args: Any) -> SearchCall:
-        """Its guess sets the scales, so a parameter that is about 0 has the size of its error."""
+    def _posed(self, context: Context, function: Function) -> tuple[list[Function], Domain]:
+        """A function with the fit's constraints after it, and their domain round the solution."""
         x, errors, xp = self.result.x, self.result.stderr, numpy_unless_jax(self.result)
+        # The guess sets the scales, so a parameter that is about 0 gets the size of its error.
         guess = xp.where(xp.isfinite(errors) & (abs(x) < errors), xp.copysign(errors, x), x)
         box, data = Bounds(*self._arrays["box"]), curve.Data(*self._arrays["data"])
-        options = SearchOptions(
-            key=0,
-            spread=curve.spread_of(guess, box, data),
-            bounds=box,
-            args=args,
-            squares=True,
-            f_scale=self._arrays["f_scale"],
-            **{name: self._settings[name] for name in KEPT_OPTIONS},
-        )
-        return checked_call(fun, guess, options)
+        kept = {name: self._settings[name] for name in KEPT_OPTIONS}
+        options = SearchOptions(spread=curve.spread_of(guess, box, data), bounds=box, **kept)
+        return checked_problem(context, function, guess, options)
 
-    def _residuals(self) -> SearchCall:
-        own, data = self._settings, curve.Data(*self._arrays["data"])
-        given = own["model"], own["jac"], own["col_deriv"], data, own["in_numpy"]
-        function = curve.residuals_of(*given)
-        return self._call(function.fun, function.args)
+    def _residuals(self, context: Context) -> tuple[list[Function], Domain]:
+        return self._posed(context, residuals_of_fit(self._arrays, self._settings))
 
-    def _for_each(self, method: Callable[["CurveFit"], Any]) -> Any:
+    def _for_each(self, method: Callable[[Context, "CurveFit"], Any]) -> Any:
         """A method for one fit, on a batch too."""
         if np.ndim(self.result.fun):
             return jax.jit(jax.vmap(lambda fit: fit._for_each(method)))(self)
-        with in_doubles_if_eager(self.result.x.dtype), entry_point():
-            if is_eager():
-                return method(jax.tree.map(_on_host, self))
-            return without_derivative(method(jax.lax.stop_gradient(self)), self.result.fun)
+        with in_doubles_if_eager(self.result.x.dtype), Context() as context:
+            if context.eager:
+                return method(context, jax.tree.map(_on_host, self))
+            return without_derivative(method(context, jax.lax.stop_gradient(self)), self.result.fun)
 
     def intervals(self, level: float = 0.95) -> tuple[Any, Any]:
         """Confidence intervals for the parameters, from the profile likelihood.
@@ -123,17 +116,20 @@ class CurveFit(tuple[Any, ...]):
             ValueError: If `level` is not between 0 and 1.
         """
 
-        def of_one(fit: CurveFit) -> Any:
-            covariance = fit._arrays["covariance"]
-            return uncertainty.profile_intervals(fit._residuals(), fit.result, covariance, level)
+        def of_one(context: Context, fit: CurveFit) -> Any:
+            covariance, absolute = fit._arrays["covariance"], fit._settings["absolute_sigma"]
+            return profile_intervals(
+                context, *fit._residuals(context), fit.result, covariance, absolute, level
+            )
 
         return self._for_each(of_one)
 
-    def _model_at(self, xdata: Any) -> tuple[Any, Any]:
+    def _model_at(self, context: Context, xdata: Any) -> tuple[Array, Array]:
         """Its values and their Jacobian."""
         fun: Any = partial(curve.values_of, self._settings["model"])
         fun = fun if self._settings["in_numpy"] is None else NumpyFunction(fun, None)
-        return uncertainty.linearized(self._call(fun, (curve.predictors(xdata),)), self.result.x)
+        function = curve.of_a_model(fun, (curve.predictors(xdata),))
+        return linearized(context, *self._posed(context, function), self.result.x)
 
     def band(self, xdata: Any, level: float = 0.95) -> tuple[Any, Any]:
         """A confidence band for the model's values, at each point on its own.
@@ -157,10 +153,10 @@ class CurveFit(tuple[Any, ...]):
     def _curve(self, xdata: Any, level: float) -> Any:
         """The model's values, and the two sides of their band."""
 
-        def of_one(fit: CurveFit) -> Any:
-            (values, slopes), result = fit._model_at(xdata), fit.result
+        def of_one(context: Context, fit: CurveFit) -> Any:
+            (values, slopes), result = fit._model_at(context, xdata), fit.result
             xp, covariance = numpy_unless_jax(result), fit._arrays["covariance"]
-            width = uncertainty.quantile(level, result, fit._settings["absolute_sigma"])
+            width = quantile(level, result, fit._settings["absolute_sigma"])
             with numpy_rules(), np.errstate(all="ignore"):
                 free = ((slopes != 0) & xp.isinf(result.stderr)).any(1)
                 slopes = xp.where(xp.diagonal(covariance) == 0, 0, slopes)
@@ -193,7 +189,7 @@ class CurveFit(tuple[Any, ...]):
         return [f"Strong correlations: {', '.join(words)}{more}."] if words else []
 
     def _rivals(self, result: FitResult) -> list[str]:
-        variance = uncertainty.variance(result, self._settings["absolute_sigma"])
+        variance = residual_variance(result, self._settings["absolute_sigma"])
         with np.errstate(all="ignore"):
             gaps = (result.minima_fun[1:] - result.fun) / variance
 
@@ -227,3 +223,14 @@ class CurveFit(tuple[Any, ...]):
 
 def _on_host(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+def residuals_of_fit(arrays: dict[str, Any], settings: dict[str, Any]) -> Function:
+    """The function that a fit with these `_arrays` and `_settings` minimizes."""
+    data, in_numpy = curve.Data(*arrays["data"]), settings["in_numpy"]
+    function = curve.weighted_residuals(
+        settings["model"], settings["jac"], settings["col_deriv"], data
+    )
+    if in_numpy is not None:  # It holds the options of `from_numpy`.
+        function = function._replace(fun=NumpyFunction(function.fun, function.jac, **in_numpy))
+    return function._replace(loss=checked_loss(settings["loss"], arrays["f_scale"]))

@@ -5,21 +5,22 @@ from typing import Any
 
 import jax
 
-from sbgd_jax._api.call import run_swarms
-from sbgd_jax._inputs.starts import as_swarm, given_starts
+from sbgd_jax._calls.swarms import as_swarm, given_starts, run_swarms
 from sbgd_jax._results.results import Result, StepInfo
 from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._runtime.context import Context
 from sbgd_jax._swarm.engine.schedule import Schedule
 from sbgd_jax._swarm.engine.task import SwarmPlan
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.state import running
 
 
-def _advance(
-    fun: Callable[..., Any], positions: Any, key: Any, options: Any
+def advanced(
+    context: Context, fun: Callable[..., Any], positions: Any, key: Any, options: Any
 ) -> tuple[Swarm, Result]:
-    starts, layout, (n_agents,) = given_starts(positions, ("agents",), key)
-    result = run_swarms(fun, layout, starts, SwarmPlan(n_agents, pauses=True), options)
+    """A swarm after the `max_steps` of the options, which do not count as its end."""
+    domain, starts, (n_agents,) = given_starts(positions, ("agents",), key)
+    result = run_swarms(context, fun, domain, starts, SwarmPlan(n_agents, pauses=True), options)
     assert result.swarm is not None
     return result.swarm, result
 
@@ -55,7 +56,8 @@ def init(
         TypeError: If JAX cannot trace `fun`.
     """
     options = {"method": method, "args": args, "bounds": bounds, "has_aux": has_aux}
-    return _advance(fun, positions, key, {**options, "max_steps": 0})[0]
+    with Context() as context:
+        return advanced(context, fun, positions, key, {**options, "max_steps": 0})[0]
 
 
 def step(
@@ -67,6 +69,7 @@ def step(
     bounds: Any = None,
     has_aux: bool = False,
     schedule: Schedule | None = None,
+    verify: bool = True,
 ) -> tuple[Swarm, StepInfo]:
     """One iteration of a swarm. `args` may be new each time, so live agents are measured anew.
 
@@ -79,6 +82,7 @@ def step(
         bounds: As in `run`.
         has_aux: Whether `fun` returns `(value, aux)`.
         schedule: A `Schedule`, to override the engine's sizes.
+        verify: Whether to test that a swarm at rest is at a minimum, as in `run`.
 
     Returns:
         The new `Swarm`, and a `StepInfo` with the best point.
@@ -99,5 +103,7 @@ def step(
     if not isinstance(state := as_swarm(state), Swarm):
         raise TypeError(f"state must be a Swarm from init or step, got {type(state).__name__}.")
     options = {"method": method, "args": args, "bounds": bounds, "has_aux": has_aux}
-    state, result = _advance(fun, state, None, {**options, "max_steps": 1, "schedule": schedule})
+    options |= {"max_steps": 1, "schedule": schedule, "verify": verify}
+    with Context() as context:
+        state, result = advanced(context, fun, state, None, options)
     return state, StepInfo(result.x, result.fun, ~running(state), state.status, result.aux)

@@ -8,13 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from sbgd_jax._api.call import Options, run_swarms
-from sbgd_jax._arguments.checks import require, size
-from sbgd_jax._arguments.points import Layout, as_floats
-from sbgd_jax._inputs import checks
-from sbgd_jax._inputs.region import Around, region_of
-from sbgd_jax._inputs.starts import given_starts
+from sbgd_jax._arguments.checks import checked_key, require, size
+from sbgd_jax._arguments.domain import Domain, checked_domain, region_of
+from sbgd_jax._calls.swarms import Options, given_starts, run_swarms
 from sbgd_jax._results.results import Result
+from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import chosen_devices, is_sharded, moved_to, row_sharding
 from sbgd_jax._runtime.programs import is_eager
 from sbgd_jax._swarm.engine.stages import draw, trial_keys
@@ -50,6 +48,8 @@ def run(
         history: Whether to record every iteration in `Result.history`.
         callback: Called on the host with a `Progress` after each iteration.
         schedule: A `Schedule`, to override the engine's sizes.
+        verify: Whether to test that the end is a minimum, as is the default. Without the test a
+            program compiles in half the time, and a run at rest is `UNTESTED` and no success.
 
     Returns:
         A `Result`.
@@ -65,8 +65,9 @@ def run(
         >>> round(float(result.x), 2), bool(result.success)
         (-1.03, True)
     """
-    starts, layout, (n_agents,) = given_starts(positions, ("agents",), key)
-    return run_swarms(fun, layout, starts, SwarmPlan(n_agents), options)
+    domain, starts, (n_agents,) = given_starts(positions, ("agents",), key)
+    with Context() as context:
+        return run_swarms(context, fun, domain, starts, SwarmPlan(n_agents), options)
 
 
 def run_trials(
@@ -111,9 +112,10 @@ def run_trials(
             positions, key, options = moved_to(tuple(mesh), (positions, key, options))
             result = run_trials(fun, positions, key=key, devices=mesh, progress=progress, **options)
         return jax.device_put(result, rows)
-    starts, layout, (n_trials, n_agents) = given_starts(positions, ("trials", "agents"), key)
-    spec = SwarmPlan(n_agents, n_trials, batched=True, devices=chosen_devices(devices))
-    return run_swarms(fun, layout, starts, spec, options, progress=progress)
+    domain, starts, (n_trials, n_agents) = given_starts(positions, ("trials", "agents"), key)
+    plan = SwarmPlan(n_agents, n_trials, batched=True, devices=chosen_devices(devices))
+    with Context() as context:
+        return run_swarms(context, fun, domain, starts, plan, options, progress=progress)
 
 
 def minimize(
@@ -128,7 +130,8 @@ def minimize(
     """Minimize with one swarm that is drawn round x0.
 
     The default method is `SBGD(p=2, stop="swarm")`, followed by a BFGS descent if that stops short
-    of a minimum. For a hard problem, `global_minimize` searches much further.
+    of a minimum. That descent is part of the test, so `verify=False` leaves it out. For a hard
+    problem, `global_minimize` searches much further.
 
     Args:
         fun: `fun(x, *args)`, a scalar for one point x, which is any pytree of floats.
@@ -155,24 +158,24 @@ def minimize(
         >>> bool(jnp.allclose(result.x, 5, atol=1e-2))
         True
     """
-    return around_guess(fun, x0, key, n_agents, spread, options, options.get("method") is None)
+    with Context() as context:
+        domain, finishes = checked_domain(context, x0, spread), options.get("method") is None
+        return around_guess(context, fun, domain, key, n_agents, options, finishes)
 
 
 def around_guess(
+    context: Context,
     fun: Callable[..., Any],
-    x0: Any,
-    key: Any,
+    domain: Domain,
+    key: jax.Array | int,
     n_agents: int,
-    spread: Any,
     options: Options,
     finishes: bool,
 ) -> Result:
     """`minimize`, with the choice of whether to finish the descent."""
-    given, x0 = x0, as_floats(x0, "x0")
-    layout = Layout.of(x0, given=given)
-    starts = Starts(key=checks.key(key), region=Around(x0, checks.spread(spread, layout)))
-    spec = SwarmPlan(size(n_agents, "n_agents"), from_guess=True, finishes=finishes)
-    return run_swarms(fun, layout, starts, spec, options, DEFAULT_METHOD)
+    starts = Starts(key=checked_key(key))
+    plan = SwarmPlan(size(n_agents, "n_agents"), from_guess=True, finishes=finishes)
+    return run_swarms(context, fun, domain, starts, plan, options, DEFAULT_METHOD)
 
 
 def monte_carlo(
@@ -248,27 +251,25 @@ def uniform_trials(
     experiment: Experiment,
     options: Options,
     grid: Mapping[str, Any] | None = None,
-    tests: bool = True,
 ) -> Result:
-    """`monte_carlo` at each point of `grid`, whose arrays stand in for the method's numbers.
-
-    A caller who reads no status can do without the `tests` of the ends.
-    """
+    """`monte_carlo` at each point of `grid`, whose arrays stand in for the method's numbers."""
     key, n_trials, n_agents, first_trial, keep_swarm, devices, progress = experiment
     layout, region = region_of(low, high, fun)
     require(lambda k: k >= 0, "first_trial must be at least 0, got {:.0f}.", first_trial)
     shape = next((values.shape for values in (grid or {}).values()), ())
     sizes = size(n_agents, "n_agents"), size(n_trials, "n_trials") * math.prod(shape)
-    spec = SwarmPlan(
+    plan = SwarmPlan(
         *sizes,
         batched=True,
         grid=shape,
         keep_swarm=keep_swarm,
         devices=chosen_devices(devices),
-        tests=tests,
     )
-    starts = Starts(first_trial, checks.key(key), region=region)
-    return run_swarms(fun, layout, starts, spec, options, progress=progress, grid=grid)
+    starts = Starts(first_trial, checked_key(key), region=region)
+    with Context() as context:
+        return run_swarms(
+            context, fun, Domain(layout), starts, plan, options, progress=progress, grid=grid
+        )
 
 
 def uniform_starts(
@@ -295,7 +296,7 @@ def uniform_starts(
     """
     layout, region = region_of(low, high)
     low, high = map(layout.flatten, region)
-    key, n_agents = checks.key(key), size(n_agents, "n_agents")
+    key, n_agents = checked_key(key), size(n_agents, "n_agents")
     trials = jnp.arange(size(n_trials, "n_trials"), dtype=jnp.int32)
     return layout.unflatten(
         jax.vmap(lambda k: draw(trial_keys(key, k)[0], low, high, n_agents))(trials)

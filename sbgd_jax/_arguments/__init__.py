@@ -1,1 +1,1 @@
-"""From the arguments as users write them to flat arrays, with an error for each mistake."""
+"""Reading and checking what users pass, with the messages for what is wrong in it."""

@@ -9,8 +9,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 
-from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
+from sbgd_jax._runtime.arrays import is_concrete, is_traced, numpy_unless_jax
 from sbgd_jax._runtime.devices import gathered
 
 _USUAL_LEAVES = (int, float, str, np.ndarray, np.generic, jax.Array)
@@ -285,3 +286,8 @@ class Layout:
                 f"got shapes {jax.tree.map(jnp.shape, value)}."
             ) from error
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def with_stand_ins(tree: ArrayTree) -> Any:
+    """The tree with ones in place of its tracers, so that a function can really be called on it."""
+    return replaced(tree, is_traced, lambda leaf: np.ones(leaf.shape, leaf.dtype))

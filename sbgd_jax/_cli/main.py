@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from sbgd_jax._cli import figures, minimize, reproduce, trials
 from sbgd_jax._cli.common import Parser
-from sbgd_jax._inputs.numpy_call import own_traceback
+from sbgd_jax._problem.numpy.calls import own_traceback
 from sbgd_jax._runtime.programs import is_compiling
 from sbgd_jax._version import __version__
 

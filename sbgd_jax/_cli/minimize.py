@@ -7,10 +7,9 @@ from functools import partial
 import jax
 import numpy as np
 
-from sbgd_jax._api.global_search import global_minimize
+from sbgd_jax._api.search import global_minimize
+from sbgd_jax._arguments.bounds import Bounds
 from sbgd_jax._cli import common, objective
-from sbgd_jax._inputs.bounds import Bounds
-from sbgd_jax._inputs.site import Hints
 from sbgd_jax._paper.report import aligned
 from sbgd_jax._results.results import GlobalResult
 from sbgd_jax._results.status import FAILURES, Status
@@ -88,7 +87,7 @@ def run(options: argparse.Namespace) -> None:
         **limits,
     )
     try:
-        result = objective.solved(solve, fun, Hints(x0, spread, box, integers))
+        result = objective.solved(solve, fun, objective.domain_of(x0, spread, box, integers))
     except Interrupted as interruption:
         if interruption.result.nfev:
             _print(options, interruption.result)

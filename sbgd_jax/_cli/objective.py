@@ -13,13 +13,16 @@ import cloudpickle
 import jax
 import numpy as np
 
-from sbgd_jax._adapters.numpy import from_numpy
+from sbgd_jax._api.from_numpy import from_numpy
+from sbgd_jax._arguments.domain import Domain
+from sbgd_jax._arguments.functions import Function, Role
 from sbgd_jax._arguments.points import Layout
 from sbgd_jax._cli.common import chatter_to_stderr
 from sbgd_jax._experiments.named import OBJECTIVES
-from sbgd_jax._inputs.fallback import Function, or_from_numpy, solved_faithfully
-from sbgd_jax._inputs.numpy_function import NumpyFunction
-from sbgd_jax._inputs.site import Hints
+from sbgd_jax._problem.audits.traces import or_from_numpy, solved_faithfully
+from sbgd_jax._problem.numpy.callback import NumpyFunction
+from sbgd_jax._runtime.arrays import Array
+from sbgd_jax._runtime.context import Context
 from sbgd_jax.objectives import Objective
 
 
@@ -109,25 +112,31 @@ def _announce(notice: str) -> None:
     print(f"sbgd: {notice}", file=sys.stderr)
 
 
-def _choice(fun: Any, hints: Hints) -> tuple[Any, ...]:
+def _function(fun: Callable[..., Any], domain: Domain) -> Function:
     is_own = not isinstance(fun, Objective)
-    function = Function("The function", fun, (), may_be_numpy=is_own)
-    layout = Layout.of(jax.device_put(hints.x0))
     if is_own:  # At a point beside the guess, since a function may fail at 0 for other reasons.
-        _check_length(fun, hints.examples(layout, 2)[1])
-    return [function], layout, hints, _announce
+        _check_length(fun, domain.examples(2)[1])
+    return Function("The function", Role.VALUE, fun, may_be_numpy=is_own)
 
 
-def usable(fun: Callable[..., Any], hints: Hints) -> Callable[..., Any]:
-    """The function, through `from_numpy` unless its trace agrees with it round `hints.x0`."""
-    with chatter_to_stderr():
-        return or_from_numpy(*_choice(fun, hints))[0].fun
+def domain_of(x0: Array, spread: Any, bounds: Any, integers: np.ndarray | None = None) -> Domain:
+    """From vectors that the command has checked."""
+    return Domain(Layout.of(jax.device_put(x0)), x0, spread, bounds, integers)
 
 
-def solved(solve: Callable[[Any], Any], fun: Callable[..., Any], hints: Hints) -> Any:
+def usable(fun: Callable[..., Any], domain: Domain) -> Callable[..., Any]:
+    """The function, through `from_numpy` unless its trace agrees with it round the guess."""
+    with chatter_to_stderr(), Context() as context:
+        return or_from_numpy([_function(fun, domain)], domain, context, _announce)[0].fun
+
+
+def solved(solve: Callable[[Any], Any], fun: Callable[..., Any], domain: Domain) -> Any:
     """`solve` with the `usable` function, whose trace has to agree at the solution too."""
-    with chatter_to_stderr():
-        return solved_faithfully(lambda chosen: solve(chosen[0].fun), *_choice(fun, hints))
+    with chatter_to_stderr(), Context() as context:
+        functions = [_function(fun, domain)]
+        return solved_faithfully(
+            lambda chosen: solve(chosen[0].fun), functions, domain, context, _announce
+        )
 
 
 def _check_length(fun: Callable[..., Any], x: np.ndarray) -> None:

@@ -19,7 +19,6 @@ from sbgd_jax._experiments.statistics import (
     summarize,
     with_error,
 )
-from sbgd_jax._inputs.site import Hints
 from sbgd_jax._paper.report import aligned
 from sbgd_jax._results.results import Result
 from sbgd_jax._results.status import SUCCESSES, Status
@@ -173,7 +172,7 @@ def run(options: argparse.Namespace) -> None:
         minimizer = objective.vector(options.minimizer, dim, "--minimizer")
     low, high = (np.full(dim, end) for end in options.box)
     bounds = (low, high) if options.bounded else None
-    fun = objective.usable(fun, Hints(low / 2 + high / 2, high / 2 - low / 2, bounds))
+    fun = objective.usable(fun, objective.domain_of(low / 2 + high / 2, high / 2 - low / 2, bounds))
     silent = jax.process_index() > 0
 
     results, seconds = {}, {}

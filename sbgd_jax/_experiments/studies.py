@@ -11,10 +11,9 @@ from sbgd_jax._api.swarms import Experiment, monte_carlo, run, uniform_trials
 from sbgd_jax._arguments.checks import size
 from sbgd_jax._arguments.points import as_floats, leading_shape
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Summary, summarize
-from sbgd_jax._inputs import checks
 from sbgd_jax._results.results import Result
 from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
-from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.method import Method, checked_method
 from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
 from sbgd_jax._swarm.methods.sbgd import SBGD
 
@@ -50,7 +49,7 @@ def sweep(
         >>> sbgd.sweep(fun, -3, 3, grid, key=key, n_trials=50, n_agents=10).x.shape
         (3, 2, 50, 2)
     """
-    base = checks.method(SBGD() if method is None else method)
+    base = checked_method(SBGD() if method is None else method)
     if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(base.numbers()):
         raise ValueError(
             f"grid must map some of {list(base.numbers())} to their values, got {grid!r}."

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from sbgd_jax._inference import hessian as hessians
 from sbgd_jax._local import solver, verify
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._runtime.arrays import irregular
-from sbgd_jax._swarm.objective import FlatObjective
 
 _MOST_TURNS = 5000
 # Of a coordinate, and so of its derivative. The estimate is on the safe side.
@@ -30,7 +30,7 @@ class Minimum(NamedTuple):
     regular: jax.Array  # [d], the coordinates that have one too.
 
 
-def examine(objective: FlatObjective, end: End, trusted: jax.Array) -> Minimum:
+def examine(objective: JaxProblem, end: End, trusted: jax.Array) -> Minimum:
     """Refine a solution, and compare the gradients on a short line through it."""
     box, info = objective.box, jnp.finfo(end.x.dtype)
     eps, most = float(info.eps), jnp.where(trusted, _MOST_TURNS, 0)

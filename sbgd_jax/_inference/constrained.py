@@ -15,10 +15,10 @@ from sbgd_jax._inference.active import decomposed, is_active
 from sbgd_jax._inference.conditions import End
 from sbgd_jax._inference.implicit import attach, derivative_where
 from sbgd_jax._local.solver import Constraints
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import matmul
 from sbgd_jax._search.space import Space
-from sbgd_jax._swarm.objective import FlatObjective
 
 _ORDER = 3  # Each step gains one. The Hessian of a solution needs third derivatives.
 
@@ -35,7 +35,7 @@ class _Surface(NamedTuple):
     strict: jax.Array  # and whether each pushes, so that it stays active.
 
 
-def _surface(objective: FlatObjective, normals: Any, x: jax.Array, space: Space) -> _Surface:
+def _surface(objective: JaxProblem, normals: Any, x: jax.Array, space: Space) -> _Surface:
     eps, unit = float(jnp.finfo(x.dtype).eps), space.unit
     matrix, (values, (lower, upper)) = normals(x)
     active = is_active(Constraints(values, lower, upper), matrix, x, unit, objective.box)
@@ -114,7 +114,7 @@ def _outputs(onto: Any, function: Any, z: jax.Array) -> Any:
 
 
 def attach_constrained(
-    objective: FlatObjective,
+    objective: JaxProblem,
     function: Any,
     constraints: Any,
     normals: Any,
@@ -122,7 +122,7 @@ def attach_constrained(
     trusted: jax.Array,
     space: Space,
 ) -> Any:
-    """`attach`, with the functions of `Posed`."""
+    """`attach`, for the objective alone and the two functions of the constraints."""
     with jax.numpy_rank_promotion("allow"), loops.varying(objective.axes):
         surface = _surface(*jax.lax.stop_gradient((objective, normals)), end.x, space)
     # Constraints that depend on each other cannot follow every change of their data.

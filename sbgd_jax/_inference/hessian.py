@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import irregular
-from sbgd_jax._swarm.objective import FlatObjective
 
 _DENSE_UP_TO = 256
 _WORST_ERROR = 3e-3  # From rounding. A direction so flat that it would give more counts as level.
@@ -17,7 +17,7 @@ _AT_ONCE = 1 << 22  # The numbers that the objective's intermediates may hold.
 _Product = Callable[[jax.Array], jax.Array]
 
 
-def product_at(objective: FlatObjective, x: jax.Array, free: jax.Array) -> _Product:
+def product_at(objective: JaxProblem, x: jax.Array, free: jax.Array) -> _Product:
     """Multiplies by the Hessian of the free coordinates, and by 1 in the others."""
 
     def product(vector: jax.Array) -> jax.Array:
@@ -72,7 +72,7 @@ def _inverse_root(sizes: jax.Array) -> jax.Array:
     return jnp.where((sizes > 0) & (sizes < jnp.inf), jax.lax.rsqrt(sizes), 1)
 
 
-def measure(objective: FlatObjective, x: jax.Array, free: jax.Array) -> Hessian:
+def measure(objective: JaxProblem, x: jax.Array, free: jax.Array) -> Hessian:
     """The Hessian of the free coordinates."""
     product, dim, eps = product_at(objective, x, free), len(x), float(jnp.finfo(x.dtype).eps)
     at_once = max(_AT_ONCE // objective.cost.width, 1)

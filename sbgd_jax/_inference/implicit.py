@@ -6,15 +6,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 
 from sbgd_jax._inference.conditions import End, Minimum, examine
 from sbgd_jax._inference.hessian import product_at
+from sbgd_jax._problem.computation import computation_of
+from sbgd_jax._problem.problem import JaxProblem
+from sbgd_jax._results.status import FAILURES, is_among
 from sbgd_jax._runtime import loops
-from sbgd_jax._swarm.objective import FlatObjective
+
+# How many numbers the objective's intermediates may hold while aux is evaluated.
+_AUX_BUDGET = 1 << 22
 
 
 @jax.custom_jvp
-def _stationary(objective: FlatObjective, minimum: Minimum) -> jax.Array:
+def _stationary(objective: JaxProblem, minimum: Minimum) -> jax.Array:
     """The minimizer, as a function of the objective's data and bounds."""
     return minimum.x
 
@@ -74,7 +80,7 @@ def _is_float(leaf: Any) -> bool:
 
 
 @jax.custom_jvp
-def attach(objective: FlatObjective, function: Any, end: End, trusted: jax.Array) -> Any:
+def attach(objective: JaxProblem, function: Any, end: End, trusted: jax.Array) -> Any:
     """(x, fun, aux) at an end, with the derivatives of the minimum there by the objective's data.
 
     `function` gives the value and aux. Where `trusted` is false, the derivatives are NaN.
@@ -179,3 +185,17 @@ def _derivative_where_jvp(primals: Any, tangents: Any) -> Any:
 
 
 derivative_where.defjvp(_derivative_where_jvp, symbolic_zeros=True)
+
+
+def attach_each(
+    objective: JaxProblem, function: Partial, x: jax.Array, fun: jax.Array, status: jax.Array
+) -> tuple[jax.Array, jax.Array, Any]:
+    """`attach` for flat solutions [m, d] with these statuses."""
+
+    def one(row: tuple[End, jax.Array]) -> Any:
+        return attach(objective, function, *row)
+
+    rows, at_once = (End(x, fun), ~is_among(status, FAILURES)), len(x)
+    if jax.tree.leaves(computation_of(function).outputs[1]):
+        at_once = min(max(_AUX_BUDGET // objective.cost.width, 1), len(x))
+    return jax.vmap(one)(rows) if at_once == len(x) else jax.lax.map(one, rows, batch_size=at_once)

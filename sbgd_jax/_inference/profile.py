@@ -18,7 +18,6 @@ Reference: D. M. Bates and D. G. Watts, Nonlinear Regression Analysis and Its Ap
 section 6.1.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ import numpy as np
 from sbgd_jax._local import solver as solvers
 from sbgd_jax._local.geometry import clip, pinned, precision
 from sbgd_jax._local.solver import GOING, STALLED, Descent, Evaluation, Point, Solver, Tolerance
+from sbgd_jax._problem.problem import Problem
 from sbgd_jax._runtime.arrays import Array, finite_or_zero, namespace, repeat_while, select
 
 GROWTH = 3  # The most that t grows in a step, so that a descent begins near its valley.
@@ -34,10 +34,9 @@ _MOST_STEPS, _MOST_TURNS = 100, 500  # Of the secant method, and of a descent.
 
 
 class Fit(NamedTuple):
-    """What is profiled. The functions take points [2 d, d], and a mask of those that are wanted."""
+    """What is profiled. The problem gets batches of 2 d points."""
 
-    sample: Callable[[Array, Array], Evaluation]
-    expand: Callable[[Array, Array], Evaluation]
+    problem: Problem
     solver: Solver
     blank: Evaluation  # As in `Solver.init`.
     box: tuple[Array, Array]
@@ -65,14 +64,14 @@ class _Sides(NamedTuple):
 
 def _least(fit: Fit, own: Array, starts: list[Array], wanted: Array, gain: Array) -> Point:
     """Descents from the lower of two starts, with each one's `own` coordinate held."""
-    xp, values = namespace(wanted), [fit.sample(x, wanted).value for x in starts]
+    xp, values = namespace(wanted), [fit.problem.values(x, wanted).value for x in starts]
     x = select((values[1] < values[0]) | xp.isnan(values[0]), starts[1], starts[0])
     box, unit = pinned(fit.box, own, x), xp.broadcast_to(fit.unit, x.shape)
     tolerance = Tolerance(precision(x) * unit, gain, fit.noise * fit.value)
 
     def turn(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
         descent, going = state[0], state[0].ending == GOING
-        new = fit.expand(select(going, descent.trial, fit.x), going)
+        new = fit.problem.derivatives(select(going, descent.trial, fit.x), going)
         return solvers.advance(fit.solver, descent, new, box, tolerance), state[1] + 1
 
     first = fit.solver.init(x, unit, fit.blank)._replace(ending=xp.where(wanted, GOING, STALLED))

@@ -20,7 +20,7 @@ Reference: J. J. Moré and S. M. Wild, "Estimating computational noise", SIAM J.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -74,6 +74,8 @@ _BEYOND = 1.05  # Of the gain that is near, for a point further off to count.
 # It is an asymptote if so many steps in a row have slowed by less than _SLOWING, and their
 # predicted reduction has faded to _FADED. A minimum would need a power of 15 for that.
 _STREAK_STEPS, _SLOWING, _FADED = 10, 4, 1e-9
+
+Evaluate: TypeAlias = Callable[[Array], tuple[Array, Array]]  # It gives values and gradients.
 
 
 class Standard(NamedTuple):
@@ -383,27 +385,22 @@ def _verdict(standard: Standard, round: Round, descent: Descent, ending: Array) 
     return xp.where((ending == GOING) | root | from_home, CONVERGED, ending)
 
 
+def turn(evaluate: Evaluate, standard: Standard, box: Box, test: Test) -> Test:
+    """Evaluate the trial of a test without constraints, and `tell` it."""
+    value, gradient = barrier(tuple(evaluate(test.trial)))
+    new = Evaluation(value, gradient=gradient)
+    if namespace(value) is np:
+        return tell(TESTER, standard, box, test, new)
+    return _tell_traced(loops.varying_axes(), standard, box, test, new)
+
+
 def run(
-    evaluate: Callable[[Array], tuple[Array, Array]],
-    standard: Standard,
-    box: Box,
-    test: Test,
-    goes_on: Callable[[Test], Array],
+    evaluate: Evaluate, standard: Standard, box: Box, test: Test, goes_on: Callable[[Test], Array]
 ) -> Test:
-    """Take one point's test, without constraints, to its end or for as long as it `goes_on`.
-
-    `evaluate` gives a value and a gradient.
-    """
-
-    def turn(test: Test) -> Test:
-        value, gradient = barrier(tuple(evaluate(test.trial)))
-        new = Evaluation(value, gradient=gradient)
-        if namespace(value) is np:
-            return tell(TESTER, standard, box, test, new)
-        return _tell_traced(loops.varying_axes(), standard, box, test, new)
-
+    """Take one point's test to its end, or for as long as it `goes_on`."""
+    step = functools.partial(turn, evaluate, standard, box)
     with np.errstate(all="ignore"):
-        return repeat_while(lambda test: (test.ending == GOING) & goes_on(test), turn, test)
+        return repeat_while(lambda test: (test.ending == GOING) & goes_on(test), step, test)
 
 
 @functools.partial(jax.jit, static_argnums=0)  # It knows no objective, so one trace serves all.

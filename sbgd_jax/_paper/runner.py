@@ -8,8 +8,8 @@ from itertools import groupby
 import jax
 import numpy as np
 
-from sbgd_jax._api.call import Options
 from sbgd_jax._api.swarms import Experiment, uniform_trials
+from sbgd_jax._calls.swarms import Options
 from sbgd_jax._experiments import named
 from sbgd_jax._paper.cells import Cell, Setup
 from sbgd_jax._paper.metrics import Measured, measure
@@ -38,9 +38,9 @@ def _run(setup: Setup, trials: int, seed: int) -> tuple[Objective, Result]:
     low, high = np.full(setup.d, setup.low), np.full(setup.d, setup.high)
     method = named.method(setup.method, {**settings, "learning_rate": setup.initial_step})
     experiment = Experiment(key, trials, setup.n_agents, progress=False)
-    options: Options = {"method": method, "max_steps": setup.max_steps}
     # The tables judge an end by its distance from the minimizer, and never by its status.
-    return objective, uniform_trials(objective, low, high, experiment, options, tests=False)
+    options: Options = {"method": method, "max_steps": setup.max_steps, "verify": False}
+    return objective, uniform_trials(objective, low, high, experiment, options)
 
 
 def _compile(setup: Setup, trials: int) -> None:

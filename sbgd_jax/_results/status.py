@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbgd_jax._runtime.arrays import numpy_unless_jax
+from sbgd_jax._runtime.arrays import Array, numpy_unless_jax
 
 
 class Status(enum.IntEnum):
@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     MAX_SECONDS = 12
     INFEASIBLE = 13
     NOISY = 14
+    UNTESTED = 15
 
     @property
     def message(self) -> str:
@@ -79,6 +80,7 @@ _MESSAGES = {
         "The objective is noisy: it gave different values at the same point, so the lowest value "
         "is only the luckiest. Fix its random seed, or average it over fixed samples."
     ),
+    Status.UNTESTED: "Came to rest. With verify=False, nothing has tested that it is a minimum.",
 }
 
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.PATIENCE, Status.PRECISION)
@@ -88,6 +90,7 @@ _UNFINISHED = (
     Status.MAX_EVALS,
     Status.STOPPED,
     Status.MAX_SECONDS,
+    Status.UNTESTED,
 )
 FAILURES = tuple(status for status in Status if status not in SUCCESSES + _UNFINISHED)
 
@@ -100,21 +103,22 @@ def is_among(status: jax.Array, kinds: tuple[Status, ...]) -> jax.Array:
 class Findings(NamedTuple):
     """What is true of each trial. The first field that holds gives the status of its name."""
 
-    bad_setting: Any = False
-    stopped: Any = False
-    not_finite: Any = False
-    infeasible: Any = False
-    noisy: Any = False
-    target: Any = False
-    unbounded: Any = False
-    bad_gradient: Any = False
-    bad_step: Any = False
-    precision: Any = False
-    converged: Any = False
-    patience: Any = False
-    max_seconds: Any = False
-    max_evals: Any = False
-    max_steps: Any = False
+    bad_setting: Array = False
+    stopped: Array = False
+    not_finite: Array = False
+    infeasible: Array = False
+    noisy: Array = False
+    target: Array = False
+    unbounded: Array = False
+    bad_gradient: Array = False
+    bad_step: Array = False
+    untested: Array = False
+    precision: Array = False
+    converged: Array = False
+    patience: Array = False
+    max_seconds: Array = False
+    max_evals: Array = False
+    max_steps: Array = False
 
 
 def decide(findings: Findings) -> Any:

@@ -7,6 +7,7 @@ the same code is traced. These are the choices, loops and products that work in 
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -15,10 +16,20 @@ import numpy as np
 
 from sbgd_jax._runtime import loops
 
+# An array of NumPy or of JAX. As a union of the two, it would need a cast at nearly every use.
+Array: TypeAlias = Any
+Namespace: TypeAlias = ModuleType  # `numpy` or `jax.numpy`.
+_T = TypeVar("_T")
+_OF_NUMPY = (np.ndarray, np.generic)
+
+
+def is_traced(leaf: object) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
 
 def is_concrete(tree: Any) -> bool:
     """Whether the values can be read now, at trace time."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not any(map(is_traced, jax.tree.leaves(tree)))
 
 
 def as_constant(leaf: Any) -> Any:
@@ -29,11 +40,6 @@ def as_constant(leaf: Any) -> Any:
 def numpy_unless_jax(*trees: Any) -> Any:
     """NumPy if the trees hold nothing of JAX's, since each eager JAX operation is compiled."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
-
-
-Array: TypeAlias = Any  # Of NumPy or of JAX.
-_T = TypeVar("_T")
-_OF_NUMPY = (np.ndarray, np.generic)
 
 
 def namespace(array: Array) -> Any:

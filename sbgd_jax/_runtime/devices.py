@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sbgd_jax._runtime.arrays import is_concrete
 
+Devices: TypeAlias = tuple[jax.Device, ...]
+_AXIS = "sbgd_trials"
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -69,10 +71,7 @@ def cores() -> int:
     )
 
 
-_AXIS = "sbgd_trials"
-
-
-def chosen_devices(devices: Sequence[Any] | int | None) -> tuple[Any, ...]:
+def chosen_devices(devices: Sequence[Any] | int | None) -> Devices:
     """The devices to spread over. With none, JAX places the work as usual."""
     if devices is None:
         # Under the caller's own mesh, the caller decides where things go.
@@ -97,12 +96,12 @@ def home_of(tree: Any) -> Any:
     return devices.pop() if len(devices) == 1 else jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
-def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+def mesh_of(devices: Devices) -> Mesh:
     """A mesh with one axis, for the trials."""
     return Mesh(np.array(devices), (_AXIS,))
 
 
-def moved_to(devices: tuple[Any, ...], tree: Any) -> Any:
+def moved_to(devices: Devices, tree: Any) -> Any:
     """The tree, with arrays that are pinned to other devices copied: jit refuses a mixture."""
 
     def released(leaf: Any) -> Any:
@@ -119,7 +118,7 @@ def moved_to(devices: tuple[Any, ...], tree: Any) -> Any:
     return jax.tree.map(released, tree) if devices and jax.process_count() == 1 else tree
 
 
-def on_each(devices: tuple[Any, ...], function: Callable[..., Any], whole: Any, *parts: Any) -> Any:
+def on_each(devices: Devices, function: Callable[..., Any], whole: Any, *parts: Any) -> Any:
     """`function(device's number, whole, *its share of parts)`, with the results joined."""
     if not devices:
         return function(jnp.int32(0), whole, *parts)

@@ -4,20 +4,20 @@ There, each type says along which axes of the mesh its value varies, and a loop'
 from the start as it will in the end.
 """
 
+import contextlib
 import contextvars
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 
-from sbgd_jax._runtime.holding import holding
-
 _T = TypeVar("_T")
-_AXES: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
+Axes: TypeAlias = frozenset[Hashable]  # The names of some axes of a mesh.
+# This is a property of the trace under way, and JAX keeps those in context variables too.
+_AXES: contextvars.ContextVar[Axes] = contextvars.ContextVar("axes", default=frozenset())
 
 
-def axes_of(tree: Any) -> frozenset[Any]:
+def axes_of(tree: Any) -> Axes:
     """The axes along which any of some arrays or types vary."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
@@ -28,7 +28,7 @@ def axes_of(tree: Any) -> frozenset[Any]:
     return frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
 
 
-def varied(tree: _T, axes: frozenset[Any] | None = None) -> _T:
+def varied(tree: _T, axes: Axes | None = None) -> _T:
     """The tree, typed as varying along some axes: by default, those of the `varying` block."""
     wanted = _AXES.get() if axes is None else axes
 
@@ -39,12 +39,17 @@ def varied(tree: _T, axes: frozenset[Any] | None = None) -> _T:
     return jax.tree.map(vary, tree) if wanted else tree
 
 
-def varying(axes: frozenset[Any]) -> AbstractContextManager[None]:
+@contextlib.contextmanager
+def varying(axes: Axes) -> Iterator[None]:
     """In this block, the loops' states vary along these axes."""
-    return holding(_AXES, axes)
+    token = _AXES.set(axes)
+    try:
+        yield
+    finally:
+        _AXES.reset(token)
 
 
-def varying_axes() -> frozenset[Any]:
+def varying_axes() -> Axes:
     """Those of the present block. A `jit` round a loop has to know them, to trace anew."""
     return _AXES.get()
 

@@ -12,10 +12,9 @@ import jax
 from sbgd_jax._runtime.arrays import is_concrete
 from sbgd_jax._runtime.devices import platform_of
 from sbgd_jax._runtime.jax_internals import is_tracing
-from sbgd_jax._runtime.relay import RELAY, relayed
 
 _T = TypeVar("_T")
-# Each holds its machine code, so their number is bounded. An eager call takes up to four.
+# Each holds its machine code, so their number is bounded. An eager call takes up to six.
 MOST_PROGRAMS = 96
 _THREAD = "sbgd compiler"
 
@@ -69,8 +68,6 @@ def compiled(function: Callable[..., _T]) -> Callable[..., _T]:
 
     @functools.wraps(function)
     def wrapper(*args: Any) -> _T:
-        if (relay := RELAY.get()) is not None and relay.needed and is_eager():
-            return compile_aside(function, *args).bind(*args)()
         leaves, structure = jax.tree.flatten(args)
         place = _place(function, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
         if not place:
@@ -83,12 +80,13 @@ def compiled(function: Callable[..., _T]) -> Callable[..., _T]:
 class Compilation:
     """A program that another thread compiles, since XLA would keep Ctrl-C waiting."""
 
-    def __init__(self, compile: Callable[[], Any]) -> None:
+    def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> None:
+        self.outputs = lowered.out_info  # Their types are known at once.
         self._future: Future[Any] = Future()
 
         def work() -> None:
             try:
-                self._future.set_result(compile())
+                self._future.set_result(lowered.compile(options))
             except BaseException as error:
                 self._future.set_exception(error)
 
@@ -109,7 +107,7 @@ class Compilation:
         while not self.ready():
             self.wait()
         program, leaves = self._future.result(), jax.tree.leaves(first)
-        return lambda *rest: relayed(lambda: program(*leaves, *jax.tree.leaves(rest)))
+        return lambda *rest: program(*leaves, *jax.tree.leaves(rest))
 
 
 def compile_aside(
@@ -130,7 +128,7 @@ def compile_aside(
         chosen = effort is not None and platform_of(leaves) == "cpu"
         chosen &= not jax.config.values.get("jax_disable_most_optimizations")
         options = {"xla_backend_optimization_level": effort} if chosen else None
-        place[:] = [Compilation(lambda: lowered.compile(options))]
+        place[:] = [Compilation(lowered, options)]
     return place[0] if place else None
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 from jax.custom_batching import custom_vmap
 
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import decide
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import numpy_rules, repeat_while
 from sbgd_jax._runtime.devices import gathered, platform_of, row_sharding, with_row_sharding
 from sbgd_jax._search import loop
-from sbgd_jax._search.evaluation import Functions
 from sbgd_jax._search.loop import DONE, Found, conclude
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import TracedDraws
@@ -20,7 +20,7 @@ from sbgd_jax._search.state import NO_LIMIT, Search, Setup, Task
 
 
 def run_until(
-    functions: Functions, plan: Plan, task: Task, key: jax.Array, search: Search, last: Any
+    problem: JaxProblem, plan: Plan, task: Task, key: jax.Array, search: Search, last: Any
 ) -> Search:
     """Take turns until the search is done, or has had `last` of them."""
     turns = loop.turns_of(plan)
@@ -30,7 +30,7 @@ def run_until(
 
     def turn(phase: int, search: Search) -> Search:
         draws = TracedDraws(key, search.turns, phase)
-        return turns[phase](Setup(plan, *task, functions, draws), search)
+        return turns[phase](Setup(plan, *task, problem, draws), search)
 
     # Loops and not branches: a branch copies the state, and under vmap all branches run.
     def cycle(search: Search) -> Search:
@@ -44,21 +44,21 @@ def run_until(
         )
 
 
-def solve(functions: Functions, plan: Plan, task: Task, key: jax.Array) -> tuple[Found, jax.Array]:
+def solve(problem: JaxProblem, plan: Plan, task: Task, key: jax.Array) -> tuple[Found, jax.Array]:
     """A whole search, and its status."""
 
-    def whole(problem: tuple[Functions, Task, jax.Array]) -> tuple[Found, jax.Array]:
-        functions, task, key = problem
-        with numpy_rules(), loops.varying(functions.axes):
-            setup = Setup(plan, *task, functions, TracedDraws(key, 0, DONE))
+    def whole(inputs: tuple[JaxProblem, Task, jax.Array]) -> tuple[Found, jax.Array]:
+        problem, task, key = inputs
+        with numpy_rules(), loops.varying(problem.axes):
+            setup = Setup(plan, *task, problem, TracedDraws(key, 0, DONE))
             search = loop.try_starts(setup, loop.begin(setup))
-            found = conclude(plan, task, run_until(functions, plan, task, key, search, NO_LIMIT))
+            found = conclude(plan, task, run_until(problem, plan, task, key, search, NO_LIMIT))
             return found, decide(found.findings)
 
     # Side by side, every problem would wait for the hardest. A CPU takes them one at a time.
     if platform_of() == "cpu":
-        return _one_at_a_time(whole)((functions, task, key))
-    return whole((functions, task, key))
+        return _one_at_a_time(whole)((problem, task, key))
+    return whole((problem, task, key))
 
 
 def _one_at_a_time(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -2,8 +2,7 @@
 
 A function without a gradient is called as sparingly as it can be. Its value comes first, and a
 trial that is too high needs no more. While the search explores, the derivatives are then forward
-differences, (f(x + h e_i) - f(x)) / h with h the root of the precision times x's size (Nocedal and
-Wright, section 8.1). The last digits need the function's own central differences.
+differences. The last digits need the central differences that the problem itself takes.
 
 Where workers would else be idle, a trial's differences go out in one batch with its value, so that
 a step takes the time of one call (Gerber and Furrer, "optimParallel", The R Journal 11, 2019).
@@ -14,12 +13,11 @@ from typing import NamedTuple
 import jax
 
 from sbgd_jax._local.geometry import precision
-from sbgd_jax._local.levenberg_marquardt import factor_of
-from sbgd_jax._local.loss import Loss
 from sbgd_jax._local.solver import Descent, Evaluation
 from sbgd_jax._local.verify import Test
-from sbgd_jax._runtime.arrays import Array, dot, finite_or_zero, namespace, select, vecmat
-from sbgd_jax._search.evaluation import Evaluator
+from sbgd_jax._problem.differences import forward_ends, moved, slopes
+from sbgd_jax._problem.problem import Problem, of_a_fit
+from sbgd_jax._runtime.arrays import Array, finite_or_zero, namespace, select
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Space
 
@@ -30,7 +28,7 @@ class Counts(NamedTuple):
 
 
 def evaluate(
-    evaluator: Evaluator,
+    problem: Problem,
     plan: Plan,
     space: Space,
     asks: Descent | Test,
@@ -39,20 +37,20 @@ def evaluate(
 ) -> tuple[Evaluation, Counts]:
     """The rows that are not `wanted` have the value NaN, and unknown derivatives are NaN too."""
     xp, trials = namespace(wanted), select(wanted, asks.trial, space.x0)
-    if not plan.by_differences:
-        new, count = evaluator.expand(trials, wanted), wanted.sum()
+    if not plan.shape.by_differences:
+        new, count = problem.derivatives(trials, wanted), wanted.sum()
         counts = Counts(count * (1 + plan.differences), count)
         return new._replace(value=xp.where(wanted, new.value, xp.nan)), counts
 
     if plan.speculates and not precise:
-        return _at_once(evaluator, plan, space, trials, wanted)
-    at = evaluator.sample(trials, wanted)
+        return _at_once(problem, plan, space, trials, wanted)
+    at = problem.values(trials, wanted)
     sloped = wanted & (at.value <= asks.ceiling) & xp.isfinite(at.value)
     if precise:
-        new = evaluator.expand(trials, sloped)
+        new = problem.derivatives(trials, sloped)
     else:
-        points, who = _stencil(evaluator, space, trials, sloped)
-        new = _forward(trials, at, points, evaluator.sample(points, who))
+        points, who, steps = _neighbours(problem, space, trials, sloped)
+        new = _with_slopes(at, problem.values(points, who), steps)
     new = new._replace(
         value=xp.where(wanted, at.value, xp.nan),
         constraints=at.constraints,
@@ -62,55 +60,37 @@ def evaluate(
 
 
 def _at_once(
-    evaluator: Evaluator, plan: Plan, space: Space, x: Array, wanted: Array
+    problem: Problem, plan: Plan, space: Space, x: Array, wanted: Array
 ) -> tuple[Evaluation, Counts]:
-    xp, (points, who) = namespace(x), _stencil(evaluator, space, x, wanted)
-    both = evaluator.sample(xp.concatenate([x, points]), xp.concatenate([wanted, who]))
+    xp, (points, who, steps) = namespace(x), _neighbours(problem, space, x, wanted)
+    both = problem.values(xp.concatenate([x, points]), xp.concatenate([wanted, who]))
     at = jax.tree.map(lambda leaf: leaf[: len(x)], both)
-    new = _forward(x, at, points, jax.tree.map(lambda leaf: leaf[len(x) :], both))
+    new = _with_slopes(at, jax.tree.map(lambda leaf: leaf[len(x) :], both), steps)
     new = new._replace(value=xp.where(wanted, at.value, xp.nan), constraints=at.constraints)
     return new, Counts(wanted.sum() * plan.price(precise=False), wanted.sum())
 
 
-def _stencil(evaluator: Evaluator, space: Space, x: Array, who: Array) -> tuple[Array, Array]:
-    """The points [n d, d] of the forward differences, and those that are wanted."""
+def _neighbours(problem: Problem, space: Space, x: Array, who: Array) -> tuple[Array, Array, Array]:
+    """For forward differences: the points [n d, d], those that are wanted, and the steps [n, d]."""
     xp, (count, dim) = namespace(x), x.shape
-    step = max(precision(x), evaluator.precision) ** 0.5 * xp.maximum(
-        abs(x), xp.minimum(space.unit_at(x), 1)
-    )
-    if space.box is None:
-        ends = x + step
-    else:
-        lower, upper = space.box
-        forth = (x + step <= upper) | (upper - x > x - lower)
-        ends = xp.where(forth, xp.minimum(x + step, upper), xp.maximum(x - step, lower))
+    ends = forward_ends(x, space.box, space.unit_at(x), max(precision(x), problem.noise))
     wanted = xp.repeat(who, dim)
     if space.integers is not None:
         ends, wanted = xp.where(space.integers, x, ends), wanted & ~xp.tile(space.integers, count)
-    points = xp.where(xp.eye(dim, dtype=bool), ends[:, None], x[:, None])
-    return points.reshape(count * dim, dim), wanted
+    points = moved(x[:, None], ends[:, None], xp.arange(dim)[:, None])
+    return points.reshape(count * dim, dim), wanted, ends - x
 
 
-def _forward(x: Array, at: Evaluation, points: Array, beside: Evaluation) -> Evaluation:
-    (count, dim), xp = x.shape, namespace(x)
-    ends = xp.diagonal(points.reshape(count, dim, dim), axis1=1, axis2=2)
+def _with_slopes(at: Evaluation, beside: Evaluation, steps: Array) -> Evaluation:
+    count, dim = steps.shape
 
-    def jacobian(there: Array, here: Array) -> Array:
-        change = there.reshape(count, dim, -1) - here.reshape(count, 1, -1)
-        return finite_or_zero(change / (ends - x)[..., None]).astype(x.dtype).mT
+    def jacobian(here: Array, there: Array) -> Array:
+        found = slopes(here.reshape(count, -1), there.reshape(count, dim, -1), steps)
+        return finite_or_zero(found).astype(steps.dtype).mT
 
-    new = Evaluation(at.value, gradient=jacobian(beside.value, at.value)[:, 0])
+    new = Evaluation(at.value, gradient=jacobian(at.value, beside.value)[:, 0])
     if at.residuals is not None:
-        new = of_a_fit(at.residuals, jacobian(beside.residuals, at.residuals))
+        new = of_a_fit(at.residuals, jacobian(at.residuals, beside.residuals))
     if at.constraints is not None and beside.constraints is not None:
-        new = new._replace(jacobian=jacobian(beside.constraints.values, at.constraints.values))
+        new = new._replace(jacobian=jacobian(at.constraints.values, beside.constraints.values))
     return new
-
-
-def of_a_fit(residuals: Array, jacobian: Array, loss: Loss | None = None) -> Evaluation:
-    if loss is not None:
-        residuals, jacobian = loss.linearized(residuals, jacobian)
-    gradient = 2 * vecmat(residuals.astype(jacobian.dtype), jacobian)
-    return Evaluation(
-        dot(residuals, residuals), gradient=gradient, factor=factor_of(jacobian, residuals)
-    )

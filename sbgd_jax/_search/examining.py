@@ -18,7 +18,7 @@ ROUNDS, LAST_ROUNDS = 2, 10
 
 
 def _standard(setup: Setup, x: Array, violation: Array = 0.0) -> verify.Standard:
-    unit, noise = setup.space.unit_at(x), setup.evaluator.precision or None
+    unit, noise = setup.space.unit_at(x), setup.problem.noise or None
     near = NEAR * verify.size_of(x, unit)
     standard = verify.Standard(unit, setup.space.x0, near, violation=violation, precision=noise)
     return standard._replace(integers=setup.plan.integer_mask)
@@ -39,7 +39,7 @@ def begin(
 
 def _may_list(setup: Setup, search: Search, values: Array) -> Array:
     """A fit that is as good as the best may be the one that the guess means, so it always may."""
-    ties = values <= search.best.value + search.margin(setup.plan.by_differences)
+    ties = values <= search.best.value + search.margin(setup.plan.shape.by_differences)
     has_share = search.examination.listing < LISTING_SHARE * search.nfev
     return has_share | (ties & (setup.plan.shape.residuals > 0))
 
@@ -82,9 +82,9 @@ def _going(setup: Setup, search: Search, ending: Array) -> Array:
 def _evaluate(
     setup: Setup, search: Search, asks: Descent | verify.Test
 ) -> tuple[Search, Evaluation, Array]:
-    (plan, space, _, evaluator, _), now = setup, search.examination
+    (plan, space, _, problem, _), now = setup, search.examination
     wanted = _going(setup, search, asks.ending)
-    new, counts = derivatives.evaluate(evaluator, plan, space, asks, wanted, precise=True)
+    new, counts = derivatives.evaluate(problem, plan, space, asks, wanted, precise=True)
     others = wanted.sum() - (wanted[0] & now.has_best)
     now = now._replace(listing=now.listing + others * plan.price(precise=True))
     return search.counted(counts)._replace(examination=now), new, wanted

@@ -51,7 +51,7 @@ def _with(search: Search, **changes: object) -> Search:
 
 def sample(setup: Setup, search: Search, x: Array, wanted: Array) -> tuple[Search, Point]:
     """A turn of values alone, at the points that are `wanted`."""
-    points = ranked(x, setup.evaluator.sample(x, wanted), wanted)
+    points = ranked(x, setup.problem.values(x, wanted), wanted)
     return search.counted(Counts(wanted.sum(), 0)).offered(points), points
 
 
@@ -88,10 +88,10 @@ def restart(setup: Setup, search: Search) -> Search:
 
 def descend(setup: Setup, search: Search) -> Search:
     """One trial in each running lane."""
-    (plan, space, goal, evaluator, _), xp = setup, namespace(search.best.x)
+    (plan, space, goal, problem, _), xp = setup, namespace(search.best.x)
     old, descent = search.exploration, search.exploration.lanes.descent
     wanted = affordable(old.lanes.running, plan.price(False), goal.max_evals - search.nfev)
-    new, counts = derivatives.evaluate(evaluator, plan, space, descent, wanted, precise=False)
+    new, counts = derivatives.evaluate(problem, plan, space, descent, wanted, precise=False)
     scales = _measured(old.scales, new, wanted)
 
     # Past the target, a descent need only be fine beside the margin that it has won.
@@ -137,7 +137,7 @@ def evolve(setup: Setup, search: Search) -> Search:
 def collect(setup: Setup, search: Search) -> Search:
     """Take in the descents that have ended."""
     space, old = setup.space, search.exploration
-    margin = search.margin(setup.plan.by_differences)
+    margin = search.margin(setup.plan.shape.by_differences)
     ended, (descent, parents, *_, age) = old.lanes.uncollected, old.lanes
     ends = only(ended, descent.point)
     evidence = weighed_evidence(

@@ -4,11 +4,12 @@
     REVIEW -> CHOOSE -> REFINE ... -> REFINED -> VERIFY ... -> RECORD -> REVIEW     to test minima
     REVIEW -> DONE
 
-`turns_of` gives a function for each phase, which takes one turn of it. `host.py` calls them in
-NumPy, and `compiled.py` in loops.
+`turns_of` gives a function for each phase, which takes one turn of it. An eager search calls
+them in NumPy, and `compiled.py` calls them in loops.
 
 The best point is tested before the search ends, and also once it has stood for as long as it took
 to find. So a search that is interrupted has the digits of its answer, and knows the noise level.
+With `verify=False` the phases of the test are left out.
 """
 
 from collections.abc import Callable
@@ -42,6 +43,7 @@ def begin(setup: Setup) -> Search:
     exploration, zero = exploring.begin(setup), xp.zeros((), "int32")
     nowhere, no = exploration.queued, zero > 0
     reserve = xp.minimum(RESERVE_SHARE * goal.max_evals, 2 * plan.usual_test * plan.lanes)
+    reserve = reserve if plan.verifies else zero
     head_start = HEAD_START * plan.price(precise=False) * plan.lanes**0.5 * _evolution_share(plan)
     agenda = Agenda(
         phase=xp.where(Task(space, goal).is_impossible, DONE, zero + RESTART),
@@ -76,7 +78,7 @@ def try_starts(setup: Setup, search: Search) -> Search:
 
 
 def _evolution_share(plan: Plan) -> float:
-    return FAVOUR**2 if plan.by_differences else 1
+    return FAVOUR**2 if plan.shape.by_differences else 1
 
 
 def _then(search: Search, phase: Array, **changes: Array) -> Search:
@@ -103,7 +105,7 @@ def _is_test_due(setup: Setup, search: Search) -> Array:
     has_stood = search.evidence.found_at <= search.nfev // 2
     crawls = (lanes.running & (lanes.age > plan.round_length)).any()
     due = has_stood | crawls
-    if plan.by_differences:
+    if plan.shape.by_differences:
         # A black box may be noisy, which the first test shows. But tests would take half a budget.
         due = (due | (search.verdict.ending == GOING)) & ~setup.goal.spends
     return due & (search.nfev >= search.agenda.next_test)
@@ -125,7 +127,7 @@ def _review(setup: Setup, search: Search) -> Search:
     untested = (ending == GOING) & (search.best.violation == 0)
     tests = untested & (closing | _is_test_due(setup, search))
     tests |= closing & examining.waiting(setup, search).any()
-    tests &= ~met & (left >= plan.price(precise=True))
+    tests &= ~met & (left >= plan.price(precise=True)) & plan.verifies
 
     # A point that meets the target needs no test, but its descent goes on to the end.
     descends = (now.lanes.running & goal.is_met_by(now.lanes.descent.point)).any()
@@ -193,10 +195,10 @@ def _record(setup: Setup, search: Search) -> Search:
 
 def turns_of(plan: Plan) -> dict[int, Callable[[Setup, Search], Search]]:
     """The phases that this plan has, in the order in which they follow each other."""
-    turns = {REVIEW: _review, CHOOSE: _choose}
-    if plan.refiner is not None:
-        turns |= {REFINE: _refine, REFINED: _refined}
-    turns |= {VERIFY: _verify, RECORD: _record}
+    turns = {REVIEW: _review}
+    if plan.verifies:
+        refining = {} if plan.refiner is None else {REFINE: _refine, REFINED: _refined}
+        turns |= {CHOOSE: _choose, **refining, VERIFY: _verify, RECORD: _record}
     if plan.evolves:
         turns |= {EVOLVE: _evolve}
     return turns | {RESTART: _restart, DESCEND: _descend}
@@ -222,15 +224,20 @@ def conclude(plan: Plan, task: Task, search: Search) -> Found:
     # A fault of the function holds for the points that have had no test too.
     last = search.verdict.ending
     verdict = xp.where((last == solver.BAD_GRADIENT) | (last == solver.NOISY), last, verdict)
-    listed = stored.tested & ~space.is_same(best.x, stored.x)
+    listed = (stored.tested | (not plan.verifies)) & ~space.is_same(best.x, stored.x)
     others = xp.where(listed, xp.maximum(stored.value, best.value), xp.inf)
     x = xp.concatenate([best.x[None], stored.x])
     values = xp.concatenate([xp.where(feasible, best.value, xp.inf)[None], others])
+    coarse = search.margin(plan.shape.by_differences)
+    met = is_same_minimum(space, search.evidence.record, best, coarse)
+    hits = xp.maximum(xp.where(met, search.evidence.hits, 0), verdict == solver.CONVERGED)
+    # Without a test, the best point is at rest if a descent has ended there.
+    untested = not plan.verifies and is_same_minimum(space, stored.points, best, coarse).any()
     keys = values
     if plan.shape.residuals:
         # Of equal fits, as when a sign is free, the guess says which is meant.
         distances = abs((x - space.x0) / space.unit).sum(-1)
-        equal = (values <= best.value + margin) & (verdict == solver.CONVERGED)
+        equal = (values <= best.value + margin) & ((verdict == solver.CONVERGED) | untested)
         nearest = xp.where(equal, distances, xp.inf).argmin()
         keys = xp.where(xp.arange(len(values)) == nearest, -xp.inf, values)
     order = xp.argsort(keys, stable=True)[: plan.max_minima]
@@ -243,13 +250,11 @@ def conclude(plan: Plan, task: Task, search: Search) -> Found:
         target=best.value <= goal.target,
         unbounded=verdict == solver.UNBOUNDED,
         # Differences that the values contradict show a kink, and no fault of the user's.
-        bad_gradient=(verdict == solver.BAD_GRADIENT) & (not plan.by_differences),
+        bad_gradient=(verdict == solver.BAD_GRADIENT) & (not plan.shape.by_differences),
         bad_step=(verdict == solver.STALLED) | (verdict == solver.BAD_GRADIENT),
+        untested=untested,
         converged=verdict == solver.CONVERGED,
         max_evals=True,
     )
-    coarse = search.margin(plan.by_differences)
-    met = is_same_minimum(space, search.evidence.record, best, coarse)
-    hits = xp.maximum(xp.where(met, search.evidence.hits, 0), verdict == solver.CONVERGED)
     counts = {"nit": search.turns, "nfev": search.nfev, "njev": search.njev, "n_hits": hits}
     return Found(x[order], values[order], counts, findings)

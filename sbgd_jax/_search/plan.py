@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from sbgd_jax._local.bfgs import BFGS
 from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
 from sbgd_jax._local.levenberg_marquardt import LevenbergMarquardt
 from sbgd_jax._local.mixed import Idle, Mixed
-from sbgd_jax._local.solver import Constraints, Evaluation, Solver
+from sbgd_jax._local.solver import Evaluation, Solver
 from sbgd_jax._local.sqp import SQP
+from sbgd_jax._problem.computation import Cost
+from sbgd_jax._problem.problem import Shape
 from sbgd_jax._search import evolution
-from sbgd_jax._swarm.objective import Cost
 
 # Costs are in additions, as in `Cost`. A turn in NumPy takes as long as this many.
 _TURN = 700_000
@@ -23,6 +24,8 @@ _COLUMN = 0.1  # Of a Jacobian, as a share of the cost of a value.
 _TURNS_TO_COMPILE = 12_000  # In NumPy, they take as long as compiling the loop.
 SECONDS_TO_COMPILE = 10
 _ALGEBRA_A_SECOND = 3e9  # On one core.
+_MOST_UNKNOWNS, _MOST_ENTRIES = 10_000, 10**9
+_FEWEST_STEPS = 4  # Two of a descent, the one that a deadline interrupts, and a fit's errors.
 _PRELUDE = 32  # Turns before that in any case, so that an interruption finds an answer.
 
 MOST_LANES = 32  # On a CPU.
@@ -46,59 +49,40 @@ LONGEST_WAIT, LEAST_PATIENCE = 5e9, 8000
 LONGEST_SEARCH = 8  # Times the patience, for a search that stops by itself.
 
 
-class Shape(NamedTuple):
-    """The sizes and dtypes of a problem."""
+def algebra_of(shape: Shape) -> float:
+    """The cost of a local solver's step, for one descent."""
+    if shape.is_dense:
+        return shape.dim**2 * (shape.dim + shape.constraints + shape.residuals / 2)
+    return _UPDATE * shape.dim * min(shape.dim, DENSE_UP_TO / 2)
 
-    dim: int
-    residuals: int  # 0 unless it is a fit.
-    constraints: int
-    dtype: Any
-    value_dtype: Any
-    masked: int = 0  # Of the residuals. They are 0, and do not count as data.
 
-    def blank_values(self, xp: Any, *batch: int) -> Evaluation:
-        """Zeros for the objective and the constraints."""
-        rows = (xp.zeros((*batch, self.constraints), self.dtype) for _ in Constraints._fields)
-        constraints = Constraints(*rows) if self.constraints else None
-        return Evaluation(xp.zeros(batch, self.value_dtype), constraints)
+def dense_seconds(shape: Shape) -> float:
+    """About how long a CPU takes for the dense algebra of one step."""
+    return shape.is_dense * algebra_of(shape) / _ALGEBRA_A_SECOND
 
-    def blank_derivatives(self, xp: Any, *batch: int) -> Evaluation:
-        """Zeros for those and their derivatives."""
 
-        def zeros(*shape: int) -> Any:
-            return xp.zeros((*batch, *shape), self.dtype)
-
-        return self.blank_values(xp, *batch)._replace(
-            gradient=zeros(self.dim),
-            factor=zeros(self.dim, self.dim + 1) if self.residuals else None,
-            jacobian=zeros(self.constraints, self.dim) if self.constraints else None,
+def check_size(shape: Shape, max_seconds: float | None) -> None:
+    """Refuse a fit or a constrained problem that dense algebra cannot hold, or not in time."""
+    rows = shape.residuals + shape.constraints
+    if not rows:
+        return
+    problem = f"{shape.dim:,} unknowns with {rows:,} residuals or constraints"
+    way_out = (
+        "Use global_minimize on the sum of squares, with any constraints as a penalty: it takes "
+        "any number of unknowns. If the model is linear, use numpy.linalg.lstsq."
+    )
+    if shape.dim > _MOST_UNKNOWNS or rows * shape.dim > _MOST_ENTRIES:
+        size = max(rows, shape.dim) * shape.dim * shape.dtype.itemsize / 1e9
+        raise ValueError(
+            f"{problem} need dense matrices of {size:,.1f} GB each. The limits are "
+            f"{_MOST_UNKNOWNS:,} unknowns and {_MOST_ENTRIES:,} entries of the Jacobian. {way_out}"
         )
-
-    def blank_batch(self, count: int, expanded: bool, by_differences: bool) -> Evaluation:
-        """In NumPy, for what an `Evaluator` gives. Differences in a fit need the residuals."""
-        if expanded:
-            return self.blank_derivatives(np, count)
-        blank = self.blank_values(np, count)
-        if not (by_differences and self.residuals):
-            return blank
-        return blank._replace(residuals=np.zeros((count, self.residuals), self.value_dtype))
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether each step solves a dense system: in a fit, and under constraints."""
-        return bool(self.residuals or self.constraints)
-
-    @property
-    def algebra(self) -> float:
-        """The cost of a local solver's step, for one descent."""
-        if self.is_dense:
-            return self.dim**2 * (self.dim + self.constraints + self.residuals / 2)
-        return _UPDATE * self.dim * min(self.dim, DENSE_UP_TO / 2)
-
-    @property
-    def dense_seconds(self) -> float:
-        """About how long a CPU takes for the dense algebra of one step."""
-        return self.is_dense * self.algebra / _ALGEBRA_A_SECOND
+    step = dense_seconds(shape)
+    if max_seconds is not None and step > max(max_seconds / _FEWEST_STEPS, 1):
+        raise ValueError(
+            f"{problem} take about {step:,.0f} s for each step, so max_seconds={max_seconds:g} "
+            f"cannot be kept. Allow {_FEWEST_STEPS * step:,.0f} s or more. Or: {way_out}"
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +95,7 @@ class Plan:
     samples: int  # Points in a batch of the evolution strategy.
     candidates: int  # For each start.
     evolves: bool
-    by_differences: bool  # Whether the objective has no gradient of its own.
+    verifies: bool  # Whether its minima are tested.
     speculates: bool  # Whether differences are taken before the value is known.
     differences: int  # The further values in an evaluation with derivatives.
     integers: tuple[bool, ...] | None  # Which coordinates are, if any.
@@ -122,7 +106,7 @@ class Plan:
 
     def price(self, precise: bool) -> int:
         """The most evaluations that a trial of a descent takes."""
-        if not self.by_differences:
+        if not self.shape.by_differences:
             return 1 + self.differences
         return 2 + self.differences if precise else 1 + self.shape.dim - self.n_integers
 
@@ -187,7 +171,6 @@ def choose(
     cost: Cost,
     max_minima: int,
     *,
-    by_differences: bool,
     bounded: bool,
     integers: tuple[bool, ...] | None,
     budget: int | None,
@@ -197,11 +180,12 @@ def choose(
     has_target: bool,
     width: int,
     is_quick: bool,
+    verifies: bool,
 ) -> Plan:
     """`budget` is `max_evals`, if that is known now. `width` counts workers or devices."""
     work = max(cost.work, _TURN) if cost.on_host else cost.work
     expanded = work * (1 + _COLUMN * shape.dim * (shape.is_dense and not cost.on_host))
-    step = expanded + shape.algebra
+    step = expanded + algebra_of(shape)
     if cost.on_host:  # Each call counts, and one descent learns from the last.
         lanes = _QUICK_LANES if is_quick else 1
     elif not on_cpu:
@@ -219,7 +203,9 @@ def choose(
     candidates = max(CANDIDATES, math.ceil(population / lanes))
     if width > 1:
         reals = shape.dim - sum(integers or ())
-        lanes = _widened(1 if cost.on_host else lanes, width, 1 + reals * by_differences, budget)
+        lanes = _widened(
+            1 if cost.on_host else lanes, width, 1 + reals * shape.by_differences, budget
+        )
     # For workers it is their time that counts, and a small population needs the fewest batches.
     has_workers = cost.on_host and width > 1
     samples = width * max(round(population / width), 1) if has_workers else lanes * candidates
@@ -244,7 +230,7 @@ def choose(
         samples=samples,
         candidates=candidates,
         evolves=not shape.is_dense,
-        by_differences=by_differences,
+        verifies=verifies,
         speculates=has_workers,
         differences=cost.differences,
         integers=integers,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 from sbgd_jax._local import verify
 from sbgd_jax._local.geometry import DIGITS, ROUNDINGS, is_near, precision
 from sbgd_jax._local.solver import GOING, Descent, Point
+from sbgd_jax._problem.problem import Problem
 from sbgd_jax._runtime.arrays import Array, barrier, finite_or_zero, namespace, select
 from sbgd_jax._search.derivatives import Counts
 from sbgd_jax._search.descents import Lanes, Run
-from sbgd_jax._search.evaluation import Evaluator
 from sbgd_jax._search.evolution import Strategy
 from sbgd_jax._search.minima import Archive, Evidence, best_of, is_better
 from sbgd_jax._search.plan import Plan
@@ -51,7 +51,7 @@ class Setup(NamedTuple):
     plan: Plan
     space: Space
     goal: Goal
-    evaluator: Evaluator
+    problem: Problem
     draws: Draws
 
 

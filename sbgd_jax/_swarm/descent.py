@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from sbgd_jax._local.geometry import Box
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.arrays import numpy_rules
-from sbgd_jax._swarm.objective import Box, FlatObjective
 from sbgd_jax._swarm.state import counted, movers
 
 Direction: TypeAlias = Literal["gradient", "random"] | optax.GradientTransformation
@@ -32,30 +33,28 @@ def next_key(data: jax.Array) -> tuple[jax.Array, jax.Array]:
     return use, jax.random.key_data(keep)
 
 
-def optimizer_memory(
-    direction: Direction, objective: FlatObjective, x: jax.Array
-) -> dict[str, Any]:
+def optimizer_memory(direction: Direction, objective: JaxProblem, x: jax.Array) -> dict[str, Any]:
     """The optax part of the memory of an agent that starts at x."""
     if isinstance(direction, str):
         return {}
     with numpy_rules():
-        return {"optimizer": direction.init(objective.tree.unflatten(x))}
+        return {"optimizer": direction.init(objective.layout.unflatten(x))}
 
 
 def optax_update(
     optimizer: optax.GradientTransformation,
-    objective: FlatObjective,
+    objective: JaxProblem,
     x: jax.Array,
     height: jax.Array,
     gradient: jax.Array,
     state: Any,
 ) -> tuple[jax.Array, Any, jax.Array]:
     """One agent's flat update, its new state, and the evaluations of optax's own line search."""
-    tree = objective.tree
+    layout = objective.layout
 
     # Our own derivative, so that forward-only objectives work in optax's line searches.
     @jax.custom_jvp
-    def value(objective: FlatObjective, point: jax.Array) -> jax.Array:
+    def value(objective: JaxProblem, point: jax.Array) -> jax.Array:
         return objective.value(objective.project(point)).astype(x.dtype)
 
     @value.defjvp
@@ -63,21 +62,21 @@ def optax_update(
         objective, point = primals
         return value(*primals), objective.gradient(objective.project(point)) @ tangents[1]
 
-    slope = tree.unflatten(gradient)
+    slope = layout.unflatten(gradient)
     # optax is not written for strict promotion.
     with numpy_rules():
         update, new_state = optax.with_extra_args_support(optimizer).update(
             slope,
             state,
-            tree.unflatten(x),
+            layout.unflatten(x),
             value=height.astype(x.dtype),
             grad=slope,
-            value_fn=lambda params: value(objective, tree.flatten(params)),
+            value_fn=lambda params: value(objective, layout.flatten(params)),
         )
     searches = optax.tree_utils.tree_get_all_with_path(new_state, "num_linesearch_steps")
     evaluations = sum((jnp.asarray(steps, jnp.int32) for _, steps in searches), jnp.int32(0))
     new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
-    return tree.flatten(update), new_state, evaluations
+    return layout.flatten(update), new_state, evaluations
 
 
 def _random_direction(key: jax.Array, gradient: jax.Array, relative_mass: jax.Array) -> jax.Array:
@@ -118,7 +117,7 @@ def blank_heading(direction: Direction, bounded: bool, swarm: Swarm) -> Heading:
 
 def aim(
     direction: Direction,
-    objective: FlatObjective,
+    objective: JaxProblem,
     x: jax.Array,
     height: jax.Array,
     relative_mass: jax.Array,

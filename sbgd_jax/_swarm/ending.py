@@ -1,20 +1,29 @@
-"""The test of each trial that came to rest: agents also rest where there is no minimum."""
+"""The test of each trial that came to rest, since agents also rest where there is no minimum.
 
+A trial's best point is one of the `Candidates`. `setup_of` says what `_local/verify.py` holds it
+to, from the scales of the trial's starts, and the test gives a `TestResult`. `judged` turns that
+into a status. For `minimize` the test's descent may also go on to the minimum, and `finished` then
+moves the swarm's leader there.
+
+The test runs in compiled code by `run_compiled`, or on the host by `run_in_numpy`.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._local import verify
-from sbgd_jax._local.geometry import precision
+from sbgd_jax._local.geometry import Box, precision
 from sbgd_jax._local.solver import BAD_GRADIENT, GOING, NOISY, STALLED, UNBOUNDED
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Findings, Status, decide, is_among
 from sbgd_jax._results.swarm import Swarm
-from sbgd_jax._runtime.arrays import namespace
+from sbgd_jax._runtime.arrays import Array, namespace
 from sbgd_jax._swarm.descent import Engine
-from sbgd_jax._swarm.iteration import Limits
-from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import best, leading, tally
 
 # A minimum within this share of the starts' reach is near; with a coarse stop rule, ten times it.
@@ -50,43 +59,27 @@ def origin_of(swarm: Swarm) -> Origin:
     return Origin(jnp.max(jnp.where(jnp.isfinite(both), both, -jnp.inf), axis=0), *best(swarm))
 
 
-def swarm_steps(max_steps: jax.Array) -> jax.Array:
-    """The iterations for a swarm whose descent is to be finished, which needs some of them."""
-    return jnp.where(max_steps >= 1000, max_steps - 100, max_steps)
+class Candidates(NamedTuple):
+    """The best points of trials that have ended, with what their test has to know."""
+
+    x: Array
+    height: Array
+    origin: Origin
+    tol: Array  # The method's `tol_residual`.
+    wanted: Array  # Which of them have come to rest, or are to be finished.
+    budget: Array = None  # The turns for going on to the minimum, if the descent is to be finished.
 
 
-def with_leader_at(swarm: Swarm, who: jax.Array, x: jax.Array, height: jax.Array) -> Swarm:
-    """The swarm, with the leader of some trials moved to a lower point."""
-    moves = who[None] & leading(swarm)
-    return swarm.replace(
-        positions=jnp.where(moves[..., None], x[None], swarm.positions),
-        heights=jnp.where(moves, height[None], swarm.heights),
-        record=jnp.where(who, jnp.minimum(height, swarm.record), swarm.record),
-    )
-
-
-def _unit(origin: Origin, x: jax.Array, tol: jax.Array, resumed: bool) -> jax.Array:
-    """Each coordinate's scale: how far the starts reach from the end."""
-    low, high = origin.box
-    reach, size = jnp.maximum(high - x, x - low), jnp.maximum(abs(origin.x), abs(x))
-    # One start spans no region, and a resumed swarm has forgotten its own.
-    usual = jnp.where(tol > 0, jnp.minimum(_TOLERANCES_IN_A_UNIT * tol, 1), 1)
-    if resumed:
-        return jnp.maximum(reach, usual)
-    largest = jnp.max(jnp.maximum(reach, size))
-    lone = jnp.maximum(reach, jnp.where(largest > 0, jnp.minimum(usual, largest), usual))
-    return jnp.where(low < high, reach, lone)
-
-
-class Question(NamedTuple):
-    """What a trial's test of a minimum is asked."""
+class TestSetup(NamedTuple):
+    """Where the test of a candidate begins, what it holds that to, and how long it may take."""
 
     standard: verify.Standard
-    x: jax.Array
-    height: jax.Array
-    turns: jax.Array  # The most that it may take while nothing is clearly lower,
-    further: jax.Array  # and once something is.
-    finishes: jax.Array  # Whether it then goes on to the minimum.
+    x: Array
+    height: Array
+    tol: Array
+    turns: Array  # The most that it may take while it has found nothing clearly lower.
+    further: Array  # The most once it has, if it goes on then.
+    finishes: Array  # Whether it goes on to the minimum.
 
     def begin(self) -> verify.Test:
         return verify.begin_unconstrained(self.standard, self.x, self.height)
@@ -97,75 +90,114 @@ class Question(NamedTuple):
         further = xp.where(self.finishes | huge, self.further, 0)
         return test.turns < xp.where(test.lower, further, self.turns)
 
-
-class Answer(NamedTuple):
-    """What it has found."""
-
-    ending: jax.Array
-    lower: jax.Array
-    coarse: jax.Array
-    x: jax.Array
-    height: jax.Array
-    turns: jax.Array
+    def result(self, last: verify.Test) -> "TestResult":
+        """From the last state of the test."""
+        # Would rounding hide the rise over the distance `tol`, if the minimum were a parabola's?
+        share = self.tol / (verify.FAR * self.standard.unit.max(-1))
+        rise = last.scale * (share**2).astype(last.scale.dtype)
+        coarse = (last.scale > 0) & (rise < precision(self.x, rise) * abs(self.height))
+        return TestResult(last.ending, last.lower, coarse, last.best.x, last.best.value, last.turns)
 
 
-class Rest(NamedTuple):
-    """Trials that have ended, as their test sees them."""
-
-    x: jax.Array
-    height: jax.Array
-    origin: Origin
-    tol: jax.Array
-    tested: jax.Array  # Which of them have come to rest, or are to be finished.
-    budget: jax.Array | None = None  # The turns for going on to the minimum, if that is wanted.
+class TestResult(NamedTuple):
+    ending: Array  # One of those in `_local/solver.py`.
+    lower: Array  # Whether it has found a point that is clearly lower.
+    coarse: Array  # Whether the objective's precision is coarser than `tol_residual`.
+    x: Array  # The lowest point that it has found.
+    height: Array
+    turns: Array
 
 
-def question_of(rest: Rest, resumed: bool, noise: float) -> Question:
-    """For one trial. With a budget the test asks for more. `noise` is relative, or 0."""
-    x, height, origin, tol, on, budget = rest
-    unit, length = _unit(origin, x, tol, resumed), verify.round_length(len(x))
-    near = jnp.clip(10 * tol, _NEAR * unit, 10 * _NEAR * unit)
-    gain, fine = jnp.full_like(height, jnp.inf), jnp.bool_(False)
-    further = jnp.int32(_FURTHER_ROUNDS * length)
+def blank_result(candidates: Candidates | TestSetup) -> TestResult:
+    """Zeros in the types of the results for such candidates."""
+    x, height = (np.zeros(part.shape, part.dtype) for part in (candidates.x, candidates.height))
+    count, flag = np.zeros(height.shape, np.int32), np.zeros(height.shape, bool)
+    return TestResult(count, flag, flag.copy(), x, height, count.copy())
+
+
+def setup_of(candidates: Candidates, resumed: bool, noise: float) -> TestSetup:
+    """For one trial or a batch. With a budget the test asks for more. `noise` is relative, or 0."""
+    (x, height, origin, tol, wanted, budget), xp = candidates, namespace(candidates.x)
+    unit, length = _unit(origin, x, tol[..., None], resumed), verify.round_length(x.shape[-1])
+    near = xp.clip(10 * tol[..., None], _NEAR * unit, 10 * _NEAR * unit)
+    gain, fine = xp.full_like(height, xp.inf), xp.bool_(False)
+    turns, further = (
+        xp.where(wanted, xp.int32(_ROUNDS * length), 0),
+        xp.int32(_FURTHER_ROUNDS * length),
+    )
     if budget is not None:
         fine = budget > 0
         # A swarm that has not moved sets no standard, and would chase a minimum at 0 to underflow.
-        way = jnp.maximum(abs(x - origin.x), precision(x) ** _LEAST_WAY * unit)
-        near = jnp.where(fine, jnp.minimum(near, _NEAR_IF_FINISHING * way), near)
-        gain = jnp.where(
-            fine & (height < origin.height), _GAIN_IF_FINISHING * (origin.height - height), gain
-        )
-        further = jnp.where(fine, budget, further)
+        way = xp.maximum(abs(x - origin.x), precision(x) ** _LEAST_WAY * unit)
+        near = xp.where(fine[..., None], xp.minimum(near, _NEAR_IF_FINISHING * way), near)
+        gained = origin.height - height
+        gain = xp.where(fine & (height < origin.height), _GAIN_IF_FINISHING * gained, gain)
+        further = xp.where(fine, budget, further)
     standard = verify.Standard(unit, origin.x, near, gain, _CLEAR_GAIN, precision=noise or None)
-    return Question(
-        standard, x, height, jnp.where(on, jnp.int32(_ROUNDS * length), 0), further, fine
-    )
+    return TestSetup(standard, x, height, tol, turns, further, fine)
 
 
-def answer_of(question: Question, last: verify.Test, tol: Any) -> Answer:
-    """From the last state of a trial's test."""
-    # Would rounding hide the rise over the distance `tol`, if the minimum were a parabola's?
-    share = tol / (verify.FAR * question.standard.unit.max())
-    rise = last.scale * (share**2).astype(last.scale.dtype)
-    coarse = (last.scale > 0) & (rise < precision(question.x, rise) * abs(question.height))
-    return Answer(last.ending, last.lower, coarse, last.best.x, last.best.value, last.turns)
+def _unit(origin: Origin, x: Array, tol: Array, resumed: bool) -> Array:
+    """Each coordinate's scale, which is how far the starts reach from the end."""
+    xp, (low, high) = namespace(x), origin.box
+    reach, size = xp.maximum(high - x, x - low), xp.maximum(abs(origin.x), abs(x))
+    # One start spans no region, and a resumed swarm has forgotten its own.
+    usual = xp.where(tol > 0, xp.minimum(_TOLERANCES_IN_A_UNIT * tol, 1), 1)
+    if resumed:
+        return xp.maximum(reach, usual)
+    largest = xp.maximum(reach, size).max(-1, keepdims=True)
+    lone = xp.maximum(reach, xp.where(largest > 0, xp.minimum(usual, largest), usual))
+    return xp.where(low < high, reach, lone)
 
 
-def answers(engine: Engine, rest: Rest, resumed: bool, noise: float) -> Answer:
-    """Test each trial that is to be `tested`."""
+def run_compiled(engine: Engine, candidates: Candidates, resumed: bool, noise: float) -> TestResult:
+    """Each trial's test is a loop of its own."""
 
-    def answer(objective: FlatObjective, one: Rest) -> Answer:
-        question = question_of(one, resumed, noise)
-        evaluate, standard = objective.value_and_gradient, question.standard
-        last = verify.run(evaluate, standard, objective.box, question.begin(), question.goes_on)
-        return answer_of(question, last, one.tol)
+    def test(objective: JaxProblem, one: Candidates) -> TestResult:
+        setup, evaluate = setup_of(one, resumed, noise), objective.value_and_gradient
+        return setup.result(
+            verify.run(evaluate, setup.standard, objective.box, setup.begin(), setup.goes_on)
+        )
 
-    return engine.map_trials(answer, (rest,))
+    return engine.map_trials(test, (candidates,))
 
 
-def _faults(found: Findings, rest: Rest, test: Answer) -> Findings:
+def run_in_numpy(
+    evaluate: verify.Evaluate,
+    box: Box,
+    setup: TestSetup,
+    alone: Callable[[TestSetup, verify.Test], verify.Test],
+) -> TestResult:
+    """The tests take their turns as one batch, from which each leaves when it ends.
+
+    The last one is taken to its end by `alone`, without a batch axis.
+    """
+
+    def part(tree: Any, rows: Array) -> Any:
+        return jax.tree.map(lambda leaf: leaf[rows] if np.ndim(leaf) else leaf, tree)
+
+    def store(rows: Array, ended: TestResult) -> None:
+        for whole, own in zip(results, ended, strict=True):
+            whole[rows] = own
+
+    test, places = setup.begin(), np.arange(len(setup.x))
+    results = blank_result(setup)
+    while True:
+        if not (goes_on := (test.ending == GOING) & setup.goes_on(test)).all():
+            store(places, setup.result(test))
+            places, setup, test = part((places, setup, test), np.flatnonzero(goes_on))
+        if len(places) <= 1:
+            break
+        test = verify.turn(evaluate, setup.standard, box, test)
+    if len(places):
+        setup, test = part((setup, test), 0)
+        store(places[0], setup.result(alone(setup, test)))
+    return results
+
+
+def _faults(found: Findings, candidates: Candidates, test: TestResult) -> Findings:
     """With what the test has found wrong. `bad_step` says that it could not tell."""
-    x, height, origin = rest[:3]
+    x, height, origin = candidates[:3]
     # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
     size = jnp.max(abs(origin.outward), axis=(1, 2), initial=1)
     diverged = (height > origin.height) & (jnp.max(abs(x), axis=1) > _DIVERGED * size)
@@ -173,7 +205,7 @@ def _faults(found: Findings, rest: Rest, test: Answer) -> Findings:
         noisy=test.ending == NOISY,
         unbounded=test.ending == UNBOUNDED,
         bad_gradient=test.ending == BAD_GRADIENT,
-        bad_step=(test.ending == STALLED) | (rest.tested & diverged),
+        bad_step=(test.ending == STALLED) | (candidates.wanted & diverged),
     )
 
 
@@ -182,31 +214,45 @@ def claims_rest(status: jax.Array) -> jax.Array:
     return is_among(status, (Status.CONVERGED, Status.PATIENCE))
 
 
-def judged(status: jax.Array, rest: Rest, test: Answer) -> jax.Array:
+def judged(status: jax.Array, candidates: Candidates, test: TestResult) -> jax.Array:
     """The statuses after a test that moves nothing."""
     converged = status == int(Status.CONVERGED)
     found = Findings(precision=test.coarse & converged, converged=converged, patience=True)
-    found = _faults(found, rest, test)
+    found = _faults(found, candidates, test)
     found = found._replace(bad_step=found.bad_step | test.lower)
     return jnp.where(claims_rest(status), decide(found), status)
 
 
-def to_finish(rest: Rest, swarm: Swarm, found: Findings, limits: Limits, price: int) -> Rest:
+def swarm_steps(max_steps: jax.Array) -> jax.Array:
+    """The iterations for a swarm whose descent is to be finished, which needs some of them."""
+    return jnp.where(max_steps >= 1000, max_steps - 100, max_steps)
+
+
+def to_finish(
+    candidates: Candidates, swarm: Swarm, found: Findings, limits: Limits, price: int
+) -> Candidates:
     """With the turns that each trial has left for its finish, at `price` values each."""
     steps = jnp.minimum(limits.max_steps[0] - swarm.nit, 10_000)
     budget = steps * min(max(len(swarm.alive), _TURNS_FOR_A_STEP), 10_000)
     if limits.max_evals is not None:
         budget = jnp.minimum(budget, (limits.max_evals[0] - swarm.nfev) // price)
-    return rest._replace(tested=rest.tested | (found.max_steps & (budget > 0)), budget=budget)
+    return candidates._replace(
+        wanted=candidates.wanted | (found.max_steps & (budget > 0)), budget=budget
+    )
 
 
 def finished(
-    swarm: Swarm, found: Findings, limits: Limits, price: int, rest: Rest, test: Answer
+    swarm: Swarm,
+    found: Findings,
+    limits: Limits,
+    price: int,
+    candidates: Candidates,
+    test: TestResult,
 ) -> tuple[Swarm, Findings]:
     """After a test that has gone on to the minimum. That counts as one more iteration."""
-    found, budget = _faults(found, rest, test), rest.budget
+    found, budget = _faults(found, candidates, test), candidates.budget
     assert budget is not None
-    takes = test.lower & (test.turns <= budget) & (test.height <= rest.height)
+    takes = test.lower & (test.turns <= budget) & (test.height <= candidates.height)
     takes &= test.ending <= STALLED
     spent, wanted = jnp.where(takes, test.turns, 0), tally(swarm.nfev, price * test.turns)
     swarm = with_leader_at(swarm, takes, test.x, test.height).replace(
@@ -214,7 +260,7 @@ def finished(
         nfev=tally(swarm.nfev, price * spent),
         njev=tally(swarm.njev, spent),
     )
-    passes = rest.tested & (~test.lower | (takes & (test.ending != GOING)))
+    passes = candidates.wanted & (~test.lower | (takes & (test.ending != GOING)))
     return swarm, found._replace(
         target=limits.target is not None and best(swarm)[1] <= limits.target[0],
         bad_step=found.bad_step & ((budget > 0) | ~test.lower),
@@ -223,4 +269,14 @@ def finished(
         patience=passes & found.patience,
         max_evals=limits.max_evals is not None and wanted >= limits.max_evals[0],
         max_steps=True,
+    )
+
+
+def with_leader_at(swarm: Swarm, who: jax.Array, x: jax.Array, height: jax.Array) -> Swarm:
+    """The swarm, with the leader of some trials moved to a lower point."""
+    moves = who[None] & leading(swarm)
+    return swarm.replace(
+        positions=jnp.where(moves[..., None], x[None], swarm.positions),
+        heights=jnp.where(moves, height[None], swarm.heights),
+        record=jnp.where(who, jnp.minimum(height, swarm.record), swarm.record),
     )

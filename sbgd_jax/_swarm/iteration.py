@@ -1,24 +1,16 @@
 """One iteration of any method for a block of trials, and the rules that stop them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._results.status import Findings, decide
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._swarm.descent import Engine
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.state import best, movers, running, tally
-
-
-class Limits(NamedTuple):
-    """The ends that the caller sets. One that is None costs nothing."""
-
-    max_steps: Any
-    max_evals: Any = None
-    patience: Any = None
-    target: Any = None
 
 
 def limits_reached(swarm: Swarm, limits: Limits, height: jax.Array) -> Findings:

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Status
 from sbgd_jax._results.swarm import STATE_VERSION, Swarm
 from sbgd_jax._swarm.descent import Engine
-from sbgd_jax._swarm.objective import FlatObjective
 
 _Range = tuple[str, Callable[[Any], Any]]
 POSITIVE: _Range = ("positive and finite", lambda v: (v > 0) & (v < np.inf))
@@ -84,7 +84,7 @@ class Method(abc.ABC):
     def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
         """Move the running trials once, and count the evaluations. Also says who stepped."""
 
-    def memory(self, objective: FlatObjective, positions: jax.Array) -> dict[str, Any]:
+    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, Any]:
         """What the agents of a new swarm at [N, d] keep between steps, besides a random key."""
         return {}
 
@@ -135,7 +135,7 @@ def pytree(cls: type[_M]) -> type[_M]:
 
 
 def new_swarm(
-    method: Method, objective: FlatObjective, positions: jax.Array, key: jax.Array | None
+    method: Method, objective: JaxProblem, positions: jax.Array, key: jax.Array | None
 ) -> Swarm:
     """One trial's swarm at positions [N, d], with its heights still to be evaluated."""
     n_agents = len(positions)
@@ -146,7 +146,7 @@ def new_swarm(
         memory["key"] = jax.random.bits(key, (n_agents, 2), jnp.uint32)
     return Swarm(
         positions=positions,
-        heights=jnp.full(n_agents, jnp.inf, objective.height_dtype),
+        heights=jnp.full(n_agents, jnp.inf, objective.shape.value_dtype),
         masses=jnp.full(n_agents, 1 / n_agents, positions.dtype),
         alive=jnp.ones(n_agents, bool),
         memory=memory,
@@ -155,7 +155,22 @@ def new_swarm(
         nfev=jnp.int32(n_agents),
         njev=jnp.int32(0),
         moved=jnp.zeros((), positions.dtype),
-        record=jnp.full((), jnp.inf, objective.height_dtype),
+        record=jnp.full((), jnp.inf, objective.shape.value_dtype),
         stalled=jnp.int32(0),
         version=jnp.int32(STATE_VERSION),
     )
+
+
+def checked_method(value: Any) -> Method:
+    """One method, with one value for each setting."""
+    if not isinstance(value, Method):
+        raise TypeError(
+            f"method must be SBGD(), BacktrackingGD() or Multistart(optimizer), got {value!r}."
+        )
+    for name in value.numbers():
+        if np.ndim(getattr(value, name)) != 0:
+            raise ValueError(
+                f"{name} must be one number, got shape {np.shape(getattr(value, name))}. "
+                "For many values use sbgd.sweep or jax.vmap."
+            )
+    return value

@@ -6,6 +6,7 @@ from functools import partial
 import jax
 from jax.tree_util import Partial
 
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._runtime.cpu import one_kernel
 from sbgd_jax._runtime.cpu.polynomials import by_polynomials
 from sbgd_jax._swarm.descent import Engine
@@ -13,7 +14,6 @@ from sbgd_jax._swarm.engine import schedule
 from sbgd_jax._swarm.engine.packed import PackedEngine
 from sbgd_jax._swarm.engine.serial import SerialEngine
 from sbgd_jax._swarm.engine.task import SwarmPlan, SwarmTask, of_trials
-from sbgd_jax._swarm.objective import FlatObjective
 
 # A callback for each step of each trial is slow beside one for a whole block.
 _MOST_TRIALS_TO_REPORT = 100
@@ -38,7 +38,7 @@ def is_serial(task: SwarmTask, plan: SwarmPlan) -> bool:
 
 def sizes_of(task: SwarmTask, plan: SwarmPlan, n_trials: int, n_agents: int) -> schedule.Sizes:
     """The schedule for some swarms."""
-    cost, dim = task.objective.cost, task.objective.tree.dim
+    cost, dim = task.objective.cost, task.objective.layout.dim
     if is_serial(task, plan):
         return schedule.serial_sizes(plan.schedule, cost, n_agents)
     return schedule.choose(plan.schedule, cost, n_trials, n_agents, dim)
@@ -65,7 +65,7 @@ def engine_of(
     return SerialEngine(jax.tree.map(lambda leaf: leaf[0], own), sizes)
 
 
-def with_polynomials(objective: FlatObjective, names: frozenset[str]) -> FlatObjective:
+def with_polynomials(objective: JaxProblem, names: frozenset[str]) -> JaxProblem:
     """For the functions of these names. The gradient is traced already, so custom rules stay."""
     if not names:
         return objective

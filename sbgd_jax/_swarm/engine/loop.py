@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._results.status import Findings, decide
 from sbgd_jax._results.swarm import History, Swarm
 from sbgd_jax._runtime import loops
@@ -14,7 +15,7 @@ from sbgd_jax._swarm.engine import schedule
 from sbgd_jax._swarm.engine.choices import engine_of, is_serial, sizes_of
 from sbgd_jax._swarm.engine.rows import pack, put, ranks, take, with_row
 from sbgd_jax._swarm.engine.task import SwarmPlan, SwarmTask, of_trials, per_trial
-from sbgd_jax._swarm.iteration import Limits, iterate
+from sbgd_jax._swarm.iteration import iterate
 from sbgd_jax._swarm.state import AGENT_FIELDS, best, count, flip, leading, lowest, pick, running
 
 # Iterations between refills of a block of several trials.

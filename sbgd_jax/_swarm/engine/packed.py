@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from sbgd_jax._local.geometry import clip
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime import loops
 from sbgd_jax._swarm.descent import Backtracking, Stepped, aim, blank_heading
@@ -17,14 +18,13 @@ from sbgd_jax._swarm.engine.rows import Queue, append, empty, pack, put, take
 from sbgd_jax._swarm.engine.schedule import Sizes, evenly
 from sbgd_jax._swarm.engine.task import of_trials, per_trial, shared
 from sbgd_jax._swarm.engine.tiles import Accepted, each, heights, line_of, try_ladder
-from sbgd_jax._swarm.objective import FlatObjective
 
 
 @dataclasses.dataclass(frozen=True)
 class PackedEngine:
     """The engine's side of `sbgd_jax._swarm.agents.Agents`, for a block of `trials` [B]."""
 
-    objective: FlatObjective
+    objective: JaxProblem
     trials: jax.Array
     n_trials: int
     sizes: Sizes
@@ -67,7 +67,7 @@ class PackedEngine:
         box, ladder, most = self.objective.box, self.sizes.ladder, how.most_tries
 
         # Many light agents accept the longest step, so it is tried alone, along with the gradient.
-        def begin(tile: FlatObjective, agent: Any, demand: jax.Array, step: jax.Array) -> Any:
+        def begin(tile: JaxProblem, agent: Any, demand: jax.Array, step: jax.Array) -> Any:
             heading = each(partial(aim, how.direction), tile, *agent)
             moves = jnp.isfinite(heading.slope)
             heading = heading._replace(uphill=jnp.where(moves[:, None], heading.uphill, 0))

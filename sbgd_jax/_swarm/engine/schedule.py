@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import jax
 
+from sbgd_jax._problem.computation import Cost
 from sbgd_jax._runtime.devices import platform_of
-from sbgd_jax._swarm.objective import Cost
 
 
 @dataclasses.dataclass(frozen=True)

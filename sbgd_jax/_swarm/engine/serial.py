@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import optimization_barrier as barrier
 
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime import loops
 from sbgd_jax._swarm.descent import (
@@ -27,7 +28,6 @@ from sbgd_jax._swarm.engine.rows import listed, row, take, with_row
 from sbgd_jax._swarm.engine.schedule import Sizes
 from sbgd_jax._swarm.engine.task import shared
 from sbgd_jax._swarm.engine.tiles import heights, line_of
-from sbgd_jax._swarm.objective import FlatObjective
 
 
 def _stored(results: Any, own: Any, slot: jax.Array) -> Any:
@@ -60,7 +60,7 @@ def _with_last_axis(tree: Any) -> Any:
 class SerialEngine:
     """The engine's side of `sbgd_jax._swarm.agents.Agents`, for a block of one trial."""
 
-    objective: FlatObjective  # The trial's own, with no leading axis.
+    objective: JaxProblem  # The trial's own, with no leading axis.
     sizes: Sizes
 
     may_merge = staticmethod(partial(kernels.may_merge, unroll=1))
@@ -101,7 +101,7 @@ class SerialEngine:
         extra = none if is_optimizer(how.direction) else None
         blank = Stepped(swarm.positions, swarm.heights, none, extra, swarm.memory)
 
-        def whole(objective: FlatObjective, agent: Any, demand: jax.Array) -> Stepped:
+        def whole(objective: JaxProblem, agent: Any, demand: jax.Array) -> Stepped:
             heading = barrier(aim(how.direction, objective, *agent))
             return search.go_on(agent[0], agent[1], demand, heading, None)
 
@@ -141,7 +141,7 @@ class SerialEngine:
 class _Search:
     """One agent's line search, with a ladder of step sizes as the vector axis."""
 
-    objective: FlatObjective
+    objective: JaxProblem
     step: jax.Array
     shares: jax.Array  # [L + 1], the powers of `shrink`.
     most: jax.Array

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Findings, Status, decide
 from sbgd_jax._results.swarm import History, Swarm
 from sbgd_jax._runtime.devices import memory
 from sbgd_jax._swarm import ending
-from sbgd_jax._swarm.ending import Answer, Origin, Question, Rest, origin_of, with_leader_at
+from sbgd_jax._swarm.ending import Candidates, Origin, TestResult, origin_of, with_leader_at
 from sbgd_jax._swarm.engine.choices import engine_of, polynomials_of
 from sbgd_jax._swarm.engine.loop import advance_all, limits_of, report, snapshot
 from sbgd_jax._swarm.engine.task import Ends, Starts, SwarmPlan, SwarmTask, of_trials, per_trial
 from sbgd_jax._swarm.engine.tiles import each
-from sbgd_jax._swarm.iteration import Limits, limits_reached
+from sbgd_jax._swarm.iteration import limits_reached
 from sbgd_jax._swarm.method import Method, new_swarm
-from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import best, flip, leading, running, tally
 
 
@@ -34,7 +34,7 @@ def draw(key: jax.Array, low: jax.Array, high: jax.Array, n_agents: int) -> jax.
     return jnp.clip((1 - share) * low[None] + share * high[None], low[None], high[None])
 
 
-def _first_swarm(method: Method, n_agents: int, objective: FlatObjective, starts: Starts) -> Swarm:
+def _first_swarm(method: Method, n_agents: int, objective: JaxProblem, starts: Starts) -> Swarm:
     """One trial's first swarm. Limits apply per call, so a resumed one counts from zero."""
     if starts.swarm is not None:
         zero = jnp.int32(0)
@@ -109,25 +109,12 @@ def advance(task: SwarmTask, plan: SwarmPlan, batch: Batch, turns: Any = None) -
     return batch._replace(swarms=flip(swarms), history=history), left
 
 
-def _rest(
-    task: SwarmTask,
-    plan: SwarmPlan,
-    trials: jax.Array,
-    origin: Origin,
-    x: jax.Array,
-    height: jax.Array,
-    tested: jax.Array,
-) -> Rest:
-    method = of_trials(task.method, trials, plan.n_trials)
-    return Rest(x, height, origin, method.tol_residual, tested)
-
-
 def _price(task: SwarmTask) -> int:
     """The values in a turn of the test."""
     return 1 + task.objective.cost.differences
 
 
-def _ended(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> tuple[Swarm, Findings, Limits, Rest]:
+def _ended(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> tuple[Swarm, Findings, Candidates]:
     """What is known of the trials before their test. One that still runs is `STOPPED`."""
     trials, swarms, _, origin = batch._replace(swarms=flip(batch.swarms))
     if plan.from_guess and not task.method.descends:
@@ -139,50 +126,59 @@ def _ended(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> tuple[Swarm, Findi
         converged=swarms.status == int(Status.CONVERGED),
         max_steps=not plan.pauses and found.max_steps,
     )
+    rests, tol = found.converged | found.patience, _tol_residual(task, plan, trials)
+    if not plan.finishes:
+        candidates = Candidates(*best(swarms), origin, tol, ending.claims_rest(decide(found)))
+        return swarms, found._replace(untested=not plan.verifies and rests), candidates
+    candidates = Candidates(*best(swarms), origin, tol, rests)
     limits = per_trial(task.limits, trials, plan.n_trials)
-    rest = _rest(task, plan, trials, origin, *best(swarms), found.converged | found.patience)
-    if plan.finishes:
-        rest = ending.to_finish(rest, swarms, found, limits, _price(task))
-    return swarms, found, limits, rest
+    return swarms, found, ending.to_finish(candidates, swarms, found, limits, _price(task))
 
 
-def lone_question(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> tuple[Question, jax.Array]:
-    """For a single trial whose test runs elsewhere; and its `tol_residual`."""
-    rest = jax.tree.map(lambda leaf: leaf[0], _ended(task, plan, batch)[3])
-    return ending.question_of(rest, task.starts.swarm is not None, plan.precision), rest.tol
+def _tol_residual(task: SwarmTask, plan: SwarmPlan, trials: jax.Array) -> jax.Array:
+    tol = of_trials(task.method, trials, plan.n_trials).tol_residual
+    return jnp.broadcast_to(tol, trials.shape)
 
 
-def _answers(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, rest: Rest) -> Answer:
+def candidates_of(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> Candidates:
+    """For a test that runs on the host. `conclude` then takes its results."""
+    return _ended(task, plan, batch)[2]
+
+
+def _compiled_tests(
+    task: SwarmTask, plan: SwarmPlan, trials: jax.Array, candidates: Candidates
+) -> TestResult:
     engine = engine_of(task, plan, trials, plan.n_agents)
-    return ending.answers(engine, rest, task.starts.swarm is not None, plan.precision)
-
-
-class Claims(NamedTuple):
-    """All that `tested` needs of concluded trials."""
-
-    trials: jax.Array
-    origin: Origin
-    x: jax.Array
-    height: jax.Array
-    status: jax.Array
+    return ending.run_compiled(engine, candidates, task.starts.swarm is not None, plan.noise)
 
 
 def tested(
-    task: SwarmTask, plan: SwarmPlan, claims: Claims, answer: Answer | None = None
+    task: SwarmTask,
+    plan: SwarmPlan,
+    trials: jax.Array,
+    origin: Origin,
+    ends: tuple[jax.Array, jax.Array],
+    status: jax.Array,
 ) -> jax.Array:
-    """The statuses after the test of the ends, for which an `answer` may be given."""
-    trials, origin, x, height, status = claims
-    rest = _rest(task, plan, trials, origin, x, height, ending.claims_rest(status))
-    return ending.judged(status, rest, answer or _answers(task, plan, trials, rest))
+    """The statuses of concluded trials with these `ends` (x, height), after a compiled test."""
+    tol = _tol_residual(task, plan, trials)
+    candidates = Candidates(*ends, origin, tol, ending.claims_rest(status))
+    return ending.judged(status, candidates, _compiled_tests(task, plan, trials, candidates))
 
 
-def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, answer: Answer | None = None) -> Ends:
-    """The ends. Unless the `plan` has their descents finished, they are yet to be `tested`."""
-    swarms, found, limits, rest = _ended(task, plan, batch)
+def conclude(
+    task: SwarmTask, plan: SwarmPlan, batch: Batch, tests: TestResult | None = None
+) -> Ends:
+    """The ends of the trials, with the results of their `tests` if the host has run those.
+
+    Otherwise a finish runs its test here, and any other trial is yet to be `tested`.
+    """
+    swarms, found, candidates = _ended(task, plan, batch)
     trials, history, steps = batch.trials, batch.history, swarms.nit
     if plan.finishes and plan.moves:
-        answer = answer or _answers(task, plan, trials, rest)
-        swarms, found = ending.finished(swarms, found, limits, _price(task), rest, answer)
+        tests = tests or _compiled_tests(task, plan, trials, candidates)
+        limits = per_trial(task.limits, trials, plan.n_trials)
+        swarms, found = ending.finished(swarms, found, limits, _price(task), candidates, tests)
     x, height = best(swarms)
     if polynomials_of(task, plan):  # The answer's height comes from the user's own function.
         engine = engine_of(task, plan, trials, plan.n_agents, exact=True)
@@ -198,6 +194,8 @@ def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, answer: Answer | No
     swarms = swarms.replace(status=decide(found))
     if plan.finishes:
         report(task, plan, trials, swarms.nit > steps, swarms)
+    elif tests is not None:
+        swarms = swarms.replace(status=ending.judged(swarms.status, candidates, tests))
     if history is not None:
         history = _hold_last(history, swarms)
 

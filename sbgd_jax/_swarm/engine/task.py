@@ -1,6 +1,6 @@
 """What the engine is given and what it returns.
 
-Every leaf of a `Problem` has a leading axis whose length divides the number of trials; equal runs
+Every leaf of a `SwarmTask` has a leading axis whose length divides the number of trials; equal runs
 of consecutive trials share an entry. So one data set serves all trials (length 1), each has its
 own, or, under a user's `vmap`, each experiment has its own, and nothing is copied.
 """
@@ -12,18 +12,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sbgd_jax._arguments.checks import Limits
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import History, Swarm
 from sbgd_jax._swarm.engine.rows import take
 from sbgd_jax._swarm.engine.schedule import Schedule
-from sbgd_jax._swarm.iteration import Limits
 from sbgd_jax._swarm.method import Method
-from sbgd_jax._swarm.objective import FlatObjective
 
 
 class Starts(NamedTuple):
     """Where trials begin: from a `swarm`, or at `positions`, with the rest drawn in `region`.
 
-    The entry points fill it with users' pytrees, and `flat_starts` turns those into the engine's.
+    The entry points fill it with users' pytrees, and `_calls/swarm_job.py` flattens those.
     """
 
     number: Any = 0  # The trial's; it is folded into the key.
@@ -37,7 +37,7 @@ class Starts(NamedTuple):
 class SwarmTask(NamedTuple):
     """The traced part of an experiment."""
 
-    objective: FlatObjective
+    objective: JaxProblem
     method: Method
     limits: Limits
     starts: Starts
@@ -58,10 +58,10 @@ class SwarmPlan:
     history_rows: int = 0
     moves: bool = True  # Whether any step is allowed. Without one, little has to be compiled.
     pauses: bool = False  # Whether trials that run out of steps count as still running.
-    from_guess: bool = False  # Whether the answer must be no worse than the best start.
+    from_guess: bool = False  # Whether it begins round a guess, and must end no worse than that.
     finishes: bool = False  # Whether a trial that rests short of a minimum goes on to it.
-    tests: bool = True  # Whether the ends are tested. If not, no status may be shown to anyone.
-    precision: float = 0.0  # The relative noise that was measured in the values, or 0.
+    verifies: bool = True  # Whether the ends are tested.
+    noise: float = 0.0  # The relative noise that was measured in the values, or 0.
     report: Callable[..., None] | None = None  # Called with (on, index, nit, nfev, x, fun).
 
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
+from sbgd_jax._local.geometry import Box
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._swarm.descent import Heading, Ray, landing, passes
-from sbgd_jax._swarm.objective import Box, FlatObjective
 
 
 # Without the barriers, XLA repeats the objective in each operation that reads its result.
@@ -22,7 +23,7 @@ def _fenced_gradient(both: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return value, jax.lax.optimization_barrier(gradient)
 
 
-def _unshared(tile: FlatObjective) -> tuple[FlatObjective, Any]:
+def _unshared(tile: JaxProblem) -> tuple[JaxProblem, Any]:
     value, both = (
         Partial(_fenced_value, tile.value),
         Partial(_fenced_gradient, tile.value_and_gradient),
@@ -32,7 +33,7 @@ def _unshared(tile: FlatObjective) -> tuple[FlatObjective, Any]:
     return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, tile), axes
 
 
-def each(function: Callable[..., Any], tile: FlatObjective, *rows: Any) -> Any:
+def each(function: Callable[..., Any], tile: JaxProblem, *rows: Any) -> Any:
     """`function(objective, *row)` for each agent; `rows` have leaves [T, ...] or [1, ...]."""
     objective, axes = _unshared(tile)
     size = max(map(len, jax.tree.leaves(rows)))
@@ -40,14 +41,14 @@ def each(function: Callable[..., Any], tile: FlatObjective, *rows: Any) -> Any:
     return jax.vmap(function, (axes, *[0] * len(rows)))(objective, *rows)
 
 
-def values(tile: FlatObjective, points: jax.Array) -> jax.Array:
+def values(tile: JaxProblem, points: jax.Array) -> jax.Array:
     """[L, T] values at points [d, L, T]. With the agents last, a CPU vectorises over them."""
     objective, axes = _unshared(tile)
     across = jax.vmap(lambda objective, x: objective.value(x), (axes, 1))
     return jax.vmap(across, (None, 1))(objective, points)
 
 
-def heights(tile: FlatObjective, points: jax.Array) -> jax.Array:
+def heights(tile: JaxProblem, points: jax.Array) -> jax.Array:
     """[T] heights at points [T, d]."""
     found = values(tile, points.T[:, None])[0]
     return jnp.where(jnp.isfinite(found), found, jnp.inf)
@@ -68,7 +69,7 @@ def line_of(box: Box, x: jax.Array, height: jax.Array, demand: jax.Array, headin
 
 
 def try_ladder(
-    tile: FlatObjective, line: Ray, steps: jax.Array, tried: jax.Array, most: jax.Array
+    tile: JaxProblem, line: Ray, steps: jax.Array, tried: jax.Array, most: jax.Array
 ) -> tuple[Accepted, jax.Array]:
     """Try consecutive step sizes [T, L] for a tile of agents, and say which agents are done."""
     ladder, steps = steps.shape[1], steps.T

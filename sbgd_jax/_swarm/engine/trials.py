@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
+from sbgd_jax._problem.computation import Cost
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.cpu.one_kernel import one_kernel
 from sbgd_jax._runtime.devices import gathered, on_each, row_sharding, with_row_sharding
-from sbgd_jax._swarm.ending import Answer, Origin
+from sbgd_jax._swarm.ending import Origin, TestResult
 from sbgd_jax._swarm.engine import schedule, stages
 from sbgd_jax._swarm.engine.choices import is_serial
 from sbgd_jax._swarm.engine.rows import put
-from sbgd_jax._swarm.engine.stages import Batch, Claims
+from sbgd_jax._swarm.engine.stages import Batch
 from sbgd_jax._swarm.engine.task import Ends, SwarmPlan, SwarmTask, shared
-from sbgd_jax._swarm.objective import Cost
 
 
 def solve(task: SwarmTask, plan: SwarmPlan) -> Ends:
@@ -120,34 +120,28 @@ def advance(task: SwarmTask, plan: SwarmPlan, batch: Batch, turns: jax.Array) ->
 
 
 def _tested(
-    task: SwarmTask,
-    plan: SwarmPlan,
-    trials: jax.Array,
-    origin: Origin,
-    ends: Ends,
-    answer: Any = None,
+    task: SwarmTask, plan: SwarmPlan, trials: jax.Array, origin: Origin, ends: Ends
 ) -> Ends:
     """This is a kernel of its own, so that XLA drops it for a caller who reads no status."""
-    if plan.finishes or not (plan.moves and plan.tests):
+    if plan.finishes or not (plan.moves and plan.verifies):
         return ends
 
-    def stage(task: SwarmTask, claims: Claims, _: None) -> Any:
-        return stages.tested(task, plan, claims, answer), None
+    def stage(task: SwarmTask, rows: Any, _: None) -> tuple[jax.Array, None]:
+        return stages.tested(task, plan, *rows), None
 
     best, swarms, history = ends
-    claims = Claims(trials, origin, *best, swarms.status)
-    status = stage(task, claims, None)[0] if answer else _in_turn(stage, task, plan, claims)
+    status = _in_turn(stage, task, plan, (trials, origin, best, swarms.status))
     return best, swarms.replace(status=status), history
 
 
-def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, answer: Answer | None = None) -> Ends:
-    """Test the ends, unless a lone trial's `answer` is given, and give each trial its status."""
+def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, tests: TestResult | None) -> Ends:
+    """Give each trial its status. The ends are tested here, unless the host has run the `tests`."""
 
-    def stage(task: SwarmTask, batch: Batch, _: None) -> Any:
-        return stages.conclude(task, plan, batch, answer), None
+    def stage(task: SwarmTask, rows: Any, _: None) -> tuple[Ends, None]:
+        return stages.conclude(task, plan, *rows), None
 
-    ends = stage(task, batch, None)[0] if answer else _in_turn(stage, task, plan, batch)
-    return _tested(task, plan, batch.trials, batch.origin, ends, answer)
+    ends = _in_turn(stage, task, plan, (batch, tests))
+    return ends if tests else _tested(task, plan, batch.trials, batch.origin, ends)
 
 
 def size_of(plan: SwarmPlan, cost: Cost, dim: int, n_trials: int) -> int:
@@ -169,7 +163,7 @@ def solve_range(task: SwarmTask, plan: SwarmPlan, first: jax.Array, n_trials: in
         return _tested(task, plan, jnp.minimum(trials, plan.n_trials - 1), origin, ends)
 
     end = jnp.minimum(first + n_trials, plan.n_trials)
-    size = size_of(plan, task.objective.cost, task.objective.tree.dim, n_trials)
+    size = size_of(plan, task.objective.cost, task.objective.layout.dim, n_trials)
     rows = jnp.arange(size, dtype=jnp.int32)
     if size == n_trials:
         return whole(task, first + rows, end)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._swarm.descent import Engine, is_optimizer, optax_update, optimizer_memory
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Method, choice, number, pytree
-from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import counted, movers
 
 
@@ -46,7 +46,7 @@ class Multistart(Method):
 
     def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
         def move(
-            objective: FlatObjective, x: jax.Array, height: jax.Array, scale: jax.Array, state: Any
+            objective: JaxProblem, x: jax.Array, height: jax.Array, scale: jax.Array, state: Any
         ) -> Any:
             gradient = objective.gradient(x)
             update, state, extra = optax_update(
@@ -75,7 +75,7 @@ class Multistart(Method):
         evaluations = steps.astype(jnp.int32) + extra
         return counted(swarm, evaluations, evaluations), steps & ~waits
 
-    def memory(self, objective: FlatObjective, positions: jax.Array) -> dict[str, Any]:
+    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, Any]:
         return jax.vmap(lambda x: optimizer_memory(self.optimizer, objective, x))(positions)
 
     def may_speed_up(self, swarm: Swarm) -> bool:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime import loops
 from sbgd_jax._swarm.descent import (
@@ -20,7 +21,6 @@ from sbgd_jax._swarm.descent import (
     optimizer_memory,
 )
 from sbgd_jax._swarm.method import FRACTION, POSITIVE, TOLERANCE, Method, choice, number, pytree
-from sbgd_jax._swarm.objective import FlatObjective
 from sbgd_jax._swarm.state import best, count, indices, leading, lowest, pick, running, tally
 
 
@@ -102,7 +102,7 @@ class SBGD(Method):
         swarm = _merge(engine, swarm, jnp.asarray(self.tol_merge))
         return _respawn(engine, swarm, self.direction) if self.respawn else swarm, stepped
 
-    def memory(self, objective: FlatObjective, positions: jax.Array) -> dict[str, Any]:
+    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, Any]:
         memory = jax.vmap(lambda x: optimizer_memory(self.direction, objective, x))(positions)
         return {**memory, "reach": _reach(positions)} if self.respawn else memory
 
@@ -218,7 +218,7 @@ def _reach(positions: jax.Array) -> jax.Array:
 def _respawn(engine: Engine, swarm: Swarm, direction: Direction) -> Swarm:
     """Redraw the dead round the leader, which hands each of them 1 / N of its mass."""
 
-    def redraw(objective: FlatObjective, centre: jax.Array, memory: dict[str, Any]) -> Any:
+    def redraw(objective: JaxProblem, centre: jax.Array, memory: dict[str, Any]) -> Any:
         key, kept = next_key(memory["key"])
         offset = jax.random.uniform(key, centre.shape, centre.dtype, -1, 1) * memory["reach"]
         x = objective.project(centre + offset)

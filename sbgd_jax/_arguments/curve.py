@@ -1,0 +1,222 @@
+"""The arguments of SciPy's `curve_fit`, as residuals. Its errors keep their types and key words."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbgd_jax._arguments.bounds import Bounds
+from sbgd_jax._arguments.checks import require
+from sbgd_jax._arguments.domain import spread_of_a_fit
+from sbgd_jax._arguments.functions import Function, Role
+from sbgd_jax._arguments.masks import as_nan, marks_of
+from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
+
+_FAR_FROM_0 = 10  # Times their range.
+
+
+class Data(NamedTuple):
+    """The residuals are `whitening @ (weights * (model - y))`, and either factor may be None."""
+
+    x: Any
+    y: Any
+    weights: Any
+    whitening: Any
+
+
+def _floats(values: Any, name: str) -> Any:
+    """In NumPy if they are known. A masked number is NaN."""
+    if not is_concrete(values):
+        values = jnp.asarray(values)
+    elif not np.ma.isMaskedArray(values):
+        values = np.asarray(values)
+    if np.iscomplexobj(values):
+        raise TypeError(f"{name} must be real. sbgd.least_squares takes complex residuals.")
+    if not is_concrete(values):
+        return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
+    return as_nan(values.astype(float))
+
+
+def predictors(xdata: Any) -> Any:
+    """As in SciPy, what is no array or sequence of them goes to the model as it is."""
+    if not isinstance(xdata, list | tuple | np.ndarray | jax.Array):
+        return xdata
+    is_ragged = isinstance(xdata, list | tuple) and len(set(map(np.shape, xdata))) > 1
+    return tuple(map(predictors, xdata)) if is_ragged else _floats(xdata, "xdata")
+
+
+def _table(x: Any, y: Any) -> np.ndarray | None:
+    """[k, points], the numbers of the predictors, if they go point by point with y."""
+    try:
+        table = np.asarray(x, float)
+    except (TypeError, ValueError):
+        return None
+    table = table.T if hasattr(x, "iloc") else table
+    fits = y.ndim and y.size and table.shape[-y.ndim :] == y.shape
+    return table.reshape(-1, y.size) if fits else None
+
+
+def _gaps(x: Any, y: Any) -> np.ndarray:
+    """[points], those that have a NaN."""
+    table = _table(x, y)
+    return np.isnan(y).ravel() | (table is not None and np.isnan(table).any(0))
+
+
+def _without(gaps: np.ndarray, x: Any, y: Any, sigma: Any) -> tuple[Any, Any, Any]:
+    if not gaps.any():
+        return x, y, sigma
+    if _table(x, y) is None:
+        raise ValueError("To omit points, xdata must be an array that ends in the shape of ydata.")
+    if sigma is not None and sigma.size == y.size:
+        sigma = sigma.ravel()[~gaps]
+    elif sigma is not None and sigma.shape == (y.size, y.size):
+        sigma = sigma[~gaps][:, ~gaps]
+    x = x.iloc[~gaps] if hasattr(x, "iloc") else np.asarray(x)[..., ~gaps.reshape(y.shape)]
+    return x, y.ravel()[~gaps], sigma
+
+
+def _factors(sigma: Any, y: Any) -> tuple[Any, Any]:
+    """The weights and the whitening of `Data`."""
+    if sigma is None:
+        return None, None
+    xp = numpy_unless_jax(sigma)
+    if sigma.size == 1 or sigma.shape in (y.shape, (y.size,)):
+        require(lambda s: abs(s) > 0, "`sigma` must not be 0 or NaN, got {}.", sigma)
+        return 1 / sigma.reshape(() if sigma.size == 1 else y.shape), None
+    if sigma.shape != (y.size, y.size):
+        raise ValueError(f"`sigma` has incorrect shape: {sigma.shape}, for ydata of {y.shape}.")
+    try:
+        return None, xp.linalg.inv(xp.linalg.cholesky(sigma))
+    except np.linalg.LinAlgError as error:
+        raise ValueError("`sigma` must be positive definite.") from error
+
+
+def checked_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any) -> Data:
+    if nan_policy == "propagate":
+        raise ValueError("`nan_policy='propagate'` is not supported by this function.")
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError(
+            f"nan_policy must be one of {{None, 'raise', 'omit'}}, got {nan_policy!r}."
+        )
+    x, y = predictors(xdata), _floats(ydata, "ydata")
+    sigma = None if sigma is None else _floats(sigma, "sigma")
+    rows = xdata if isinstance(xdata, list | tuple) else ()
+    is_masked = any(map(np.ma.is_masked, [ydata, xdata, *rows]))
+    omits = nan_policy == "omit" and not check_finite
+    if (is_masked or omits) and not is_concrete((x, y, sigma)):
+        raise ValueError("Leaving points out changes the shapes, so the data cannot be traced.")
+    if is_masked:
+        x, y, sigma = _without(_gaps(marks_of(xdata), np.array(marks_of(ydata))), x, y, sigma)
+    if omits:
+        x, y, sigma = _without(_gaps(x, y), x, y, sigma)
+    if not y.size:
+        raise ValueError("`ydata` must not be empty!")
+    for name, values in {"xdata": _table(x, y) if hasattr(x, "iloc") else x, "ydata": y}.items():
+        way_out = "Pass nan_policy='omit' to leave out points with NaN."
+        if not isinstance(values, np.ndarray):
+            continue
+        if check_finite or (check_finite is None and nan_policy is None):
+            require(np.isfinite, f"{name} must not contain infs or NaNs. {way_out}", values)
+        elif nan_policy == "raise":
+            require(lambda v: ~np.isnan(v), f"The input contains nan values in {name}.", values)
+    return Data(x, y, *_factors(sigma, y))
+
+
+def parameter_names(model: Callable[..., Any], count: int | None) -> tuple[str, ...]:
+    """Those after the first in its signature. With no `count`, there are as many parameters."""
+    try:
+        listed = inspect.signature(model).parameters.values()
+        names = [one.name for one in listed if one.kind <= one.POSITIONAL_OR_KEYWORD][1:]
+    except (TypeError, ValueError):
+        names = []
+    if count is None and not names:
+        raise ValueError("Unable to determine number of fit parameters. Give p0.")
+    return tuple(names[n] if n < len(names) else f"p[{n}]" for n in range(count or len(names)))
+
+
+def first_guess(p0: Any, names: tuple[str, ...], box: Bounds) -> Any:
+    """SciPy's default is 1, or else the middle of the bounds, or 1 inside the only one."""
+    (lower, upper), xp = box, numpy_unless_jax(box)
+    require(np.less_equal, "Each lower bound must not be above its upper one: {} > {}.", *box)
+    if p0 is not None:
+        require(np.isfinite, "p0 must be finite, got {}.", p0)
+        message = "Initial guess is outside of provided bounds: p0 has {}, for {} to {}."
+        require(lambda p, low, high: (low <= p) & (p <= high), message, p0, lower, upper)
+        return p0
+    has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
+    lower, upper = xp.where(has_lower, lower, 0), xp.where(has_upper, upper, 0)
+    return xp.where(has_upper, xp.where(has_lower, (lower + upper) / 2, upper - 1), lower + 1)
+
+
+def spread_of(guess: Any, box: Bounds, data: Data) -> Any:
+    """A guess that lies among predictors far from 0, such as dates, is taken for a position.
+
+    Its size then says nothing of its scale, and the range of those predictors does.
+    """
+    spread = spread_of_a_fit(guess, box)
+    if not is_concrete(data.x) or (table := _table(data.x, data.y)) is None:
+        return spread
+    xp, widths = numpy_unless_jax(guess, spread), np.ptp(table, axis=1)
+    for least, width in zip(table.min(1).tolist(), widths.tolist(), strict=True):
+        if 0 < _FAR_FROM_0 * width < abs(least) < np.inf:
+            among = (least - width <= guess) & (guess <= least + 2 * width)
+            is_open = xp.isinf(box.lb) | xp.isinf(box.ub)
+            spread = xp.where(among & is_open, width, spread)
+    return spread
+
+
+def checked_guess(p0: Any) -> Any:
+    if p0 is None:
+        return None
+    p0 = _floats(p0 if hasattr(p0, "shape") or np.isscalar(p0) else list(p0), "p0").ravel()
+    if not p0.size:
+        raise ValueError("p0 holds no numbers.")
+    return p0
+
+
+def _weighted(rows: Any, weights: Any, whitening: Any) -> Any:
+    """For a row of numbers at each point of the data."""
+    if weights is not None:
+        rows = rows * weights.reshape(-1, 1).astype(rows.dtype)
+    if whitening is None:
+        return rows
+    if isinstance(rows, np.ndarray) and isinstance(whitening, np.ndarray):
+        return whitening @ rows
+    return jnp.matmul(whitening.astype(rows.dtype), rows, precision="highest")
+
+
+def values_of(model: Callable[..., Any], p: Any, x: Any) -> Any:
+    values = model(x, *p)
+    return np.asanyarray(values) if is_concrete(values) else jnp.asarray(values)
+
+
+def _residuals(model: Callable[..., Any], p: Any, x: Any, y: Any, *factors: Any) -> Any:
+    values = values_of(model, p, x)
+    if values.shape != y.shape and 1 not in (values.size, y.size):
+        raise ValueError(f"f returns shape {values.shape}, and ydata has shape {y.shape}.")
+    return _weighted((values.ravel() - y.ravel())[:, None], *factors)[:, 0]
+
+
+def _jacobian(jac: Callable[..., Any], by_columns: bool, p: Any, x: Any, _: Any, *rest: Any) -> Any:
+    rows = np.asarray(jac(x, *p), float)
+    rows = rows.T if by_columns else rows
+    if rows.shape[-1:] != p.shape and len(p) > 1:
+        raise ValueError(f"jac must return a column for each parameter, got shape {rows.shape}.")
+    return _weighted(rows.reshape(-1, len(p)), *rest)
+
+
+def weighted_residuals(
+    model: Callable[..., Any], jac: Any, by_columns: bool, data: Data
+) -> Function:
+    """The residuals of a model, as a function of its parameters."""
+    jac = partial(_jacobian, jac, by_columns) if callable(jac) else None
+    return of_a_model(partial(_residuals, model), tuple(data))._replace(jac=jac)
+
+
+def of_a_model(fun: Callable[..., Any], args: tuple[Any, ...]) -> Function:
+    """A function of the parameters that calls the model, which is more often NumPy's than not."""
+    return Function("f", Role.RESIDUALS, fun, args, may_be_numpy=True, is_numpy_usual=True)

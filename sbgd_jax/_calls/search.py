@@ -1,0 +1,223 @@
+"""The one way from `global_minimize` and the fits to the search: check, pose, plan, and run."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from chex import ArrayTree
+
+from sbgd_jax._arguments.checks import (
+    checked_callback,
+    checked_flag,
+    checked_host_options,
+    checked_key,
+    checked_limits,
+    require,
+    size,
+)
+from sbgd_jax._arguments.constraints import checked_constraints
+from sbgd_jax._arguments.domain import Domain, checked_domain, checked_starts, spread_of_a_fit
+from sbgd_jax._arguments.functions import Function, Role
+from sbgd_jax._arguments.points import Layout
+from sbgd_jax._calls.search_job import Outcome, SearchCall, SearchJob, search_whole, unused_row
+from sbgd_jax._problem.audits.arguments import warn_of_arguments
+from sbgd_jax._problem.audits.traces import solved_faithfully
+from sbgd_jax._problem.computation import Cost
+from sbgd_jax._problem.host import HostProblem
+from sbgd_jax._problem.numpy.calls import any_wrong_jac, noise_in
+from sbgd_jax._problem.problem import Shape
+from sbgd_jax._problem.tracing import trace
+from sbgd_jax._results.results import Progress
+from sbgd_jax._runtime.arrays import Array, as_constant, is_concrete, numpy_unless_jax
+from sbgd_jax._runtime.context import Context
+from sbgd_jax._runtime.devices import chosen_devices, home_of, moved_to, platform_of
+from sbgd_jax._runtime.driver import Watch, drive
+from sbgd_jax._runtime.programs import Static
+from sbgd_jax._search import plan as planning
+from sbgd_jax._search.space import new_space, spans_decades
+from sbgd_jax._search.state import NO_LIMIT, Goal, Task
+
+_SHORT_SEARCH = 20_000  # Evaluations. A limit that need not be reached promises no more.
+
+
+class SearchOptions(NamedTuple):
+    """The options as the user gave them. `global_minimize` and `least_squares` describe them."""
+
+    key: Array = 0
+    spread: Any = None
+    bounds: Any = None
+    max_evals: Array = None
+    target: Array = None
+    max_minima: int = 8
+    exchange: bool = True
+    max_seconds: float | None = None
+    callback: Callable[[Progress], object] | None = None
+    progress: bool | None = None
+    starts: Any = None
+    constraints: Any = ()
+    integrality: Any = None
+    devices: Any = None
+    verify: bool = True
+    absolute_sigma: bool = False
+    # The entry points set these two.
+    is_quick: bool = False  # Whether a NumPy function is taken to be a mere formula.
+    spends: bool = True  # Whether a limit is there to be reached.
+
+
+class Searched(NamedTuple):
+    """What a search gives its entry point."""
+
+    result: Any  # A `GlobalResult`, or for residuals a `FitResult`.
+    finite_covariance: Array  # A fit's, without the marks for errors that are not finite.
+    objective: Function  # As it has run: in JAX, or in NumPy.
+
+    @property
+    def x(self) -> ArrayTree:
+        return self.result.x
+
+
+def search(context: Context, objective: Function, x0: Any, options: SearchOptions) -> Searched:
+    began = time.perf_counter()
+    functions, domain = checked_problem(context, objective, x0, options)
+    options = _checked_options(context, options, domain.layout)
+
+    def solve(chosen: list[Function]) -> Searched:
+        warn_of_arguments(chosen, domain, context)
+        if context.eager:
+            return Searched(*_eagerly(context, chosen, domain, options, began), chosen[0])
+        return Searched(*_under_trace(context, chosen, domain, options), chosen[0])
+
+    return solved_faithfully(solve, functions, domain, context)
+
+
+def checked_problem(
+    context: Context, objective: Function, x0: Any, options: SearchOptions
+) -> tuple[list[Function], Domain]:
+    """The objective with the constraints after it, and their domain."""
+    domain = checked_domain(context, x0, options.spread, options.bounds, options.integrality)
+    if objective.role is Role.RESIDUALS and domain.spread is None:
+        domain = domain._replace(spread=spread_of_a_fit(domain.x0, domain.bounds))
+    return [objective, *checked_constraints(options.constraints, domain.layout, context)], domain
+
+
+def _checked_options(context: Context, given: SearchOptions, layout: Layout) -> SearchOptions:
+    limits = checked_limits(0, given.max_evals, None, given.target)
+    return given._replace(
+        key=checked_key(given.key),
+        max_evals=limits.max_evals,
+        target=limits.target,
+        max_minima=size(given.max_minima, "max_minima"),
+        max_seconds=checked_host_options(
+            context.eager, given.max_seconds, given.callback, given.progress
+        ),
+        callback=checked_callback(given.callback),
+        starts=checked_starts(given.starts, layout),
+        devices=() if given.devices is None else chosen_devices(given.devices),
+        verify=checked_flag(given.verify, "verify"),
+    )
+
+
+def _eagerly(
+    context: Context,
+    functions: list[Function],
+    domain: Domain,
+    options: SearchOptions,
+    began: float,
+) -> Outcome:
+    problem = HostProblem.of(functions, domain, context, options.devices)
+    # The step that the deadline interrupts, and then a fit's errors, have to end in time too.
+    seconds = (options.max_seconds or math.inf) - 2 * planning.dense_seconds(problem.shape)
+    watch = Watch(options.progress, options.callback, began + seconds)
+    with jax.default_device(home_of((problem.compiled and problem.compiled.trace, domain.x0))):
+        call = _planned(context, domain, options, problem.shape, problem.cost, problem.width)
+        return drive(SearchJob(call, problem, context, watch), context, watch)
+
+
+def _under_trace(
+    context: Context, functions: list[Function], domain: Domain, options: SearchOptions
+) -> Outcome:
+    inputs = domain, options.starts, options.max_evals, options.target, options.key
+    traced, calls = trace(functions, domain, context, inputs)
+    width = max(len(options.devices), 1)
+    call = _planned(context, domain, options, traced.shape.value, traced.cost, width)
+    any_wrong_jac(calls)  # It is tried at the first guess, since no warning can come later.
+    how = Static((noise_in(calls), options.devices))
+    return context.run(search_whole, *moved_to(options.devices, (call, traced, domain.bounds)), how)
+
+
+def _planned(
+    context: Context, domain: Domain, options: SearchOptions, shape: Shape, cost: Cost, width: int
+) -> SearchCall:
+    """`width` counts the workers or the devices."""
+    max_evals, max_seconds = options.max_evals, options.max_seconds
+    if len(options.devices) > 1 and cost.on_host:
+        raise ValueError("devices is for JAX code. For NumPy code, use from_numpy(workers=).")
+    planning.check_size(shape, max_seconds)
+    if max_evals is not None:
+        price = f"a gradient by differences takes {1 + cost.differences} values"
+        message = f"max_evals={{:.0f}} is too few: {price}."
+        require(lambda most: most > cost.differences, message, max_evals)
+    limited = max_evals is not None or max_seconds is not None
+    budget = max_evals if is_concrete(max_evals) else None
+    if budget is not None and not options.spends:
+        budget = min(budget, _SHORT_SEARCH)
+    plan = planning.choose(
+        shape,
+        cost,
+        options.max_minima,
+        bounded=domain.bounds is not None,
+        integers=None if domain.integers is None else tuple(domain.integers.tolist()),
+        budget=budget,
+        seconds=max_seconds if options.spends else None,
+        on_cpu=platform_of() == "cpu",
+        eager=context.eager,
+        width=width,
+        is_quick=options.is_quick,
+        has_target=options.target is not None,
+        verifies=options.verify,
+    )
+    most = max_evals if limited else min(plan.most_evals, NO_LIMIT)
+    options = options._replace(max_evals=most, spends=limited and options.spends)
+    task, absolute = _task_of(domain, options, shape), Static(bool(options.absolute_sigma))
+    return SearchCall(
+        task, options.key, domain.layout, Static(plan), absolute, Static(unused_row())
+    )
+
+
+def _task_of(domain: Domain, options: SearchOptions, shape: Shape) -> Task:
+    """Where to search, and up to which limits. Values that are known stay in NumPy."""
+    given = domain._replace(integers=None), options.starts, options.max_evals, options.target
+    integers, (domain, starts, max_evals, target) = (
+        domain.integers,
+        jax.tree.map(as_constant, given),
+    )
+    spreads = jax.tree.leaves(domain.spread)
+    if spreads and is_concrete(spreads) and not any(map(np.any, spreads)):
+        raise ValueError("spread is 0 in every coordinate, which leaves nowhere to search.")
+    xp, box, region = numpy_unless_jax(domain, starts), domain.box, domain.start_region()
+    x0, low, high = region
+    space = new_space(x0, low, high, box, _may_span_decades(region, box), integers)
+
+    points, n_points = x0[None], np.int32(1)
+    if starts is not None:
+        starts = domain.layout.flatten(starts)
+        usable = xp.isfinite(starts).all(1)
+        starts = xp.take(starts, xp.argsort(~usable, stable=True), axis=0)
+        starts = starts if box is None else xp.clip(starts, box[0][None], box[1][None])
+        points = xp.concatenate([points, space.rounded(starts)])
+        n_points = 1 + usable.sum(dtype=np.int32)
+    xp = numpy_unless_jax(max_evals, target)
+    most = xp.asarray(NO_LIMIT if max_evals is None else max_evals, np.int32)
+    target = xp.asarray(-np.inf if target is None else target, shape.value_dtype)
+    flags = np.bool_(options.spends), np.bool_(options.exchange)
+    return Task(space, Goal(points, n_points, most, target, *flags))
+
+
+def _may_span_decades(region: Any, box: Any) -> bool:
+    if box is None or not is_concrete(box[0]):
+        return box is not None
+    known = is_concrete(region)
+    return bool(np.any(spans_decades(region[1], region[2], box[0]) if known else box[0] > 0))

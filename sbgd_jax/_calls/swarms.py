@@ -1,0 +1,248 @@
+"""The one way from the swarms' entry points to the engine: check, trace, and run."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+from jax.typing import ArrayLike
+
+from sbgd_jax._arguments.bounds import checked_bounds
+from sbgd_jax._arguments.checks import (
+    Limits,
+    checked_callback,
+    checked_flag,
+    checked_host_options,
+    checked_key,
+    checked_limits,
+    refuse_workers,
+    require,
+    size,
+)
+from sbgd_jax._arguments.domain import Domain
+from sbgd_jax._arguments.functions import objective_of
+from sbgd_jax._arguments.points import Layout, as_floats, leading_shape
+from sbgd_jax._calls.swarm_job import SwarmCall, SwarmJob, run_whole
+from sbgd_jax._local.geometry import clip
+from sbgd_jax._problem.audits.arguments import warn_of_arguments
+from sbgd_jax._problem.numpy.callback import NumpyFunction
+from sbgd_jax._problem.numpy.calls import NumpyCall, any_wrong_jac, noise_in, raise_if_always
+from sbgd_jax._problem.tracing import Trace, trace
+from sbgd_jax._results.results import Progress, Result
+from sbgd_jax._results.status import Status
+from sbgd_jax._results.swarm import STATE_VERSION, Swarm
+from sbgd_jax._runtime.arrays import Array, is_concrete
+from sbgd_jax._runtime.context import Context
+from sbgd_jax._runtime.devices import is_sharded, moved_to, platform_of
+from sbgd_jax._runtime.driver import Watch, drive
+from sbgd_jax._runtime.programs import Static, is_eager
+from sbgd_jax._swarm.engine.schedule import Schedule
+from sbgd_jax._swarm.engine.task import Starts, SwarmPlan
+from sbgd_jax._swarm.method import Method, checked_method
+from sbgd_jax._swarm.methods.sbgd import SBGD
+
+
+class Options(TypedDict, total=False):
+    """The keywords that the entry points share. `run` describes them."""
+
+    method: Method | None
+    args: Any
+    bounds: Any
+    has_aux: bool
+    max_steps: ArrayLike
+    max_evals: ArrayLike | None
+    patience: ArrayLike | None
+    target: ArrayLike | None
+    history: bool
+    callback: Callable[[Progress], Any] | None
+    schedule: Schedule | None
+    verify: bool
+
+
+def run_swarms(
+    context: Context,
+    fun: Callable[..., Any],
+    domain: Domain,
+    starts: Starts,
+    plan: SwarmPlan,
+    options: Options,
+    default: SBGD | None = None,
+    progress: bool | None = False,
+    grid: Mapping[str, Array] | None = None,
+) -> Result:
+    """The `domain` gets its bounds from the options.
+
+    `grid` gives some numbers of the method a value for each point of a sweep.
+    """
+    get: Callable[..., Any] = options.get
+    layout, default = domain.layout, default or SBGD()
+    _refuse_unknown(options, default)
+    method = checked_method(default if get("method") is None else get("method")).replace(
+        **grid or {}
+    )
+    limits = checked_limits(
+        get("max_steps", 1000), get("max_evals"), get("patience"), get("target")
+    )
+    if starts.key is not None:
+        starts = starts._replace(key=checked_key(starts.key))
+    elif method.is_random and starts.swarm is None:
+        raise ValueError("This method draws random numbers: pass a key, such as key=0.")
+    plan, first = _with_options(plan, options, limits, layout), _first_points(domain, starts)
+    domain = domain._replace(bounds=checked_bounds(get("bounds"), layout, context, first))
+
+    objective = objective_of(fun, get("args", ()), get("has_aux", False))
+    warn_of_arguments([objective], domain, context)
+    traced, calls = trace([objective], domain, context, inputs := (domain, starts, method, limits))
+    runs = plan.moves and not plan.pauses  # One step, or none, needs no driver and no checks.
+    if calls and runs:
+        plan = dataclasses.replace(plan, noise=noise_in(calls, _one_of(first, domain)))
+    eager = is_eager(traced, inputs)
+    checked_host_options(eager, None, None, progress)
+    plan = _placed(plan, traced, starts, inputs, eager)
+    call = moved_to(plan.devices, SwarmCall(traced, *inputs, Static(plan)))
+
+    # Several processes have to keep in step, so none of them may follow its own clock.
+    if eager and runs and not is_sharded(starts) and jax.process_count() == 1:
+        direct = calls[-1] if isinstance(fun, NumpyFunction) else None
+        result = drive(SwarmJob(call, context, direct), context, Watch(progress))
+    else:
+        result = context.run(run_whole, call)
+    return _with_jac_checked(result, calls, layout, eager) if calls and runs else result
+
+
+def _refuse_unknown(options: Options, default: SBGD) -> None:
+    refuse_workers(options)
+    for name in options.keys() - Options.__annotations__.keys():
+        home = ""
+        if name in vars(default):
+            usual = f"SBGD(p={default.p:g}, stop={default.stop!r})"
+            home = f"belongs in the method, as in method={usual}.replace({name}=...)"
+        known = f"is not one of {', '.join(Options.__annotations__)}"
+        raise TypeError(f"The keyword {name!r} {home or known}.")
+
+
+def _with_options(plan: SwarmPlan, options: Options, limits: Limits, layout: Layout) -> SwarmPlan:
+    if not isinstance(schedule := options.get("schedule") or Schedule(), Schedule):
+        raise TypeError(f"schedule must be a Schedule, got {schedule!r}.")
+    callback, rows = checked_callback(options.get("callback")), 0
+    if options.get("history"):
+        rows = 1 + size(limits.max_steps, "With history=True, max_steps", 0)
+    verifies = checked_flag(options.get("verify", True), "verify")
+    return dataclasses.replace(
+        plan,
+        schedule=schedule,
+        history_rows=rows,
+        report=None if callback is None else _Report(Static(callback), layout),
+        moves=not is_concrete(limits.max_steps) or limits.max_steps > 0,
+        verifies=verifies,
+        finishes=plan.finishes and verifies,  # A finish is the test's own descent.
+    )
+
+
+def _placed(plan: SwarmPlan, traced: Trace, starts: Starts, inputs: Any, eager: bool) -> SwarmPlan:
+    """The plan with the devices that it really uses, and a schedule for their kind."""
+    devices = plan.devices[:1] if plan.n_trials == 1 == jax.process_count() else plan.devices
+    devices, schedule = () if is_sharded((traced, starts)) else devices, plan.schedule
+    if schedule.backend is None:
+        platform = devices[0].platform if devices else platform_of((traced, inputs))
+        schedule = dataclasses.replace(
+            schedule, backend=platform if platform in ("cpu", "tpu") else "gpu"
+        )
+    arrays = (leaf for leaf in jax.tree.leaves((traced, inputs)) if isinstance(leaf, jax.Array))
+    unsharded = eager and all(len(array.devices()) == 1 for array in arrays)
+    return dataclasses.replace(plan, devices=devices, schedule=schedule, unsharded=unsharded)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Report:
+    """Hands a block's progress to the user's callback, trial by trial."""
+
+    callback: Static[Callable[[Progress], Any]]
+    layout: Layout
+
+    def __call__(self, *block: Any) -> None:
+        on, index, nit, nfev, x, fun = map(np.asarray, block)
+        index = np.broadcast_to(index, on.shape)
+        for row in np.flatnonzero(on):
+            counts = int(index[row]), int(nit[row]), int(nfev[row])
+            self.callback.value(Progress(*counts, self.layout.unflatten(x[row]), float(fun[row])))
+
+
+def _first_points(domain: Domain, starts: Starts) -> ArrayTree:
+    """Like x, with any leading axes: the guess, the positions, or the middle of the region."""
+    if domain.x0 is not None:
+        return domain.x0
+    if starts.region is None:
+        return starts.positions if starts.swarm is None else starts.swarm.positions
+    return jax.tree.map(lambda low, high: low / 2 + high / 2, *starts.region)
+
+
+def _one_of(points: ArrayTree, domain: Domain) -> np.ndarray | None:
+    """The first of some points, flat and within the bounds, if those are known now."""
+    if not is_concrete((points, domain.bounds)):
+        return None
+    flat = np.asarray(domain.layout.flatten(jax.device_get(points)), float)
+    return clip(domain.box, flat.reshape(-1, domain.layout.dim)[0])
+
+
+def _with_jac_checked(
+    result: Result, calls: list[NumpyCall], layout: Layout, eager: bool
+) -> Result:
+    """For NumPy functions. A jac is tried at the best solution, or under a trace at the guess."""
+    if not eager:
+        any_wrong_jac(calls)
+        return result
+    raise_if_always(calls)
+    if all(call.jac is None for call in calls):
+        return result
+    points, values, status = jax.device_get((result.x, result.fun, result.status))
+    if np.all((status == Status.MAX_STEPS) | ~np.isfinite(values)):
+        return result
+    best = np.asarray(layout.flatten(points)).reshape(-1, layout.dim)[np.argmin(values)]
+    if not any_wrong_jac(calls, best):
+        return result
+    doubtful = jax.device_get(result.success) & (status != Status.TARGET)
+    status = np.where(doubtful, np.int32(Status.BAD_GRADIENT), status)
+    fields = jax.device_put({"status": status, "success": status == Status.TARGET})
+    return dataclasses.replace(result, **fields)
+
+
+def as_swarm(tree: Any) -> Any:
+    """A checkpointer that is given no template restores a `Swarm` as a dict."""
+    names = {field.name for field in dataclasses.fields(Swarm)}
+    if isinstance(tree, Mapping) and names - {"memory"} <= tree.keys() <= names:
+        return Swarm(**{**tree, "memory": dict(tree.get("memory") or {})})
+    return tree
+
+
+def _check_swarm(swarm: Swarm, axes: tuple[str, ...]) -> None:
+    """Refuse a state of a later format, or with the wrong batch axes."""
+    require(
+        lambda version: version <= STATE_VERSION,
+        f"The state has format version {{:.0f}}, and this release reads up to {STATE_VERSION}. "
+        "Upgrade sbgd-jax.",
+        swarm.version,
+    )
+    if jnp.ndim(swarm.alive) != len(axes):
+        raise ValueError(
+            f"The state must have the axes [{', '.join(axes)}], but its mask has shape "
+            f"{jnp.shape(swarm.alive)}. Use run or step for one swarm, run_trials for a batch."
+        )
+
+
+def given_starts(
+    positions: Any, axes: tuple[str, ...], key: Any
+) -> tuple[Domain, Starts, tuple[int, ...]]:
+    """The domain and the starts of positions or of a `Swarm`, and the sizes of the leading axes."""
+    if isinstance(positions := as_swarm(positions), Swarm):
+        _check_swarm(positions, axes)
+        points = as_floats(positions.positions, "positions")
+        starts = Starts(swarm=positions.replace(positions=points))
+    else:
+        points = as_floats(positions, "positions")
+        starts = Starts(positions=points, key=key)
+    sizes = leading_shape(points, axes, "positions")
+    return Domain(Layout.of(points, len(axes), positions)), starts, sizes

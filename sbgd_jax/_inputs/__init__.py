@@ -1,1 +1,0 @@
-"""From a user's function, pytrees and bounds to flat arrays."""

@@ -1,0 +1,1 @@
+"""Functions in NumPy or plain Python: calling them, reading their answers, and checking them."""
