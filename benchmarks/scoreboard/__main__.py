@@ -16,8 +16,7 @@ from benchmarks.scoreboard.runs import OURS, Run
 from benchmarks.scoreboard.scores import scored
 from benchmarks.timing import as_they_finish
 
-_STORED = Path(__file__).with_name("stored")
-_RELEASE, _PEERS = _STORED / "0.3.0.jsonl", _STORED / "peers.jsonl"
+_RELEASE, _PEERS = runs.STORED / "0.3.0.jsonl", runs.STORED / "peers.jsonl"
 _RESULTS = Path("results/scoreboard")
 _SEEDS = 2
 _THIS_CODE = "this code"
@@ -101,7 +100,8 @@ def _named(name: str, some_runs: list[Run]) -> list[Run]:
 def _score(options: argparse.Namespace) -> None:
     chosen, baseline = _chosen(options), options.against.stem
     seeds = options.seeds or (1 if options.peers else _SEEDS)
-    (old_header, old), new, others = runs.read(options.against), [], runs.read(_PEERS)[1]
+    old_header, old = runs.stored().get(options.against) or runs.read(options.against)
+    new, others = [], runs.stored()[_PEERS][1]
     if not options.stored and old_header["versions"]["jax"] != jax.__version__:
         version = old_header["versions"]["jax"]
         print(f"{baseline} ran on JAX {version}, so rounding alone may differ.", file=sys.stderr)
@@ -110,10 +110,8 @@ def _score(options: argparse.Namespace) -> None:
     elif not options.stored:
         new = _run(chosen, seeds, options)
 
-    # Every run counts for the best known values, also those that are not shown.
-    stored = [run for path in _STORED.glob("*.jsonl") for run in runs.read(path)[1]]
     compared = [*_named(_THIS_CODE, new), *_named(baseline, old), *others]
-    scores = scored(compared, catalogue(), stored)
+    scores = scored(compared, catalogue(), runs.all_stored())
     order = {(name, case.name): place for place, (name, case) in enumerate(chosen)}
     scores = sorted((s for s in scores if s.run[:2] in order), key=lambda s: order[s.run[:2]])
     shown = [score for score in scores if score.run.seed < seeds]

@@ -14,7 +14,7 @@ from unittest import mock
 
 from benchmarks.scoreboard.groups import Case, catalogue
 from benchmarks.scoreboard.measure import measure
-from benchmarks.scoreboard.runs import OURS, Run
+from benchmarks.scoreboard.runs import OURS, Run, all_stored
 from benchmarks.scoreboard.scores import MEASURES, Score, change, scored, total
 from benchmarks.timing import as_they_finish, print_head, print_row
 from sbgd_jax._search import plan
@@ -154,7 +154,8 @@ def _run(name: str, study: Study, seeds: int) -> None:
         f"{one} {factor}": _scaled(one, factor) for one in constants for factor in _FACTORS
     }
     jobs = [(group, case, variants, seeds) for group, case in study.cases]
-    scores = scored([run for runs in as_they_finish(_measure, jobs) for run in runs], catalogue())
+    own = [run for runs in as_they_finish(_measure, jobs) for run in runs]
+    scores = scored(own, catalogue(), all_stored())
 
     def cells(label: str) -> list[str]:
         new, old = ([s for s in scores if s.run.solver == one] for one in (label, _AS_IT_IS))

@@ -1,5 +1,6 @@
 """Runs, and the files that hold them: a header and then a run on each line, all in JSON."""
 
+import functools
 import hashlib
 import importlib.metadata
 import json
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import sbgd_jax as sbgd
 
 FORMAT_VERSION = 1
+STORED = Path(__file__).with_name("stored")
 OURS = "sbgd_jax"
 CUT_OFF, RAISED = "CUT_OFF", "RAISED"  # Statuses that the scoreboard gives.
 
@@ -92,3 +94,15 @@ def append(path: Path, runs: Iterable[Run]) -> None:
 def fingerprint(current: dict[str, Any]) -> str:
     """A short name for the results under a header."""
     return hashlib.sha256(json.dumps(current).encode()).hexdigest()[:10]
+
+
+
+@functools.cache
+def stored() -> dict[Path, tuple[dict[str, Any], list[Run]]]:
+    """The header and the runs of each release, and of the peers."""
+    return {path: read(path) for path in sorted(STORED.glob("*.jsonl"))}
+
+
+def all_stored() -> list[Run]:
+    """Each of them counts for the best known values."""
+    return [run for _, some in stored().values() for run in some]
