@@ -1,4 +1,4 @@
-"""The time of a search as a plain call, under `jit` and under `vmap`, first and warm."""
+"""The time of a search as an eager call, under `jit` and under `vmap`, first and warm."""
 
 import argparse
 from functools import partial
