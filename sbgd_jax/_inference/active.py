@@ -1,8 +1,8 @@
 """The constraints that hold a point, in NumPy or in JAX."""
 
-from sbgd_jax._local.geometry import Box, tolerated_violations
+from sbgd_jax._local.geometry import Box, precision, tolerated_violations
 from sbgd_jax._local.solver import Constraints
-from sbgd_jax._runtime.arrays import Array, matmul, namespace
+from sbgd_jax._runtime.arrays import Array, matmul, namespace, positive_or_one
 
 
 def is_active(constraints: Constraints, jacobian: Array, x: Array, unit: Array, box: Box) -> Array:
@@ -13,21 +13,16 @@ def is_active(constraints: Constraints, jacobian: Array, x: Array, unit: Array, 
 
 
 def decomposed(normals: Array, active: Array, held: Array) -> tuple[Array, ...]:
-    """The active normals, each of size 1 and without the held coordinates: their SVD and sizes.
+    """U, sigma and V' of the active normals, and the sizes by which the normals were divided.
 
-    Singular values that are lost in rounding are 0.
+    The held coordinates are left out. Singular values that are lost in rounding are 0.
     """
     xp = namespace(normals)
     normals = xp.where(active[:, None] & ~held & xp.isfinite(normals), normals, 0)
-    sizes = abs(normals).max(1)
-    sizes = xp.where(sizes > 0, sizes, 1)
+    sizes = positive_or_one(abs(normals).max(1))
     left, values, right = xp.linalg.svd(normals / sizes[:, None], full_matrices=False)
-    return (
-        left,
-        xp.where(values > float(xp.finfo(values.dtype).eps) ** 0.5, values, 0),
-        right,
-        sizes,
-    )
+    values = xp.where(values > precision(values) ** 0.5, values, 0)
+    return left, values, right, sizes
 
 
 def tangent_projector(normals: Array, active: Array, held: Array) -> Array:

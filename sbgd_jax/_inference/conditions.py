@@ -11,7 +11,7 @@ from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._runtime.arrays import irregular
 
 _MOST_TURNS = 5000
-# Of a coordinate, and so of its derivative. The estimate is on the safe side.
+# A coordinate has no derivative if rounding, by a cautious estimate, moves it by this share.
 _WORST_ROUNDING = 1e-2
 
 
@@ -27,7 +27,7 @@ class Minimum(NamedTuple):
     free: jax.Array  # The coordinates that no bound holds.
     hessian: hessians.Hessian
     smooth: jax.Array  # Whether it is a minimum and no kink, so that its value has a derivative.
-    regular: jax.Array  # [d], the coordinates that have one too.
+    regular: jax.Array  # [d], the coordinates that have a derivative too.
 
 
 def examine(objective: JaxProblem, end: End, trusted: jax.Array) -> Minimum:
@@ -63,15 +63,12 @@ def examine(objective: JaxProblem, end: End, trusted: jax.Array) -> Minimum:
     # A kink shows in the middle alone, and noise or higher powers on the sides too.
     sides = jnp.stack([changes[:3], changes[4:]])
     unrest = jnp.max(jnp.abs(jnp.diff(sides, axis=1)), axis=(0, 1))
-    noise = jnp.where(linear, noise, 4 * eps**0.5 * jnp.max(jnp.abs(sides), axis=(0, 1)))
-    even = jnp.all(
-        (jnp.abs(changes[3] - (changes[2] + changes[4]) / 2) <= 4 * unrest + noise) | ~free
-    )
+    largest = jnp.max(jnp.abs(sides), axis=(0, 1))
+    noise = jnp.where(linear, noise, 4 * eps**0.5 * largest)
+    jump = jnp.abs(changes[3] - (changes[2] + changes[4]) / 2)
+    even = jnp.all((jump <= 4 * unrest + noise) | ~free)
     slope = jnp.where(free, gradient, 0)
-    level = jnp.all(
-        jnp.abs(slope)
-        <= jnp.maximum(usual * linear.astype(x.dtype), jnp.max(jnp.abs(sides), axis=(0, 1)))
-    )
+    level = jnp.all(jnp.abs(slope) <= jnp.maximum(usual * linear.astype(x.dtype), largest))
 
     # On a bound that does not push, the derivative differs from side to side.
     pushes = ~(jnp.abs(gradient) <= jnp.abs(changes[3]) * eps**0.25)
@@ -80,10 +77,6 @@ def examine(objective: JaxProblem, end: End, trusted: jax.Array) -> Minimum:
     near = jnp.abs(hessian.solve(product, slope)) <= jnp.maximum(eps**0.5 * size, 8 * rounding)
     near &= rounding <= _WORST_ROUNDING * jnp.maximum(own, size / 10)
     near = jnp.all(near | ~free | ~hessian.determined)
-    smooth = (
-        trusted
-        & (last.ending <= solver.CONVERGED)
-        & even
-        & (level | (last.ending == solver.CONVERGED) & ~linear)
-    )
+    at_rest = level | (last.ending == solver.CONVERGED) & ~linear
+    smooth = trusted & (last.ending <= solver.CONVERGED) & even & at_rest
     return Minimum(x, free, hessian, smooth, smooth & linear & clear & near & hessian.determined)

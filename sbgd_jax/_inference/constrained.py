@@ -5,22 +5,25 @@ objective there, plus a square of the distance, has the same minimum and the sam
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax.tree_util import Partial
 
 from sbgd_jax._inference.active import decomposed, is_active
 from sbgd_jax._inference.conditions import End
-from sbgd_jax._inference.implicit import attach, derivative_where
+from sbgd_jax._inference.implicit import Solution, attach, derivative_where
+from sbgd_jax._local.geometry import Box, precision
 from sbgd_jax._local.solver import Constraints
+from sbgd_jax._local.verify import size_of
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._runtime import loops
-from sbgd_jax._runtime.arrays import matmul
+from sbgd_jax._runtime.arrays import matmul, positive_or_one
 from sbgd_jax._search.space import Space
 
-_ORDER = 3  # Each step gains one. The Hessian of a solution needs third derivatives.
+_ORDER = 3  # Each Newton step gains an order, and a solution's Hessian needs third derivatives.
 
 
 class _Surface(NamedTuple):
@@ -35,22 +38,17 @@ class _Surface(NamedTuple):
     strict: jax.Array  # and whether each pushes, so that it stays active.
 
 
-def _surface(objective: JaxProblem, normals: Any, x: jax.Array, space: Space) -> _Surface:
-    eps, unit = float(jnp.finfo(x.dtype).eps), space.unit
+def _surface(objective: JaxProblem, normals: Partial, x: jax.Array, space: Space) -> _Surface:
+    eps, unit = precision(x), space.unit
     matrix, (values, (lower, upper)) = normals(x)
     active = is_active(Constraints(values, lower, upper), matrix, x, unit, objective.box)
-    if space.integers is not None:  # A constraint on those alone holds nothing that can move.
+    if space.integers is not None:  # A constraint on integers alone holds nothing that can move.
         active &= ((matrix != 0) & ~space.integers).any(1)
     box = objective.box or (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
-    held, unit = (
-        (x <= box[0]) | (x >= box[1]),
-        jnp.where(x != 0, jnp.minimum(unit, abs(x)), unit).clip(1e-2 * unit),
-    )
+    held, unit = (x <= box[0]) | (x >= box[1]), size_of(x, unit).clip(1e-2 * unit)
     matrix = jnp.where(active[:, None], matrix * unit, 0)
     left, sizes, right, rows = decomposed(matrix, active, held)
-    inverse = (
-        matmul(right.T * jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1), 0), left.T) / rows
-    )
+    inverse = matmul(right.T * jnp.where(sizes > 0, 1 / positive_or_one(sizes), 0), left.T) / rows
 
     gradient = objective.raw_gradient(x) * unit
     multipliers = -matmul(jnp.where(held, 0, gradient), inverse)
@@ -62,7 +60,7 @@ def _surface(objective: JaxProblem, normals: Any, x: jax.Array, space: Space) ->
         jnp.where(active & (lower < upper), jnp.where(below, -pushes, pushes), jnp.inf).min(),
         jnp.where(held & (box[0] < box[1]), jnp.where(low, slope, -slope), jnp.inf).min(),
     )
-    weights = jnp.where(force > 0, force, 1) / unit**2
+    weights = positive_or_one(force) / unit**2
     independent = (sizes > 0).sum() == active.sum()
     sides = active & below, active & ~below, held & low, held & ~low
     holds = jnp.isfinite(slope).all() & ((weakest >= -small) | ~independent)
@@ -70,7 +68,7 @@ def _surface(objective: JaxProblem, normals: Any, x: jax.Array, space: Space) ->
     return _Surface(*sides, inverse * unit[:, None], weights, independent, holds, strict)
 
 
-def _onto(surface: _Surface, constraints: Any, box: Any, x: jax.Array) -> jax.Array:
+def _onto(surface: _Surface, constraints: Partial, box: Box, x: jax.Array) -> jax.Array:
     if box is not None:
         x = jnp.where(surface.low, box[0], jnp.where(surface.high, box[1], x))
     for _ in range(_ORDER):
@@ -83,67 +81,61 @@ def _onto(surface: _Surface, constraints: Any, box: Any, x: jax.Array) -> jax.Ar
     return x
 
 
-def _value(onto: Any, value: Any, weights: jax.Array, z: jax.Array) -> jax.Array:
+def _value(onto: Partial, value: Partial, weights: jax.Array, z: jax.Array) -> jax.Array:
     x = onto(z)
     height = value(x)
     return height + (jnp.sum(weights * (z - x) ** 2) / 2).astype(height.dtype)
 
 
-def _is_allowed(surface: _Surface, constraints: Any, x: jax.Array) -> jax.Array:
+def _is_allowed(surface: _Surface, constraints: Partial, x: jax.Array) -> jax.Array:
     values, (lower, upper) = constraints(x)
     return jnp.all(surface.below | surface.above | ((lower <= values) & (values <= upper)))
 
 
 def _value_and_gradient(
-    onto: Any, allowed: Any, both: Any, weights: jax.Array, z: jax.Array
-) -> Any:
+    onto: Partial, allowed: Partial, both: Partial, weights: jax.Array, z: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     x = onto(z)
     (height, gradient), pull = both(x), weights * (z - x)
     try:
         gradient = jax.vjp(onto, z)[1](gradient - pull)[0]
-    except ValueError:  # A loop in a constraint.
+    except ValueError:  # Reverse mode cannot pass through a while loop in a constraint.
         gradient = jnp.sum((gradient - pull)[:, None] * jax.jacfwd(onto)(z), axis=0)
     # A point that was no minimum yet may lead to another constraint. There the derivative is lost.
     height = jnp.where(allowed(x), height, jnp.nan)
     return height + (jnp.sum(pull * (z - x)) / 2).astype(height.dtype), gradient + pull
 
 
-def _outputs(onto: Any, function: Any, z: jax.Array) -> Any:
+def _outputs(onto: Partial, function: Partial, z: jax.Array) -> tuple[jax.Array, ArrayTree]:
     value, aux = function(x := onto(z))
     return value, (x, aux)
 
 
 def attach_constrained(
     objective: JaxProblem,
-    function: Any,
-    constraints: Any,
-    normals: Any,
+    function: Partial,
+    constraints: Partial,
+    normals: Partial | None,
     end: End,
     trusted: jax.Array,
     space: Space,
-) -> Any:
-    """`attach`, for the objective alone and the two functions of the constraints."""
+) -> Solution:
+    """`attach` under constraints. `normals` gives their Jacobian, and what `constraints` gives."""
+    assert normals is not None
     with jax.numpy_rank_promotion("allow"), loops.varying(objective.axes):
         surface = _surface(*jax.lax.stop_gradient((objective, normals)), end.x, space)
     # Constraints that depend on each other cannot follow every change of their data.
     constraints, box = derivative_where(surface.independent, (constraints, objective.box))
     onto = Partial(_onto, surface, constraints, box)
-    reduced = dataclasses.replace(
-        objective,
-        value=Partial(_value, onto, objective.value, surface.weights),
-        value_and_gradient=Partial(
-            _value_and_gradient,
-            onto,
-            Partial(_is_allowed, surface, constraints),
-            objective.value_and_gradient,
-            surface.weights,
-        ),
-        box=None,
+    allowed = Partial(_is_allowed, surface, constraints)
+    value = Partial(_value, onto, objective.value, surface.weights)
+    both = Partial(
+        _value_and_gradient, onto, allowed, objective.value_and_gradient, surface.weights
     )
-    _, fun, (x, aux) = attach(
-        reduced, Partial(_outputs, onto, function), end, trusted & surface.holds
-    )
-    # The retraction may change the last digit.
+    reduced = dataclasses.replace(objective, value=value, value_and_gradient=both, box=None)
+    outputs = Partial(_outputs, onto, function)
+    _, fun, (x, aux) = attach(reduced, outputs, end, trusted & surface.holds)
+    # The way onto the surface may change the last digit of x, so only its derivative is taken.
     x = end.x + (x - jax.lax.stop_gradient(x))
     x, aux = derivative_where(surface.strict, (x, aux))
     return x, fun, aux

@@ -1,10 +1,10 @@
 """The covariance of a fit, from its Jacobian, in NumPy or in JAX."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sbgd_jax._inference.active import is_active, tangent_projector
 from sbgd_jax._local.solver import Evaluation
-from sbgd_jax._runtime.arrays import Array, matmul, namespace
+from sbgd_jax._runtime.arrays import Array, matmul, namespace, positive_or_one
 from sbgd_jax._search.space import Space
 
 _LEVEL = 30  # A direction whose slope is within this many roundings of 0 is level.
@@ -20,11 +20,17 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(
-    space: Space, x: Array, at: Evaluation, count: int, absolute: Any, noise: float, unknown: float
+    space: Space,
+    x: Array,
+    at: Evaluation,
+    count: int,
+    absolute: Array,
+    noise: float,
+    unknown: float,
 ) -> Uncertainty:
-    """As `curve_fit` has it, at x [d] with `count` residuals.
+    """The errors of a fit at x [d] with `count` residuals, by the conventions of `curve_fit`.
 
-    `noise` is that of their values if J is by differences, and otherwise 0.
+    `noise` is the residuals' relative noise if their Jacobian is by differences, and otherwise 0.
 
     Equalities take directions away. Bounds and inequalities do not, since other data might leave
     them: so the errors of the other parameters are never too small. Integers count as known.
@@ -42,19 +48,16 @@ def uncertainty(
     pinned = pinned | (on_bound & ~finite)
     jacobian = xp.where(finite & ~pinned, at.factor[:, :-1], 0)
     size = abs(jacobian).max(0)
-    unit = xp.where(size > 0, 1 / xp.where(size > 0, size, 1), space.unit)
+    unit = xp.where(size > 0, 1 / positive_or_one(size), space.unit)
     jacobian, free = jacobian * unit, xp.diag(~pinned).astype(x.dtype)
 
     at_bound = on_bound
     if at.constraints is not None:
-        active, equal = (
-            is_active(at.constraints, at.jacobian, x, space.unit, space.box),
-            at.constraints.lower >= at.constraints.upper,
-        )
+        active = is_active(at.constraints, at.jacobian, x, space.unit, space.box)
+        equal = at.constraints.lower >= at.constraints.upper
         free = tangent_projector(at.jacobian * unit, equal, pinned)
-        at_bound = (
-            xp.diagonal(tangent_projector(at.jacobian * unit, active, on_bound)) < _LEVEL * eps
-        )
+        movable = tangent_projector(at.jacobian * unit, active, on_bound)
+        at_bound = xp.diagonal(movable) < _LEVEL * eps
         jacobian = matmul(jacobian, free)
 
     _, slopes, axes = xp.linalg.svd(jacobian)
@@ -78,7 +81,7 @@ def uncertainty(
 
 
 def marked(covariance: Array, stderr: Array, unknown: float) -> Array:
-    """Without the rows and columns of parameters whose standard errors are not finite."""
+    """The covariance with `unknown` for the entries that tie a parameter without a finite error."""
     xp = namespace(covariance)
     known, diagonal = xp.isfinite(stderr), xp.eye(len(stderr), dtype=bool)
     others = xp.where(diagonal, stderr[None], unknown)

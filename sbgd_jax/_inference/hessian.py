@@ -2,18 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._runtime import loops
-from sbgd_jax._runtime.arrays import irregular
+from sbgd_jax._runtime.arrays import irregular, matmul, positive_or_one
 
 _DENSE_UP_TO = 256
-_WORST_ERROR = 3e-3  # From rounding. A direction so flat that it would give more counts as level.
-_AT_ONCE = 1 << 22  # The numbers that the objective's intermediates may hold.
+_WORST_ERROR = 3e-3  # A direction counts as level if rounding would give it a larger error.
+AT_ONCE = 1 << 22  # The objective's intermediates may hold this many numbers in a batch.
 _Product = Callable[[jax.Array], jax.Array]
 
 
@@ -43,19 +43,17 @@ class Hessian:
     determined: jax.Array  # The coordinates that no level direction moves.
 
     def solve(self, product: _Product, rhs: jax.Array) -> jax.Array:
-        """NaN if conjugate gradients fail."""
+        """The inverse Hessian times `rhs`, or NaN if conjugate gradients fail."""
         if self.inverse is None:
             return self.scale * _conjugate_gradients(_scaled(product, self.scale), self.scale * rhs)
-        return self.scale * jnp.matmul(self.inverse, self.scale * rhs, precision="highest")
+        return self.scale * matmul(self.inverse, self.scale * rhs)
 
     def rounding(self, sizes: jax.Array) -> jax.Array:
         """How far the rounding of a gradient can move each coordinate, given their `spread`."""
         eps = float(jnp.finfo(sizes.dtype).eps)
         if self.inverse is None:
             return eps * sizes
-        return (
-            eps * self.scale * jnp.sum(jnp.abs(self.inverse) * (sizes / self.scale)[None], axis=1)
-        )
+        return eps * self.scale * jnp.sum(abs(self.inverse) * (sizes / self.scale)[None], axis=1)
 
     def spread(self, sizes: jax.Array) -> jax.Array:
         """How far each coordinate feels moves of these sizes, through those it is tied to."""
@@ -75,7 +73,7 @@ def _inverse_root(sizes: jax.Array) -> jax.Array:
 def measure(objective: JaxProblem, x: jax.Array, free: jax.Array) -> Hessian:
     """The Hessian of the free coordinates."""
     product, dim, eps = product_at(objective, x, free), len(x), float(jnp.finfo(x.dtype).eps)
-    at_once = max(_AT_ONCE // objective.cost.width, 1)
+    at_once = max(AT_ONCE // objective.cost.width, 1)
     if dim > _DENSE_UP_TO:
         return _without_matrix(product, x, at_once)
     # The Hessian itself can overflow or underflow where its products with moves of x's size do not.
@@ -90,7 +88,7 @@ def measure(objective: JaxProblem, x: jax.Array, free: jax.Array) -> Hessian:
     curvatures, axes = jnp.linalg.eigh(matrix)
     curved = curvatures > eps / _WORST_ERROR * jnp.max(curvatures)
     softness = jnp.where(curved, 1 / jnp.where(curved, curvatures, 1), 0)
-    inverse = jnp.matmul(axes * softness[None], axes.T, precision="highest")
+    inverse = matmul(axes * softness[None], axes.T)
     level = jnp.max(jnp.where(curved[None], 0, jnp.abs(axes)), axis=1)
     return Hessian(scale, matrix, inverse, finite & (level <= 30 * eps))
 
@@ -99,12 +97,8 @@ def _without_matrix(product: _Product, x: jax.Array, at_once: int) -> Hessian:
     """Random products estimate the rows' sizes. A solve with a known answer shows the rank."""
     probes = jax.random.rademacher(jax.random.key(0), (8, len(x)), x.dtype)
 
-    def balance(_: Any, scale: jax.Array) -> jax.Array:
-        rows = jax.lax.map(
-            _scaled(product, scale),
-            probes,
-            batch_size=min(at_once, 8),
-        )
+    def balance(_: jax.Array, scale: jax.Array) -> jax.Array:
+        rows = jax.lax.map(_scaled(product, scale), probes, batch_size=min(at_once, 8))
         return scale * _inverse_root(jnp.max(jnp.abs(rows), axis=0))
 
     scale, known = loops.fori_loop(0, 6, balance, jnp.ones_like(x)), irregular(x)
@@ -113,16 +107,16 @@ def _without_matrix(product: _Product, x: jax.Array, at_once: int) -> Hessian:
 
 
 class _Iterate(NamedTuple):
-    count: Any
+    steps: int | jax.Array
     solution: jax.Array
     residual: jax.Array
     direction: jax.Array
 
 
 def _conjugate_gradients(product: _Product, rhs: jax.Array) -> jax.Array:
-    """JAX's own tells nothing of a failure, and its loop does not run in a `shard_map`."""
+    """JAX's `cg` tells nothing of a failure, and its loop does not run in a `shard_map`."""
     size = jnp.max(jnp.abs(rhs))
-    rhs = rhs / jnp.where(size > 0, size, 1)
+    rhs = rhs / positive_or_one(size)
     goal = (4 * float(jnp.finfo(rhs.dtype).eps)) ** 2 * jnp.sum(rhs**2)
 
     def step(old: _Iterate) -> _Iterate:
@@ -130,10 +124,10 @@ def _conjugate_gradients(product: _Product, rhs: jax.Array) -> jax.Array:
         length = square / jnp.sum(old.direction * curved)
         residual = old.residual - length * curved
         direction = residual + jnp.sum(residual**2) / square * old.direction
-        return _Iterate(old.count + 1, old.solution + length * old.direction, residual, direction)
+        return _Iterate(old.steps + 1, old.solution + length * old.direction, residual, direction)
 
     last = loops.while_loop(
-        lambda now: (jnp.sum(now.residual**2) > goal) & (now.count < 10 * len(rhs)),
+        lambda now: (jnp.sum(now.residual**2) > goal) & (now.steps < 10 * len(rhs)),
         step,
         _Iterate(0, jnp.zeros_like(rhs), rhs, rhs),
     )

@@ -1,22 +1,25 @@
 """Derivatives of a solution by the implicit function theorem: right, or else NaN."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
 from sbgd_jax._inference.conditions import End, Minimum, examine
-from sbgd_jax._inference.hessian import product_at
+from sbgd_jax._inference.hessian import AT_ONCE, product_at
+from sbgd_jax._local.geometry import Box
 from sbgd_jax._problem.computation import computation_of
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import FAILURES, is_among
 from sbgd_jax._runtime import loops
 
-# How many numbers the objective's intermediates may hold while aux is evaluated.
-_AUX_BUDGET = 1 << 22
+Solution: TypeAlias = tuple[jax.Array, jax.Array, Any]  # x, the value, and the user's aux.
+_T = TypeVar("_T")
 
 
 @jax.custom_jvp
@@ -26,16 +29,12 @@ def _stationary(objective: JaxProblem, minimum: Minimum) -> jax.Array:
 
 
 @_stationary.defjvp
-def _stationary_jvp(primals: Any, tangents: Any) -> Any:
+def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     (objective, minimum), change = primals, tangents[0]
     x, free = _stationary(*primals), minimum.free  # So that this rule has a derivative in turn.
-    move = (
-        jnp.zeros_like(x)
-        if objective.box is None
-        else _along_bounds(objective, minimum, change.box)
-    )
+    move = _along_bounds(objective, minimum, change.box)
 
-    def solve(product: Any, rhs: jax.Array) -> jax.Array:
+    def solve(product: Callable[[jax.Array], jax.Array], rhs: jax.Array) -> jax.Array:
         with loops.varying(objective.axes):
             return minimum.hessian.solve(product, rhs)
 
@@ -47,20 +46,21 @@ def _stationary_jvp(primals: Any, tangents: Any) -> Any:
             product_at(objective, x, free), push, solve, symmetric=True
         )
         # In a `shard_map`, a solve is typed as varying with all the data that it reads.
-        move -= jnp.where(
-            free, jax.lax.pmean(shift, tuple(loops.axes_of(shift) - objective.axes)), 0
-        )
+        spare_axes = tuple(loops.axes_of(shift) - objective.axes)
+        move -= jnp.where(free, jax.lax.pmean(shift, spare_axes), 0)
     return x, move
 
 
-def _along_bounds(objective: Any, minimum: Minimum, change: Any) -> jax.Array:
+def _along_bounds(objective: JaxProblem, minimum: Minimum, change: Box) -> jax.Array:
     """How the coordinates that bounds hold move with them."""
+    if objective.box is None or change is None:
+        return jnp.zeros_like(minimum.x)
     x, (lower, upper) = minimum.x, objective.box
     on_lower = (x <= lower) & ~((x >= upper) & (objective.raw_gradient(x) < 0))
     return jnp.where(minimum.free, 0, jnp.where(on_lower, change[0], change[1]))
 
 
-def _or_nan(known: Any, tangent: jax.Array, source: jax.Array) -> jax.Array:
+def _or_nan(known: bool | jax.Array, tangent: jax.Array, source: jax.Array) -> jax.Array:
     """The tangent where it is known, and elsewhere NaN times `source`.
 
     In reverse mode that NaN arises only where the result is used, so one failed trial spoils no
@@ -75,12 +75,12 @@ def _or_nan(known: Any, tangent: jax.Array, source: jax.Array) -> jax.Array:
     return jnp.where(known, tangent, nan)
 
 
-def _is_float(leaf: Any) -> bool:
+def _is_float(leaf: jax.Array | SymbolicZero) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 @jax.custom_jvp
-def attach(objective: JaxProblem, function: Any, end: End, trusted: jax.Array) -> Any:
+def attach(objective: JaxProblem, function: Partial, end: End, trusted: jax.Array) -> Solution:
     """(x, fun, aux) at an end, with the derivatives of the minimum there by the objective's data.
 
     `function` gives the value and aux. Where `trusted` is false, the derivatives are NaN.
@@ -89,7 +89,7 @@ def attach(objective: JaxProblem, function: Any, end: End, trusted: jax.Array) -
     return *end, function(end.x)[1] if has_aux else aux
 
 
-def _attach_jvp(primals: Any, tangents: Any) -> Any:
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     outputs, (leaves, structure) = attach(*primals), jax.tree.flatten(primals[:2])
     changes = {
         index: tangent
@@ -97,15 +97,14 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
         if not isinstance(tangent, SymbolicZero) and _is_float(tangent)
     }
     if not changes:
-        return outputs, jax.tree.map(
-            lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), outputs
-        )
+        zeros = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), outputs)
+        return outputs, zeros
     objective, _, end, trusted = jax.lax.stop_gradient(primals)
     with loops.varying(objective.axes):
         minimum = examine(objective, loops.varied(end), trusted)
     source = _total(list(changes.values()), objective.axes)
 
-    def filled(data: dict[int, Any]) -> Any:
+    def filled(data: dict[int, jax.Array]) -> tuple[JaxProblem, Partial]:
         return jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     # The masks keep the NaNs of a failed trial out of what the trials share.
@@ -116,7 +115,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
     x_change = _or_nan(minimum.regular, x_change, source)
 
     # The free coordinates are at a stationary point, so their move does not change the value.
-    def value(data: dict[int, Any]) -> jax.Array:
+    def value(data: dict[int, jax.Array]) -> jax.Array:
         objective = filled(data)[0]
         if objective.box is None:
             return objective.value(x)
@@ -147,35 +146,35 @@ def _masked(keep: jax.Array, tangent: jax.Array) -> jax.Array:
     return jnp.where(votes > 0, tangent, 0)
 
 
-def _total(tangents: list[jax.Array], axes: frozenset[Any]) -> jax.Array:
-    """One number that depends on all of them."""
+def _total(tangents: list[jax.Array], axes: loops.Axes) -> jax.Array:
+    """One number that depends on all the tangents, as the `source` of `_or_nan`."""
     sums = [jnp.real(jnp.sum(tangent)).astype(np.float32) for tangent in tangents]
     spread = [jax.lax.psum(one, tuple(loops.axes_of(one) - axes)) for one in sums]
     return loops.varied(sum(spread[1:], spread[0]), axes)
 
 
 @jax.custom_jvp
-def without_derivative(tree: Any, source: jax.Array) -> Any:
+def without_derivative(tree: _T, source: jax.Array) -> _T:
     """The tree unchanged, with NaN derivatives by `source` instead of silent zeros."""
     return tree
 
 
 @without_derivative.defjvp
-def _without_derivative_jvp(primals: Any, tangents: Any) -> Any:
-    def unknown(leaf: jax.Array, tangent: Any) -> Any:
+def _without_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[ArrayTree, ArrayTree]:
+    def unknown(leaf: jax.Array, tangent: jax.Array) -> jax.Array:
         return _or_nan(False, tangent, jnp.sum(tangents[1])) if _is_float(leaf) else tangent
 
     return primals[0], jax.tree.map(unknown, primals[0], tangents[0])
 
 
 @jax.custom_jvp
-def derivative_where(known: jax.Array, tree: Any) -> Any:
+def derivative_where(known: jax.Array, tree: _T) -> _T:
     """The tree unchanged. Its derivatives are NaN, unless they are `known`."""
     return tree
 
 
-def _derivative_where_jvp(primals: Any, tangents: Any) -> Any:
-    def masked(tangent: Any) -> Any:
+def _derivative_where_jvp(primals: tuple, tangents: tuple) -> tuple[ArrayTree, ArrayTree]:
+    def masked(tangent: jax.Array | SymbolicZero) -> jax.Array | SymbolicZero:
         if isinstance(tangent, SymbolicZero) or not _is_float(tangent):
             return tangent
         known = _masked(primals[0], jnp.ones_like(tangent)) != 0
@@ -189,13 +188,13 @@ derivative_where.defjvp(_derivative_where_jvp, symbolic_zeros=True)
 
 def attach_each(
     objective: JaxProblem, function: Partial, x: jax.Array, fun: jax.Array, status: jax.Array
-) -> tuple[jax.Array, jax.Array, Any]:
+) -> Solution:
     """`attach` for flat solutions [m, d] with these statuses."""
 
-    def one(row: tuple[End, jax.Array]) -> Any:
+    def one(row: tuple[End, jax.Array]) -> Solution:
         return attach(objective, function, *row)
 
     rows, at_once = (End(x, fun), ~is_among(status, FAILURES)), len(x)
     if jax.tree.leaves(computation_of(function).outputs[1]):
-        at_once = min(max(_AUX_BUDGET // objective.cost.width, 1), len(x))
+        at_once = min(max(AT_ONCE // objective.cost.width, 1), len(x))
     return jax.vmap(one)(rows) if at_once == len(x) else jax.lax.map(one, rows, batch_size=at_once)

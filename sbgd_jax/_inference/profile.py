@@ -29,8 +29,8 @@ from sbgd_jax._problem.problem import Problem
 from sbgd_jax._runtime.arrays import Array, finite_or_zero, namespace, repeat_while, select
 
 GROWTH = 3  # The most that t grows in a step, so that a descent begins near its valley.
-_DIGITS = 1 / 3  # The share of the digits to which e is 0. As many lie between x* and "far out".
-_MOST_STEPS, _MOST_TURNS = 100, 500  # Of the secant method, and of a descent.
+_DIGITS = 1 / 3  # A root of e has this share of the digits, and "far out" is as many digits away.
+_MOST_STEPS, _MOST_TURNS = 100, 500  # The limits of the secant method and of a descent.
 
 
 class Fit(NamedTuple):
@@ -42,9 +42,9 @@ class Fit(NamedTuple):
     box: tuple[Array, Array]
     x: Array
     value: Array
-    covariance: Array  # For the first steps. It is finite.
+    covariance: Array  # It gives the first tangents, and must be finite.
     unit: Array
-    noise: float  # Relative, as was measured in the values; or 0.
+    noise: float  # The relative noise that was measured in the values, or 0.
 
 
 class _Sides(NamedTuple):
@@ -84,7 +84,7 @@ def _least(fit: Fit, own: Array, starts: list[Array], wanted: Array, gain: Array
 
 def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
     """The lower and upper ends [d], with a first try at `steps` from x. NaN gives no interval."""
-    xp, (x, dim) = namespace(fit.x), (fit.x, len(fit.x))
+    xp, x, dim = namespace(fit.x), fit.x, len(fit.x)
     own, signs = np.tile(np.eye(dim, dtype=bool), (2, 1)), np.repeat([-1, 1], dim).astype(x.dtype)
     centre, first, edge = xp.tile(x, 2), xp.tile(steps, 2), xp.concatenate(fit.box)
     fine = max(precision(x), fit.noise) ** _DIGITS

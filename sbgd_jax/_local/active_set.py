@@ -72,7 +72,7 @@ def solve(
         du = -xp.linalg.solve(matrix, vecmat(misses, active)[..., None])[..., 0]
         dy = (misses + matvec(active, du)) / delta
 
-        # Go as far as the multipliers may.
+        # The step ends at the first multiplier's edge, unless the projected step gains more by (3).
         edge = xp.where(equal | (at_upper == (dy > 0)), xp.sign(dy) * limit, 0)
         shares = barrier(xp.where(dy != 0, (edge - y) / dy, xp.inf))
         share = xp.minimum(shares.min(-1, keepdims=True), 1)
@@ -101,7 +101,7 @@ def solve(
         return _Iterate(u, y, working | (wrong & (errors >= last)), at_upper, going, old.count + 1)
 
     def goes_on(now: _Iterate) -> Array:
-        return now.going.any() & (now.count < 2 * (count + dim))  # Rounding could make it cycle.
+        return now.going.any() & (now.count < 2 * (count + dim))  # Rounding could make W cycle.
 
     first = _Iterate(free, guess, equal | (guess != 0), guess > 0, who, xp.zeros((), "int32"))
     return repeat_while(goes_on, iterate, first)[:2]

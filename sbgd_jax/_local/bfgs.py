@@ -28,7 +28,8 @@ Optimization 16 (2005).
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 from sbgd_jax._local import line_search, solver
 from sbgd_jax._local.geometry import ROUNDINGS, Box, blocked, precision, reach, rounding
@@ -50,19 +51,19 @@ from sbgd_jax._runtime.arrays import (
 # A thorough descent's first H is too large by the square of this, which is about the largest
 # condition number that float64 can solve.
 OPTIMISM = 1e7
-CLEAR_RISE = 1e3  # Times the noise level, which is only an estimate.
+CLEAR_RISE = 1e3  # A rise is clear at this many times the noise level, which is only an estimate.
 
 
 class Memory(NamedTuple):
     gradient: Array  # At the iterate, with 0 for what is not finite.
-    hessian: Any
+    hessian: Factored | Limited
     held: Array
     fresh: Array  # Whether H begins anew, at a trial that is the iterate itself.
     direction: Array  # Its largest coordinate is one unit.
     line: Line
     radius: Array  # The longest first trial of a line search, in units.
     lowest: Array  # The least value so far. Steps by (2) may not creep up from it.
-    released: Array  # That value when the bounds last let go.
+    released: Array  # What `lowest` was when held coordinates were last released.
     contradicted: Array  # Whether a value on this line has risen as it should have fallen.
 
 
@@ -72,7 +73,7 @@ class _Judgement(NamedTuple):
     line: Line
     outcome: line_search.Outcome
     contradicted: Array
-    ending: Array  # Of a line search that cannot go on.
+    ending: Array  # GOING, unless the line search cannot go on.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,16 +143,13 @@ class BFGS:
         )
 
     def _turned(self, old: Memory, x: Array, unit: Array, box: Box) -> tuple[Memory, Array]:
-        """With the direction of (1) and its line; and the length of the full step, in units."""
+        """The memory with a new direction and line for (1), and the full step's length in units."""
         xp, gradient, hessian = namespace(x), old.gradient, old.hessian
         held = blocked(box, x, gradient)
         if self.thorough:
             held = old.held | (held & old.fresh[..., None])
-            hessian = either(
-                old.fresh,
-                lambda: _optimistic(old.hessian, gradient, unit, held),
-                lambda: old.hessian,
-            )
+            anew = functools.partial(_optimistic, old.hessian, gradient, unit, held)
+            hessian = either(old.fresh, anew, lambda: old.hessian)
         hessian, direction, length = hessian.newton_step(barrier(xp.where(held, 0, gradient)))
         direction = xp.where(held | blocked(box, x, -direction), 0, direction)
         size = (abs(direction) / unit).max(-1)
@@ -217,14 +215,14 @@ def _judged(descent: Descent, new: Evaluation, box: Box, noise: Array, finest: A
     return _Judgement(line, outcome, contradicted & ~(outcome.accepted | outcome.curved), ending)
 
 
-def _optimistic(hessian: Any, gradient: Array, unit: Array, held: Array) -> Any:
+def _optimistic(
+    old: Factored | Limited, gradient: Array, unit: Array, held: Array
+) -> Factored | Limited:
     """A diagonal H that moves each free coordinate by many units, however small its slope."""
     xp, free = namespace(unit), namespace(unit).where(held, 0, unit)
-    if isinstance(hessian, Limited):  # It rescales its diagonal at every step.
+    if isinstance(old, Limited):  # L-BFGS rescales its diagonal at every step.
         return Limited.of_units(free)
     steepness = xp.sqrt(abs(gradient)) * xp.sqrt(free)
     steepest = positive_or_one(steepness.max(-1, keepdims=True))
     steepness = xp.where(steepness > 0, xp.maximum(steepness, precision(unit) * steepest), steepest)
-    return Factored.of_units(OPTIMISM * free / steepness)._replace(
-        scaled=xp.ones_like(hessian.scaled)
-    )
+    return Factored.of_units(OPTIMISM * free / steepness)._replace(scaled=xp.ones_like(old.scaled))

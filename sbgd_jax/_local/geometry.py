@@ -1,13 +1,20 @@
-"""Bounds, and the tolerances by which points and values count as equal."""
+"""Bounds, and when two values are equal, two points are the same, or a constraint is met."""
 
 import functools
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 
 from sbgd_jax._runtime.arrays import Array, dot, finite_or_zero, matvec, namespace
 
 Box: TypeAlias = tuple[Array, ...] | None  # The lower and the upper bounds, if there are any.
+
+ROUNDINGS = 4  # A short computation errs by about this many times the precision.
+DIGITS = 0.75  # A converged descent has this share of the digits of its value, and of x in units.
+SAME_POINT = 1e-3  # Points within this many units in every coordinate stand for one minimum.
+_FEASIBLE_DIGITS = 0.7  # A constraint holds if its terms cancel to this share of their digits.
+_SMALLEST_SIZE = 1e-4  # A coordinate below this many units is as uncertain as one of that size.
 
 
 def clip(box: Box, x: Array) -> Array:
@@ -32,31 +39,22 @@ def blocked(box: Box, x: Array, uphill: Array) -> Array:
 def reach(box: tuple[Array, ...], x: Array, direction: Array) -> Array:
     """The step to the first bound, and a little further, so that clipping lands exactly on it."""
     xp = namespace(x)
-    steps = xp.where(
-        direction != 0, (xp.where(direction > 0, box[1], box[0]) - x) / direction, xp.inf
-    )
+    ahead = xp.where(direction > 0, box[1], box[0])
+    steps = xp.where(direction != 0, (ahead - x) / direction, xp.inf)
     return steps.min(-1) * (1 + 2 * xp.finfo(x.dtype).eps)
 
 
-ROUNDINGS = 4  # A short computation errs by about this many times the precision.
-# A converged descent has this share of the digits of its value, and of its point in units.
-DIGITS = 0.75
-SAME_POINT = 1e-3  # In units, in every coordinate.
-_FEASIBLE_DIGITS = 0.7  # A constraint holds if its terms cancel to this share of their digits.
-_SMALLEST_SIZE = 1e-4  # In units. A coordinate nearer to 0 is as uncertain as one of this size.
-
-
 @functools.cache
-def _precision(*dtypes: Any) -> float:
+def _precision(*dtypes: np.dtype) -> float:
     return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
 
 def precision(*arrays: Array) -> float:
-    """The machine epsilon of the coarsest."""
+    """The machine epsilon of the array with the fewest digits."""
     return _precision(*(array.dtype for array in arrays))
 
 
-def integer_limit(dtype: Any) -> float:
+def integer_limit(dtype: np.dtype) -> float:
     """From this size on, a float cannot tell an integer from the next."""
     return 2 / _precision(dtype)
 
@@ -70,7 +68,7 @@ def rounding(value: Array, slopes: Array, x: Array) -> Array:
 
 
 def is_near(x: Array, y: Array, distance: Array) -> Array:
-    """Whether they differ by at most a distance in each coordinate, beyond rounding."""
+    """Whether x and y differ by at most a distance in each coordinate, beyond rounding."""
     return (abs(y - x) <= distance + ROUNDINGS * precision(x) * abs(x)).all(-1)
 
 

@@ -28,7 +28,7 @@ from sbgd_jax._runtime.arrays import (
     vecmat,
 )
 
-DENSE_UP_TO = 100  # Unknowns, for which a d * d matrix in each descent is affordable.
+DENSE_UP_TO = 100  # The most unknowns for which each descent can afford a d * d matrix.
 GROWTH = 4
 PAIRS = 8  # Nocedal and Wright advise 3 to 20.
 
@@ -47,7 +47,7 @@ class Factored(NamedTuple):
         return cls(root, xp.zeros_like(unit), xp.zeros(unit.shape[:-1], bool))
 
     def towards(self, coordinates: Array) -> tuple["Factored", Array, Array]:
-        """Z times these, as a direction and a length, since their product may overflow."""
+        """Z times a vector, as a direction and a length whose product may overflow."""
         length = norm(coordinates)
         aim = barrier(coordinates / positive_or_one(length)[..., None])
         return self._replace(aim=aim), matvec(self.root, aim), length
@@ -82,7 +82,7 @@ class Factored(NamedTuple):
 class Limited(NamedTuple):
     """L-BFGS: (1) for the last few pairs, each divided by the root of s'y. Unused ones are 0."""
 
-    root: Array  # [..., d], that of the diagonal H from which the updates begin.
+    root: Array  # [..., d], the square root of the diagonal H from which the updates begin.
     steps: Array  # [..., PAIRS, d], the newest first.
     changes: Array
     scaled: Array

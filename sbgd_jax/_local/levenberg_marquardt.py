@@ -48,7 +48,7 @@ from sbgd_jax._runtime.arrays import (
     vecmat,
 )
 
-POOR, GOOD = 0.25, 0.75  # Of actual over predicted reduction, as in Moré's paper.
+POOR, GOOD = 0.25, 0.75  # Moré's thresholds for the actual over the predicted reduction.
 SCALE_MEMORY = 0.6  # D shrinks by at most this factor in a step, as in Dennis, Gay and Welsch.
 RADIUS_SLACK = 1.1  # A step may be this much too long, as in Moré's paper.
 SMALL = 8  # The most columns for Jacobi's method. With more, LAPACK is nearly as fast.
@@ -67,7 +67,7 @@ def factor_of(jacobian: Array, residuals: Array) -> Array:
 class Memory(NamedTuple):
     factor: Array  # At the iterate.
     scale: Array  # The diagonal of D.
-    radius: Array  # Before the first step, its least value: +inf in a thorough descent, or 0.
+    radius: Array  # Before the first step it is a lower limit: +inf if thorough, and else 0.
 
 
 @dataclasses.dataclass(frozen=True)

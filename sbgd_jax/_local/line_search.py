@@ -22,7 +22,7 @@ from sbgd_jax._runtime.arrays import Array, barrier, namespace
 
 ARMIJO, CURVATURE = 1e-4, 0.9  # The usual values: Nocedal and Wright, section 3.1.
 EXPANSION = 4  # As in Moré and Thuente's search. A step to no finite value shrinks by it.
-SHORTEST = 0.01  # Of a rejected step. A steep wall would make the parabola's step vanish.
+SHORTEST = 0.01  # The least share of a rejected step to try. At a wall the parabola's vanishes.
 
 
 class Line(NamedTuple):

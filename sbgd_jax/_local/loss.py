@@ -18,7 +18,6 @@ synthesis", Lecture Notes in Computer Science 1883 (2000), section 4.3.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -57,7 +56,7 @@ class Loss:
     """Residuals are [k], and their Jacobian is [k, d]."""
 
     scale: Array
-    rho: Callable[[Array], Any] = dataclasses.field(metadata={"static": True})
+    rho: Callable[[Array], _Rho] = dataclasses.field(metadata={"static": True})
 
     def _squares(self, residuals: Array) -> Array:
         return (residuals / self.scale.astype(residuals.dtype)) ** 2
@@ -70,17 +69,16 @@ class Loss:
         return xp.sqrt(xp.where(small, slope, rho / xp.where(small, 1, z)))
 
     def residuals(self, residuals: Array) -> Array:
-        """r~"""
         return residuals * self._shrinkage(self._squares(residuals))
 
     def linearized(self, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
-        """r~ and its Jacobian."""
+        """The changed residuals r~, and their Jacobian."""
         shrinkage = self._shrinkage(z := self._squares(residuals))
         slopes = (self.rho(z)[1] / shrinkage).astype(jacobian.dtype)
         return residuals * shrinkage, slopes[:, None] * jacobian
 
     def weighted(self, residuals: Array, jacobian: Array) -> Array:
-        """The matrix whose square is half of (2)."""
+        """The matrix A for which 2 A'A is (2)."""
         xp, (_, slope, curvature) = namespace(residuals), self.rho(z := self._squares(residuals))
         weights = xp.sqrt(xp.maximum(slope + 2 * z * curvature, 0))
         return weights.astype(jacobian.dtype)[:, None] * jacobian

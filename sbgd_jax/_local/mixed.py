@@ -14,23 +14,14 @@ mixed-integer optimization", Computational Optimization and Applications 53 (201
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from sbgd_jax._local import solver as solvers
 from sbgd_jax._local.geometry import ROUNDINGS, Box, integer_limit, pinned, precision, rounding
-from sbgd_jax._local.solver import (
-    CONVERGED,
-    GOING,
-    STALLED,
-    UNBOUNDED,
-    Descent,
-    Evaluation,
-    Point,
-    Tolerance,
-)
+from sbgd_jax._local.solver import GOING, STALLED, Descent, Evaluation, Point, Tolerance
 from sbgd_jax._runtime.arrays import (
     Array,
     barrier,
@@ -42,18 +33,24 @@ from sbgd_jax._runtime.arrays import (
 )
 
 
+class RealSolver(solvers.Solver, Protocol):
+    @property
+    def thorough(self) -> bool:
+        """Whether the end of its descent is evidence of a minimum."""
+
+
 class Poll(NamedTuple):
-    direction: Array  # Of the trial: up each integer coordinate, and then down each.
+    direction: Array  # The trial's row of `Mixed._steps`.
     stride: Array  # t, or 0 while the solver has the turns.
     failed: Array  # [..., 2 k], the directions in which a step of one is no better.
     wait: Array  # The solver's turns since the last poll.
-    begun: Array  # Whether there has been any.
+    begun: Array  # Whether there has been a poll.
 
 
 class Memory(NamedTuple):
-    inner: Descent  # The solver's.
+    inner: Descent  # The descent in the real coordinates.
     poll: Poll
-    at: Evaluation  # The iterate's, without derivatives.
+    at: Evaluation  # The iterate's evaluation, without derivatives.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,19 +64,19 @@ class Idle:
 
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
         point = _ranked(descent.trial, new, tolerance.violation)
-        return descent._replace(point=point, ending=0 * descent.ending + CONVERGED)
+        return descent._replace(point=point, ending=0 * descent.ending + solvers.CONVERGED)
 
 
 @dataclasses.dataclass(frozen=True)
 class Mixed:
     """`solver` gets at most `interval` turns between polls, since at a kink it may never end."""
 
-    solver: Any
+    solver: RealSolver
     integers: tuple[bool, ...]
     interval: int
 
     def _steps(self, x: Array) -> Array:
-        """[2 k, d]"""
+        """[2 k, d], a step of one up each of the k integer coordinates, and then down each."""
         units = np.flatnonzero(self.integers)[:, None] == np.arange(len(self.integers))
         return namespace(x).asarray(np.concatenate([1.0 * units, -1.0 * units]), x.dtype)
 
@@ -98,9 +95,8 @@ class Mixed:
 
         def advanced(old: Descent) -> Descent:
             paused = old._replace(ending=xp.where(polled, STALLED, old.ending))
-            return select(
-                polled, old, solvers.advance(self.solver, paused, new, own_box, tolerance)
-            )
+            told = solvers.advance(self.solver, paused, new, own_box, tolerance)
+            return select(polled, old, told)
 
         def restarted(old: Descent) -> Descent:
             blank = jax.tree.map(xp.zeros_like, new)
@@ -133,8 +129,8 @@ class Mixed:
         xp = namespace(x)
         lost = np.array(self.integers) & (abs(x) >= integer_limit(x.dtype))
         endless = (lost & xp.isinf(xp.where(x > 0, box[1], box[0]))).any(-1)
-        unproven = lost.any(-1) & (ending == CONVERGED)
-        return xp.where(unproven, xp.where(endless, UNBOUNDED, STALLED), ending)
+        unproven = lost.any(-1) & (ending == solvers.CONVERGED)
+        return xp.where(unproven, xp.where(endless, solvers.UNBOUNDED, STALLED), ending)
 
     def _next(self, old: Poll, ending: Array, before: Array, x: Array, box: Box) -> Poll:
         """The poll for the next turn, after one that led to x and left the solver's `ending`."""
@@ -150,7 +146,7 @@ class Mixed:
         following = xp.where(untried, distance, len(directions)).argmin(-1)
 
         due = (old.stride > 0) | (ending != GOING) | (old.wait >= self.interval)
-        polls = due & untried.any(-1) & (ending != UNBOUNDED)
+        polls = due & untried.any(-1) & (ending != solvers.UNBOUNDED)
         return Poll(
             direction=xp.where(expands | ~polls, old.direction, following),
             stride=xp.where(polls, xp.where(expands, 2 * old.stride, 1), 0),

@@ -48,7 +48,7 @@ class Evaluation(NamedTuple):
     """The problem's functions at some points. What it lacks, or was not asked for, is None."""
 
     value: Array
-    constraints: Any = None  # `Constraints`
+    constraints: Any = None  # `Constraints`, in a problem that has any.
     residuals: Array = None  # [..., k]. The value is the sum of their squares.
     gradient: Array = None
     factor: Array = None  # [..., d, d + 1], the [R z] of the residuals' [J r] = Q [R z].
@@ -68,11 +68,11 @@ class Tolerance(NamedTuple):
 
     step: Array  # For each coordinate.
     reduction: Array  # Of the value.
-    noise: Array = 0.0  # In the values, beyond what `tolerances.rounding` expects.
+    noise: Array = 0.0  # In the values, beyond what `geometry.rounding` expects.
     violation: Array = 0.0  # Of each constraint, beyond what its rounding excuses.
 
     def finest_step(self, x: Array, thorough: bool) -> Array:
-        """A shorter one is none. A thorough descent goes on to the last digit of x."""
+        """The shortest step that counts as a move. If thorough, it is the last digit of x."""
         eps = precision(x)
         return 2 * eps * abs(x) + self.step * (eps if thorough else 1)
 
@@ -109,7 +109,7 @@ class Solver(Protocol):
 
 
 def unevaluated(x: Array, value: Array) -> Point:
-    """Points that rank last, with values of this one's shape and dtype."""
+    """Points that rank last. `value` gives only the shape and dtype of their values."""
     xp = namespace(x)
     return Point(x, xp.full_like(value, xp.inf), xp.full(value.shape, xp.inf, x.dtype))
 
@@ -121,7 +121,7 @@ def feasible(x: Array, value: Array) -> Point:
     return Point(x, xp.where(finite, value, xp.inf), xp.where(finite, 0, xp.inf).astype(x.dtype))
 
 
-def start(x: Array, unit: Array, value: Array, memory: Any) -> Descent:
+def start(x: Array, unit: Array, value: Array, memory: tuple | None) -> Descent:
     """The part of `init` that all solvers share."""
     point, going = unevaluated(x, value), namespace(x).full(value.shape, GOING, "int32")
     return Descent(point, x, point.value, point.value, unit, going, memory)
@@ -133,7 +133,7 @@ def advance(
     """`tell`, with the endings that all solvers share. Once ended, a descent keeps its point."""
     xp, descent = namespace(old.trial), solver.tell(old, new, box, tolerance)
     point, going = descent.point, old.ending == GOING
-    # So far out, a unit is lost in rounding twice over.
+    # A descent has run off if its unit is lost even beside the rounding error of x.
     runs_off = (abs(point.x) * precision(point.x) ** 2 > old.unit).any(-1)
     # Steps break down just before the value overflows.
     plunges = new.value < -(precision(new.value) ** 0.5) * float(xp.finfo(new.value.dtype).max)

@@ -28,15 +28,8 @@ chapter 18.
 import dataclasses
 from typing import NamedTuple
 
-from sbgd_jax._local import active_set, line_search, solver
-from sbgd_jax._local.geometry import (
-    ROUNDINGS,
-    Box,
-    is_near,
-    precision,
-    rounding,
-    tolerated_violations,
-)
+from sbgd_jax._local import active_set, geometry, line_search, solver
+from sbgd_jax._local.geometry import ROUNDINGS, Box, is_near, precision, rounding
 from sbgd_jax._local.inverse_hessian import Factored
 from sbgd_jax._local.line_search import EXPANSION, Line
 from sbgd_jax._local.solver import Constraints, Descent, Evaluation, Point, Tolerance
@@ -57,13 +50,13 @@ from sbgd_jax._runtime.arrays import (
 )
 
 DAMPING = 0.2  # Powell's value.
-MARGIN = 1.5  # Of a weight over its multiplier. With none, the merit is level towards feasibility.
+MARGIN = 1.5  # A weight over its multiplier. At 1, the merit would be level towards feasibility.
 # A multiplier of (1) may be this many times what the gradient and the violations call for. Beyond
 # that, the linearized constraints count as contradictory. The penalty is raised by this factor too.
 ELASTIC = 1e3
 # A descent is stuck outside the feasible set if a step can remove only this share of the penalty.
 HOPELESS = 1e-4
-MOST_RESETS = 2  # Of B, in a descent that stalls. SLSQP resets it too.
+MOST_RESETS = 2  # B begins anew at most so often in a descent that stalls. SLSQP resets it too.
 # A thorough descent's first B is too small by the precision to this power. More than that would
 # cost the solution of (1) too many digits.
 OPTIMISM_ROOT = 1 / 4
@@ -80,7 +73,7 @@ class Direction(NamedTuple):
 
 
 class Memory(NamedTuple):
-    at: Evaluation  # The iterate's, with 0 for derivatives that are not finite.
+    at: Evaluation  # The iterate's evaluation, with 0 for derivatives that are not finite.
     hessian: Factored
     direction: Direction
     weights: Array
@@ -148,8 +141,8 @@ class SQP:
         now = old._replace(at=at, hessian=hessian._replace(aim=direction.aim), direction=direction)
         now = now._replace(weights=weights, line=select(over, onward, line), radius=radius)
 
-        tolerated = tolerated_violations(at.jacobian, x, unit, box) + tolerance.violation
-        point = _ranked(now, x, tolerated)
+        tolerated = geometry.tolerated_violations(at.jacobian, x, unit, box)
+        point = _ranked(now, x, tolerated + tolerance.violation)
         converged, stuck = self._prospects(now, point, descent.point, slope, judged, tolerance)
         stalls = xp.where(over, stuck & ~converged, outcome.failed)
         # Beginning anew at once helps only after the optimistic B, with which (1) may be inexact.
@@ -191,7 +184,7 @@ class SQP:
         return feasible & converged, ascends | (~feasible & (contradictory | persists))
 
     def _begun(self, hessian: Factored, at: Evaluation, unit: Array, old: Memory) -> Factored:
-        """With a first B for the descents that are fresh."""
+        """The approximation in which the fresh descents have their first B."""
         xp, eps = namespace(unit), precision(unit)
         if at.factor is None:
             # Without constraints, the first step would be one unit long, or far longer.
@@ -229,20 +222,20 @@ def _judged(
 
 
 def _ranked(now: Memory, x: Array, tolerated: Array) -> Point:
-    """The iterate. A tolerated violation adds more to its value than it can have gained."""
+    """The iterate, with a penalty so that a tolerated violation cannot make it rank lower."""
     violations = now.at.constraints.violations
     worst = namespace(x).where((violations <= tolerated).all(-1), 0, violations.max(-1))
     return Point(x, now.at.value + 2 * dot(now.weights, violations), worst)
 
 
 def _predicted_change(at: Evaluation, weights: Array, p: Array) -> Array:
-    """Of (2) over the step p, with f and c linearized."""
+    """The change of (2) over the step p, with f and c linearized."""
     linearized = at.constraints._replace(values=at.constraints.values + matvec(at.jacobian, p))
     return dot(at.gradient, p) + dot(weights, linearized.violations - at.constraints.violations)
 
 
 def _weights(old: Memory, direction: Direction) -> Array:
-    """Those of a contradiction are no guide, and are forgotten."""
+    """The next weights of (2). Those from contradictory constraints are no guide, and are reset."""
     xp, count = namespace(old.weights), old.weights.shape[-1]
     least = MARGIN * abs(direction.multipliers[..., :count])
     last = select(old.direction.elastic, 0, old.weights)
@@ -255,7 +248,7 @@ def _merit(at: Evaluation, weights: Array) -> Array:
 
 
 def _slope(at: Evaluation, weights: Array, p: Array) -> Array:
-    """Of the merit function along p."""
+    """The slope of the merit function along p."""
     xp, (values, lower, upper) = namespace(p), at.constraints
     pushes = xp.where(values > upper, weights, xp.where(values < lower, -weights, 0))
     return dot(at.gradient + vecmat(pushes, at.jacobian), p)
@@ -299,7 +292,7 @@ def _direction(
     p, multipliers = heading * length[..., None], prices / lengths
     bp = -(at.gradient + vecmat(multipliers[..., :count], at.jacobian))
     if box is not None:
-        # A little too far, so that clipping puts a full step exactly on the bound.
+        # The step goes a little too far, so that clipping puts it exactly on the bound.
         pushes, beyond = multipliers[..., count:], 1 + ROUNDINGS * precision(x)
         p = xp.where(pushes != 0, beyond * (xp.where(pushes > 0, box[1], box[0]) - x), p)
         bp = bp - pushes

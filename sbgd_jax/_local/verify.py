@@ -11,16 +11,19 @@ saddle. So the test runs in rounds, each from the best point x so far.
    strays to a higher place or meets an edge, a few more rounds try with shorter steps, and then
    the test ends as STALLED: it cannot tell.
 
-A slope that fades towards an asymptote ends in underflow, where it looks like a plateau. So a
-coordinate without any slope begins its descent at `home`, and the way back shows which it is.
+Rounding hides the gain of a descent towards an asymptote, and of one into a flat minimum. On
+exp(-x) or 1 / x, quasi-Newton steps keep their length while their predicted reductions fade. At a
+minimum of x^p the steps shrink too, and the reductions fade only as length^p. Further out, the
+slope of exp(-x) underflows and looks like the plateau of max(1 - x, 0)^2. So a coordinate without
+any slope begins its descent at `home`, and the way back shows which of the two it is.
 
 Reference: J. J. Moré and S. M. Wild, "Estimating computational noise", SIAM J. Scientific Computing
 33 (2011).
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -56,30 +59,31 @@ from sbgd_jax._runtime.arrays import (
     repeat_while,
     select,
 )
+from sbgd_jax._runtime.loops import Axes
 
-# In units. The descent begins much nearer to x than its first step is long, so that this step
-# passes an inflection.
+# The distances from x, in units, of the descent's start, its first step and the probe of the scale.
+# The first step is much longer than the way to the start, so that it passes an inflection.
 BESIDE, FIRST_STEP, FAR = 1e-5, 1e-2, 0.1
 TESTER = BFGS(FIRST_STEP, thorough=True)  # The solver for problems without constraints.
 _LAST_DIGITS = (0, 0, 1, -1, 2)  # The probes of the noise, in units of x's precision.
 _PROBES = len(_LAST_DIGITS) + 1
-_USUAL_TURNS, _USUAL_LINE = 20, 3  # Of a round at a smooth minimum, and more for each dimension.
+_USUAL_TURNS, _USUAL_LINE = 20, 3  # The turns at a smooth minimum: fixed, and for each dimension.
 _PATIENCE = 10  # A round may take this many times the usual turns, as it does at kinks.
 _FINER = 30  # The descent's tolerances are this much below the standard.
 # A descent has come back if it wins back all but this share of its rise. After one that has not,
 # the next round's lengths shrink by the same factor, three times at most.
 _ZOOM = 0.02
 _DIGIT = 10  # A function's last digit is this many times its noise.
-_BEYOND = 1.05  # Of the gain that is near, for a point further off to count.
-# It is an asymptote if so many steps in a row have slowed by less than _SLOWING, and their
-# predicted reduction has faded to _FADED. A minimum would need a power of 15 for that.
+_BEYOND = 1.05  # A point that is not near must gain this many times what the near ones do.
+# A descent follows an asymptote if so many steps in a row have shrunk by less than _SLOWING while
+# their predicted reduction has faded to _FADED. A minimum of x^p would need p = 15 for that.
 _STREAK_STEPS, _SLOWING, _FADED = 10, 4, 1e-9
 
 Evaluate: TypeAlias = Callable[[Array], tuple[Array, Array]]  # It gives values and gradients.
 
 
 class Standard(NamedTuple):
-    """What the points are held to."""
+    """The scales of a test, and its thresholds for a point to count as clearly lower."""
 
     unit: Array  # Each coordinate's scale.
     home: Array  # Where the optimizer began.
@@ -98,8 +102,8 @@ class Standard(NamedTuple):
 class Streak(NamedTuple):
     """The last steps in a row that have gained nothing and have hardly slowed."""
 
-    length: Array  # The greatest,
-    predicted: Array  # and the greatest predicted reduction.
+    length: Array  # The longest of these steps, in units.
+    predicted: Array  # The greatest of their predicted reductions.
     steps: Array
 
 
@@ -124,7 +128,7 @@ class Test(NamedTuple):
     round: Round
     descent: Descent
     scale: Array  # The change of the value at a distance of FAR.
-    near_value: Array  # The lowest that is near the origin.
+    near_value: Array  # The lowest value that was found near the origin.
     lower: Array  # Whether a point was clearly lower than the origin.
     turns: Array
     ending: Array  # CONVERGED says that `best` is a minimum.
@@ -148,10 +152,10 @@ class Test(NamedTuple):
         return select(level & (self.ending == CONVERGED), last, self.best)
 
 
-def round_length(dim: int, integers: Any = None) -> int:
+def round_length(dim: int, integers: Sequence[bool] | np.ndarray | None = None) -> int:
     """The most turns in a round. L-BFGS cannot try every direction, and has a fixed count.
 
-    A mask of `integers` adds the turns by which `Mixed` has been through a poll.
+    A mask of `integers` adds the turns that `Mixed` needs to begin a poll and to finish it.
     """
     turns = _PATIENCE * usual_length(dim) if dim <= DENSE_UP_TO else DENSE_UP_TO
     return turns if integers is None else turns + usual_length(dim) + 2 * int(sum(integers))
@@ -183,7 +187,7 @@ def begin(solver: Solver, standard: Standard, point: Point, blank: Evaluation) -
 
 
 def begin_unconstrained(standard: Standard, x: Array, value: Array) -> Test:
-    """For `run`."""
+    """The test that `run` takes to its end."""
     with numpy_rules():
         return begin(TESTER, standard, solvers.feasible(x, value), Evaluation(value))
 
@@ -241,7 +245,7 @@ def tell(solver: Solver, standard: Standard, box: Box, old: Test, new: Evaluatio
 
 
 def _gain_needed(standard: Standard, test: Test) -> Array:
-    """For a point that is near to be clearly lower."""
+    """The gain by which a point counts as clearly lower although it is near."""
     xp = namespace(test.scale)
     share = xp.where(test.scale > 0, standard.share * test.scale, xp.inf)
     return xp.minimum(standard.gain, share)
@@ -258,9 +262,8 @@ def _moved(box: Box, x: Array, reach: Array) -> Array:
 def _probe(standard: Standard, box: Box, round: Round) -> Array:
     xp, x, age = namespace(round.beside), round.start.x, round.age[..., None]
     digits = xp.asarray(_LAST_DIGITS, x.dtype)[xp.minimum(age, len(_LAST_DIGITS) - 1)]
-    reach = xp.where(
-        age < len(_LAST_DIGITS), digits * standard.eps(x) * abs(x), FAR * standard.unit
-    )
+    for_noise = age < len(_LAST_DIGITS)
+    reach = xp.where(for_noise, digits * standard.eps(x) * abs(x), FAR * standard.unit)
     return _moved(box, x, xp.where(round.beside == x, 0, reach))
 
 
@@ -273,10 +276,9 @@ def _probed(standard: Standard, box: Box, test: Test, new: Evaluation) -> Test:
     last = age == _PROBES - 1
     noisy = last & (round.repeat > precision(x, value) ** 0.5 * (abs(value) + change))
 
+    size = size_of(x, standard.unit)
+    reach = xp.maximum(round.zoom[..., None] * BESIDE * size, _FINER * eps * abs(x))
     # A coordinate on a bound stays there, unless it has no slope to go by.
-    reach = xp.maximum(
-        round.zoom[..., None] * BESIDE * size_of(x, standard.unit), _FINER * eps * abs(x)
-    )
     held = blocked(box, x, xp.zeros_like(x)) & (abs(new.gradient) > 0)
     held = held if standard.integers is None else held | standard.integers
     beside = xp.where(round.retreats, standard.home, xp.where(held, x, _moved(box, x, reach)))
@@ -305,9 +307,8 @@ def size_of(x: Array, unit: Array) -> Array:
 def _descended(standard: Standard, test: Test, descent: Descent, new: Evaluation) -> Test:
     """Steps 2 and 3 of a round."""
     xp, point = namespace(test.trial), descent.point
-    best = barrier(
-        select((point.violation == 0) & (point.value < test.best.value), point, test.best)
-    )
+    improves = (point.violation == 0) & (point.value < test.best.value)
+    best = barrier(select(improves, point, test.best))
     round, ending = _followed(test, descent, new)
     ending = barrier(ending)
     over = (ending != GOING) | (round.age >= round_length(best.x.shape[-1], standard.integers))
@@ -322,13 +323,13 @@ def _descended(standard: Standard, test: Test, descent: Descent, new: Evaluation
     elsewhere = ~is_near(start.x, point.x, standard.near + abs(round.beside - start.x))
     rise = round.reference - start.value
     strayed = passes & elsewhere & (point.value - start.value > _FINER * test.noise + _ZOOM * rise)
-    # Along an edge, round after round could gain a little.
+    # Along the edge of a region where f is not finite, rounds could gain a little for ever. So a
+    # stalled descent earns another round only with shorter steps, and only a few times.
     stalls = (ending == STALLED) | (ending == BAD_GRADIENT)
     zooms = (strayed | (stalls & gains)) & (round.zoom > BESIDE)
     retreats = round.flat & (best.x != standard.home) & (passes & ~strayed)[..., None]
-    retreats = barrier(
-        retreats & (new.constraints is None)
-    )  # Slack variables have no slope either.
+    # Under constraints no coordinate retreats, since a slack variable has no slope either.
+    retreats = barrier(retreats & (new.constraints is None))
 
     again = barrier(over & ((gains & ~stalls) | zooms | retreats.any(-1)) & (ending != UNBOUNDED))
     next_round = _new_round(best, retreats, xp.where(zooms, _ZOOM * round.zoom, round.zoom))
@@ -343,7 +344,7 @@ def _compared(standard: Standard, test: Test) -> Test:
     xp, origin, best = namespace(test.trial), test.origin, test.best
     far, gain = ~is_near(origin.x, best.x, standard.near), origin.value - best.value
     near_value = xp.where(far, test.near_value, best.value)
-    # Along a level valley a descent drifts, so a point just beyond has to beat all that is near.
+    # Along a level valley a descent drifts, so a point just past `near` must beat the near ones.
     beats_near = far & (gain > _BEYOND * (origin.value - near_value) + test.noise)
     beats_near |= ~is_near(origin.x, best.x, _FINER / 2 * standard.near)
     lower = (gain > test.noise) & (beats_near | (gain > _gain_needed(standard, test)))
@@ -355,7 +356,7 @@ def _followed(test: Test, descent: Descent, new: Evaluation) -> tuple[Round, Arr
     xp, round, before = namespace(test.trial), test.round, test.descent
     point, start, first = descent.point, round.start, round.age == _PROBES
 
-    # A gradient of 0 or NaN knows nothing of a change in the value.
+    # If the value has changed where the gradient is 0 or NaN, a solver's rest would prove nothing.
     moved = round.beside != start.x
     unaware = (moved & xp.isnan(new.gradient)).any(-1) | ~(moved & (new.gradient != 0)).any(-1)
     blind = first & unaware & (finite_or_zero(abs(new.value - round.reference)) > test.noise)
@@ -364,9 +365,8 @@ def _followed(test: Test, descent: Descent, new: Evaluation) -> tuple[Round, Arr
     length = (abs(point.x - before.point.x) / descent.unit).max(-1)
     hidden = round.noise + precision(point.x) * (reference - start.value)
     level = (abs(point.value - start.value) <= hidden) | (abs(point.value) < _faint(point.value))
-    streak, fades = _follow_streak(
-        round.streak, length, before.predicted, level & (length > BESIDE)
-    )
+    is_idle = level & (length > BESIDE)
+    streak, fades = _follow_streak(round.streak, length, before.predicted, is_idle)
 
     flat = select(first, moved & (new.gradient == 0), round.flat)
     round = round._replace(age=round.age + 1, reference=reference, flat=flat, streak=streak)
@@ -376,8 +376,8 @@ def _followed(test: Test, descent: Descent, new: Evaluation) -> tuple[Round, Arr
 def _verdict(standard: Standard, round: Round, descent: Descent, ending: Array) -> Array:
     """What a round that has gained nothing says of its start."""
     xp, x = namespace(descent.trial), descent.point.x
-    # Against an edge, a way down may lead along it. Where a root's domain ends at 0 in the one
-    # coordinate that has a slope, there is no such way.
+    # A descent that stalls at the edge of f's domain may have a way down along that edge. There is
+    # none if the edge lies at 0 in the one coordinate that has a slope, as for x^1.5 + x.
     sloped = (round.beside != round.start.x) & ~round.flat
     at_zero = ~sloped | (abs(x) <= precision(x) ** 0.5 * standard.unit)
     root = (ending == STALLED) & (sloped.sum(-1) == 1) & at_zero.all(-1)
@@ -404,7 +404,7 @@ def run(
 
 
 @functools.partial(jax.jit, static_argnums=0)  # It knows no objective, so one trace serves all.
-def _tell_traced(axes: Any, standard: Standard, box: Box, old: Test, new: Evaluation) -> Test:
+def _tell_traced(axes: Axes, standard: Standard, box: Box, old: Test, new: Evaluation) -> Test:
     with numpy_rules(), loops.varying(axes):
         return like(tell(TESTER, standard, box, old, new), old)
 
@@ -412,12 +412,7 @@ def _tell_traced(axes: Any, standard: Standard, box: Box, old: Test, new: Evalua
 def _follow_streak(
     old: Streak, length: Array, predicted: Array, level: Array
 ) -> tuple[Streak, Array]:
-    """The streak after a step, and whether it shows an asymptote. A length of 0 is no step.
-
-    Rounding hides the gain of a descent towards an asymptote, and of one into a flat minimum. On
-    exp(-x) or 1 / x, quasi-Newton steps keep their length while their predicted reductions fade. At
-    a minimum of x^p the steps shrink too, and the reductions fade only as length^p.
-    """
+    """The streak after a step, and whether it shows an asymptote. A length of 0 is no step."""
     xp = namespace(length)
     keeps_on = level & (length > old.length / _SLOWING)
     fades = keeps_on & (predicted < _FADED * old.predicted) & (old.steps >= _STREAK_STEPS)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
+from chex import ArrayTree
 from jax.custom_batching import custom_vmap
 
 from sbgd_jax._problem.problem import JaxProblem
@@ -18,9 +19,17 @@ from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import TracedDraws
 from sbgd_jax._search.state import NO_LIMIT, Search, Setup, Task
 
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
+
 
 def run_until(
-    problem: JaxProblem, plan: Plan, task: Task, key: jax.Array, search: Search, last: Any
+    problem: JaxProblem,
+    plan: Plan,
+    task: Task,
+    key: jax.Array,
+    search: Search,
+    last: int | jax.Array,
 ) -> Search:
     """Take turns until the search is done, or has had `last` of them."""
     turns = loop.turns_of(plan)
@@ -28,20 +37,21 @@ def run_until(
     def goes_on(phase: int, search: Search) -> jax.Array:
         return (search.agenda.phase == phase) & (search.turns < last)
 
+    def is_unfinished(search: Search) -> jax.Array:
+        return (search.agenda.phase != DONE) & (search.turns < last)
+
     def turn(phase: int, search: Search) -> Search:
         draws = TracedDraws(key, search.turns, phase)
         return turns[phase](Setup(plan, *task, problem, draws), search)
 
-    # Loops and not branches: a branch copies the state, and under vmap all branches run.
+    # Each phase is a loop, since a branch copies the state, and under vmap all branches run.
     def cycle(search: Search) -> Search:
         for phase in turns:
             search = repeat_while(partial(goes_on, phase), partial(turn, phase), search)
         return search
 
     with numpy_rules():
-        return repeat_while(
-            lambda now: (now.agenda.phase != DONE) & (now.turns < last), cycle, search
-        )
+        return repeat_while(is_unfinished, cycle, search)
 
 
 def solve(problem: JaxProblem, plan: Plan, task: Task, key: jax.Array) -> tuple[Found, jax.Array]:
@@ -61,19 +71,18 @@ def solve(problem: JaxProblem, plan: Plan, task: Task, key: jax.Array) -> tuple[
     return whole((problem, task, key))
 
 
-def _one_at_a_time(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """JAX's `sequential_vmap`, which refuses an explicitly sharded batch."""
+def _one_at_a_time(function: Callable[[_In], _Out]) -> Callable[[_In], _Out]:
+    """Like JAX's `sequential_vmap`, except that it accepts an explicitly sharded batch."""
     looped = custom_vmap(function)
 
     @looped.def_vmap
-    def _(_: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+    def _(_: int, batched: list[ArrayTree], inputs: _In) -> tuple[_Out, ArrayTree]:
         (leaves, structure), flags = jax.tree.flatten(inputs), jax.tree.leaves(batched)
         rows = {index: leaf for index, leaf in enumerate(leaves) if flags[index]}
 
-        def one(row: dict[int, Any]) -> Any:
-            return looped(
-                jax.tree.unflatten(structure, [row.get(*pair) for pair in enumerate(leaves)])
-            )
+        def one(row: dict[int, jax.Array]) -> _Out:
+            filled = [row.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return looped(jax.tree.unflatten(structure, filled))
 
         results = with_row_sharding(jax.lax.map(one, gathered(rows, slice(1))), row_sharding(rows))
         return results, jax.tree.map(lambda _: True, results)

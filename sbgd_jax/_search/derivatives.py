@@ -28,12 +28,7 @@ class Counts(NamedTuple):
 
 
 def evaluate(
-    problem: Problem,
-    plan: Plan,
-    space: Space,
-    asks: Descent | Test,
-    wanted: Array,
-    precise: bool,
+    problem: Problem, plan: Plan, space: Space, asks: Descent | Test, wanted: Array, precise: bool
 ) -> tuple[Evaluation, Counts]:
     """The rows that are not `wanted` have the value NaN, and unknown derivatives are NaN too."""
     xp, trials = namespace(wanted), select(wanted, asks.trial, space.x0)

@@ -1,14 +1,22 @@
-"""Where descents start: random restarts, and monotonic basin hopping.
+"""The descents of a search: where they start, and when the hopeless ones are dropped.
 
 A fresh start lies anywhere in the region. A hop starts from the incumbent, which is the best end of
-a descent in this run. It moves a few coordinates, or all of them, by a random distance. When a
-run has stalled, its incumbent is forgotten, so that the next run is a separate try.
+a descent in this run, as in monotonic basin hopping. It moves a few coordinates, or all of them, by
+a random distance. When a run has stalled, its incumbent is forgotten, so that the next run is a
+separate try. Each start is the lowest of a few candidates of its kind, which costs no gradients.
 
-Each start is the lowest of a few candidates of its kind, which costs values and no gradients.
+Descents run side by side in lanes, and each has a mass. In Lu, Tadmor and Zenginoglu, an agent
+sheds mass to the lowest one in proportion to its height above it. A descent that is judged by
+height alone would die before it could show its worth, so here the gap to the incumbent is weighed
+against the progress of the last step:
+
+    eta = SLOW gap / (SLOW gap + progress),  mass <- mass (1 - eta^2).
 
 References: R. H. Leary, "Global optimization on funneling landscapes", Journal of Global
 Optimization 18 (2000). For the choice among candidates, A. H. G. Rinnooy Kan and G. T. Timmer,
-"Stochastic global optimization methods", Mathematical Programming 39 (1987).
+"Stochastic global optimization methods", Mathematical Programming 39 (1987). J. Lu, E. Tadmor and
+A. Zenginoglu, "Swarm-based gradient descent method for non-convex optimization", Communications of
+the AMS 4 (2024).
 """
 
 from typing import NamedTuple
@@ -20,20 +28,23 @@ from sbgd_jax._search.minima import better_of, is_better, none_like
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Draws, Space
 
-FRESH_SHARE = 0.25  # Of the starts.
-FRESH_AT_FIRST = 8  # In each run. A problem with one basin needs no others.
-SHAKE_SHARE = 1 / 3  # Of the hops, that move all coordinates. The others move about one.
+FRESH_SHARE = 0.25  # This share of the starts is fresh, and the others are hops.
+FRESH_AT_FIRST = 8  # Each run begins with so many fresh starts, which suffice for a single basin.
+SHAKE_SHARE = 1 / 3  # This share of the hops moves all coordinates. The others move about one.
 SHORTEST_HOP, LONGEST_HOP = 0.1, 4  # In units. The lengths between are log-uniform.
-# A run has stalled after so many descents without a gain: for each coordinate, and besides. One
-# that took longer than that to find its incumbent gets as long again.
+# A run has stalled after STALL d + STALL_AT_LEAST descents without a gain. A run that took longer
+# than that to find its incumbent gets as long again.
 STALL, STALL_AT_LEAST = 10, 50
-LOG_SHARE = 0.7  # Of the starts, that use the log scale where there is one.
+LOG_SHARE = 0.7  # This share of the starts uses the log scale, where there is one.
+SLOW = 2e-3  # A step that gains this share of the gap costs a quarter of the mass.
+LEAST_MASS = 0.01  # Below this, a descent is dropped.
+CAREFUL = 0.1  # A factor on the first step from a user's start, which may lie in a narrow basin.
 
 
 class Run(NamedTuple):
     incumbent: Point
     descents: Array
-    improved: Array  # Their count at the last gain.
+    improved: Array  # The count of descents at the last gain.
 
 
 def run_after(run: Run, end: Point, count: Array, margin: Array) -> tuple[Run, Array]:
@@ -63,11 +74,6 @@ def candidates(draws: Draws, space: Space, run: Run, lanes: int, each: int) -> t
     return xp.where(fresh, space.scattered(offsets, log), hops), fresh[:, 0, 0]
 
 
-SLOW = 2e-3  # A step that gains this share of the gap costs a quarter of the mass.
-LEAST_MASS = 0.01  # Below this, a descent is dropped.
-CAREFUL = 0.1  # A factor on the first step from a user's start, which may lie in a narrow basin.
-
-
 class Lanes(NamedTuple):
     descent: Descent
     parent: Point  # The minimum from which each has hopped, if any.
@@ -91,21 +97,15 @@ class Lanes(NamedTuple):
 def begun_lanes(plan: Plan, space: Space, x: Array, parent: Point, given: Array) -> Lanes:
     xp = namespace(x)
     unit = select(given, CAREFUL * space.unit_at(x), space.unit_at(x))
-    return Lanes(
-        plan.explorer.init(x, unit, plan.blank(xp)),
-        parent,
-        given,
-        xp.ones_like(x[:, 0]),
-        xp.zeros(len(x), "int32"),
-    )
+    descent = plan.explorer.init(x, unit, plan.blank(xp))
+    return Lanes(descent, parent, given, mass=xp.ones_like(x[:, 0]), age=xp.zeros(len(x), "int32"))
 
 
 def idle_lanes(plan: Plan, space: Space) -> Lanes:
     xp = namespace(space.x0)
     x = xp.tile(space.x0, (plan.lanes, 1))
-    lanes = begun_lanes(
-        plan, space, x, solver.unevaluated(x, plan.blank(xp).value), xp.zeros(len(x), bool)
-    )
+    parent = solver.unevaluated(x, plan.blank(xp).value)
+    lanes = begun_lanes(plan, space, x, parent, given=xp.zeros(len(x), bool))
     return lanes.ended(lanes.running)
 
 
@@ -126,7 +126,7 @@ def advanced_lanes(
     eta = gap / positive_or_one(gap + progress)
     mass = xp.where(sheds, old.mass * (1 - eta * eta), 1)
 
-    # Near the incumbent and no lower, a descent is on its way there.
+    # A descent that is near the incumbent and no lower would only find that minimum again.
     returns = space.is_same(incumbent.x, point.x) & is_better(incumbent, point) & (age > 1)
     crawls = age > plan.round_length
     drops = ((mass < LEAST_MASS) | returns | crawls) & is_better(best, point)

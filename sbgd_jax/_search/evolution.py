@@ -32,12 +32,12 @@ from sbgd_jax._search.minima import best_of, better_of, none_like
 from sbgd_jax._search.space import Draws, Space
 
 FIRST_SIGMA = 0.4  # In units. Hansen's is a fifth of the region's width.
-MOST_DOUBLINGS = 6  # Of the population.
-STAGNATION = 20  # Generations without a lower median, and one more for each coordinate.
+MOST_DOUBLINGS = 6  # Each restart doubles the population, but no more often than this.
+STAGNATION = 20  # A run ends after d plus this many generations without a lower median.
 
 
 class Generation(NamedTuple):
-    """Sums over its batches."""
+    """Sums over the batches of a generation."""
 
     batches: Array
     shift: Array  # <z>
@@ -61,12 +61,12 @@ class Strategy(NamedTuple):
 
     @property
     def log(self) -> Array:
-        """The runs take turns on the log scale, and begin there."""
+        """Whether this run uses the log scale, as the first one and every second one does."""
         return self.restarts % 2 == 0
 
     @property
     def batches(self) -> Array:
-        """In a generation."""
+        """The count of batches in a generation."""
         return 2 ** namespace(self.mean).minimum(self.restarts, MOST_DOUBLINGS)
 
 
@@ -77,7 +77,7 @@ def least_population(dim: int) -> int:
 
 @functools.cache
 def _weights(count: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """By rank, those for m and those for M; and mu."""
+    """The weights by rank in the updates of m and of M, and mu."""
     raw = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
     good /= good.sum()

@@ -12,8 +12,8 @@ from sbgd_jax._search import derivatives
 from sbgd_jax._search.minima import archived, is_better, only, place_of_best
 from sbgd_jax._search.state import NEAR, Examination, Search, Setup, Verdict, affordable
 
-LISTING_SHARE = 0.25  # Of the evaluations, for the minima other than the best.
-# The length of a test, in rounds of `verify`. The last one of the best point may take longer.
+LISTING_SHARE = 0.25  # The minima other than the best may take this share of the evaluations.
+# A test may take ROUNDS rounds of `verify`, and the last test of the best point LAST_ROUNDS.
 ROUNDS, LAST_ROUNDS = 2, 10
 
 
@@ -27,7 +27,7 @@ def _standard(setup: Setup, x: Array, violation: Array = 0.0) -> verify.Standard
 def begin(
     setup: Setup, points: Point, has_best: Array, is_last: Array, listing: Array
 ) -> Examination:
-    """Lanes whose points have no value stay idle."""
+    """The examination of one point in each lane. A lane whose point has no value stays idle."""
     plan, space, xp = setup.plan, setup.space, namespace(points.x)
     ending, descent = xp.where(points.value < xp.inf, GOING, STALLED), None
     if plan.refiner is not None:
@@ -38,7 +38,7 @@ def begin(
 
 
 def _may_list(setup: Setup, search: Search, values: Array) -> Array:
-    """A fit that is as good as the best may be the one that the guess means, so it always may."""
+    """Whether minima may be tested. A fit as good as the best always may: the guess may mean it."""
     ties = values <= search.best.value + search.margin(setup.plan.shape.by_differences)
     has_share = search.examination.listing < LISTING_SHARE * search.nfev
     return has_share | (ties & (setup.plan.shape.residuals > 0))
@@ -68,10 +68,8 @@ def choose(setup: Setup, search: Search) -> Search:
 def _going(setup: Setup, search: Search, ending: Array) -> Array:
     """The lanes that go on. The other minima get only what the best one can spare."""
     plan, now, xp = setup.plan, search.examination, namespace(ending)
-    left, is_best = (
-        setup.goal.max_evals - search.nfev,
-        (xp.arange(plan.lanes) == 0) & now.has_best,
-    )
+    left = setup.goal.max_evals - search.nfev
+    is_best = (xp.arange(plan.lanes) == 0) & now.has_best
     rounds = xp.where(is_best & now.is_last, LAST_ROUNDS, ROUNDS)
     who = (ending == GOING) & (search.turns - search.agenda.since < rounds * plan.round_length)
     spare = _may_list(setup, search, now.points.value)
@@ -132,9 +130,8 @@ def record(setup: Setup, search: Search) -> Search:
     lowest, rival = place_of_best(results), select(now.has_best, part_at(results, 0), search.best)
     beats = is_better(part_at(results, lowest), rival, search.margin())
     place, takes = xp.where(beats, lowest, 0), beats | now.has_best
-    verdict = part_at(
-        Verdict(results.x, ending, xp.where(ending == GOING, 0, now.test.noise)), place
-    )
+    verdicts = Verdict(results.x, ending, xp.where(ending == GOING, 0, now.test.noise))
+    verdict = part_at(verdicts, place)
     passed = only(ending == CONVERGED, results)
     return search._replace(
         best=select(takes, part_at(results, place), search.best),

@@ -12,25 +12,9 @@ from sbgd_jax._runtime.arrays import (
     select,
     when,
 )
-from sbgd_jax._search import derivatives, evolution
+from sbgd_jax._search import derivatives, descents, evolution, minima
 from sbgd_jax._search.derivatives import Counts
-from sbgd_jax._search.descents import (
-    Run,
-    advanced_lanes,
-    begun_lanes,
-    candidates,
-    idle_lanes,
-    run_after,
-)
-from sbgd_jax._search.minima import (
-    archived,
-    best_of,
-    is_better,
-    only,
-    place_of_best,
-    ranked,
-    weighed_evidence,
-)
+from sbgd_jax._search.minima import best_of, is_better, only, place_of_best, ranked
 from sbgd_jax._search.state import Exploration, Scales, Search, Setup, affordable
 
 _FINER = 10  # Descents converge this much further than the margin, so that their ends agree.
@@ -38,11 +22,11 @@ _FINER = 10  # Descents converge this much further than the margin, so that thei
 
 def begin(setup: Setup) -> Exploration:
     plan, space, xp = setup.plan, setup.space, namespace(setup.space.x0)
-    idle, zero = idle_lanes(plan, space), xp.zeros((), "int32")
+    idle, zero = descents.idle_lanes(plan, space), xp.zeros((), "int32")
     nowhere = part_at(idle.parent, 0)
     strategy = evolution.begin(setup.draws, space, zero, nowhere) if plan.evolves else None
     scales = Scales(nowhere.value, xp.zeros(plan.shape.constraints, space.x0.dtype))
-    return Exploration(idle, Run(nowhere, zero, zero), zero, strategy, nowhere, scales)
+    return Exploration(idle, descents.Run(nowhere, zero, zero), zero, strategy, nowhere, scales)
 
 
 def _with(search: Search, **changes: object) -> Search:
@@ -66,7 +50,7 @@ def restart(setup: Setup, search: Search) -> Search:
     given = free & (places < goal.n_starts)
 
     each = plan.candidates
-    x, fresh = candidates(draws, space, old.run, plan.lanes, each)
+    x, fresh = descents.candidates(draws, space, old.run, plan.lanes, each)
     spare = goal.max_evals - search.nfev - search.agenda.reserve - plan.lanes * plan.price(False)
     wanted = xp.repeat(affordable(free & ~given, each, spare), each)
     search, points = sample(setup, search, x.reshape(plan.lanes * each, -1), wanted)
@@ -75,12 +59,11 @@ def restart(setup: Setup, search: Search) -> Search:
 
     x = select(given, goal.starts[xp.clip(places, 0, len(goal.starts) - 1)], x)
     x = barrier(select(hosts, old.queued.x, x))
-    parents = only(
-        ~(fresh | given | hosts), incumbent._replace(x=xp.broadcast_to(incumbent.x, x.shape))
-    )
+    parents = incumbent._replace(x=xp.broadcast_to(incumbent.x, x.shape))
+    begun = descents.begun_lanes(plan, space, x, only(~(fresh | given | hosts), parents), given)
     return _with(
         search,
-        lanes=select(free | hosts, begun_lanes(plan, space, x, parents, given), old.lanes),
+        lanes=select(free | hosts, begun, old.lanes),
         started=old.started + given.sum(),
         queued=only(~hosts.any(), old.queued),
     )
@@ -94,7 +77,7 @@ def descend(setup: Setup, search: Search) -> Search:
     new, counts = derivatives.evaluate(problem, plan, space, descent, wanted, precise=False)
     scales = _measured(old.scales, new, wanted)
 
-    # Past the target, a descent need only be fine beside the margin that it has won.
+    # Once the target is met, a gain that is lost in rounding beside the lead over it is not needed.
     eps, met = precision(search.best.x, search.best.value), goal.is_met_by(search.best)
     past = xp.where(met, finite_or_zero(goal.target - search.best.value), 0)
     reduction = eps**DIGITS / _FINER * abs(finite_or_zero(descent.point.value)) + eps * past
@@ -102,8 +85,8 @@ def descend(setup: Setup, search: Search) -> Search:
     descent = solver.advance(plan.explorer, descent, new, space.box, tolerance)
 
     search = search.counted(counts).offered(descent.point)
-    best, incumbent = search.best, old.run.incumbent
-    moved = advanced_lanes(plan, space, old.lanes, descent, wanted, incumbent, best, goal.exchange)
+    best, incumbent, sheds = search.best, old.run.incumbent, goal.exchange
+    moved = descents.advanced_lanes(plan, space, old.lanes, descent, wanted, incumbent, best, sheds)
     moved = moved.ended(goal.is_met_by(best) & ~goal.is_met_by(descent.point))
     first = (scales.value == xp.inf) & (best.violation == 0)
     scales = scales._replace(value=xp.where(first, best.value, scales.value))
@@ -140,11 +123,11 @@ def collect(setup: Setup, search: Search) -> Search:
     margin = search.margin(setup.plan.shape.by_differences)
     ended, (descent, parents, *_, age) = old.lanes.uncollected, old.lanes
     ends = only(ended, descent.point)
-    evidence = weighed_evidence(
+    evidence = minima.weighed_evidence(
         space, search.evidence, search.best, ended, ends, parents, search.nfev, margin
     )
-    stored = archived(space, search.archive, ends, tested=False)
-    run, is_new = run_after(old.run, best_of(ends), ended.sum(), margin)
+    stored = minima.archived(space, search.archive, ends, tested=False)
+    run, is_new = descents.run_after(old.run, best_of(ends), ended.sum(), margin)
     # A hop that is under way would lead a new run back to the last one's incumbent.
     stale = is_new & (parents.value < float("inf")) & ~is_better(descent.point, parents)
     left = old.lanes.ended(stale)._replace(age=namespace(age).where(ended | stale, 0, age))

@@ -1,4 +1,4 @@
-"""The search's loop. Only this module says which phase is next.
+"""The search's loop, and what it reports wherever it has stopped. Only it picks the next phase.
 
     REVIEW -> EVOLVE ... -> RESTART -> DESCEND ... -> REVIEW                        to explore
     REVIEW -> CHOOSE -> REFINE ... -> REFINED -> VERIFY ... -> RECORD -> REVIEW     to test minima
@@ -26,16 +26,15 @@ from sbgd_jax._search.state import NO_LIMIT, Agenda, Search, Setup, Task, Verdic
 
 REVIEW, CHOOSE, REFINE, REFINED, VERIFY, RECORD, EVOLVE, RESTART, DESCEND, DONE = range(10)
 
-FREE_SHARE = 0.5  # Of the lanes. When so many have ended, they start again.
+FREE_SHARE = 0.5  # When this share of the lanes has ended, those lanes start again.
 REVIEW_INTERVAL = 16  # Turns of descent between two reviews.
 # The evolution strategy gets one evaluation for each one of the descents, and FAVOUR times as many
 # once it has had the best point. Where a gradient takes differences, both are FAVOUR^2 times more.
 FAVOUR = 3
-# It begins after this many trials of descent, times the root of the count of lanes.
-HEAD_START = 100
+HEAD_START = 100  # The strategy waits for this many trials of descent, times sqrt(lanes).
 RESERVE_SHARE = 0.15  # The most of a budget that is kept for the last test.
-FIRST_TEST = 2  # Times the usual turns of a test. The best point is not tested sooner.
-DOUBT = 4  # A target that is not met says that there is more to find, and multiplies the patience.
+FIRST_TEST = 2  # No test begins before each lane has spent this many times a test's usual cost.
+DOUBT = 4  # A factor on the patience while a target is not met, since there is more to find.
 
 
 def begin(setup: Setup) -> Search:
@@ -68,7 +67,7 @@ def begin(setup: Setup) -> Search:
 
 
 def try_starts(setup: Setup, search: Search) -> Search:
-    """Not every start may get a descent, and the answer is never worse than any."""
+    """Evaluate all starts, so that the answer is no worse than one that never gets a descent."""
     (_, space, goal, _, _), xp = setup, namespace(search.best.x)
     if len(goal.starts) == 1:
         return search
@@ -91,7 +90,7 @@ def _evolves(setup: Setup, search: Search) -> Array:
     (plan, _, goal, _, _), agenda = setup, search.agenda
     room = goal.max_evals - search.nfev - plan.samples >= agenda.reserve
     due = (agenda.owed >= plan.samples) & ~agenda.hurried & plan.evolves
-    # While all descents agree, there is nothing rugged for it to follow.
+    # While all descents agree, there is nothing rugged for the evolution strategy to follow.
     return room & due & (search.evidence.varied | goal.spends) & ~goal.is_met_by(search.best)
 
 
@@ -106,7 +105,8 @@ def _is_test_due(setup: Setup, search: Search) -> Array:
     crawls = (lanes.running & (lanes.age > plan.round_length)).any()
     due = has_stood | crawls
     if plan.shape.by_differences:
-        # A black box may be noisy, which the first test shows. But tests would take half a budget.
+        # A black box is tested early, to show any noise. With a budget to spend it has only the
+        # last test, since tests by differences would take half of that budget.
         due = (due | (search.verdict.ending == GOING)) & ~setup.goal.spends
     return due & (search.nfev >= search.agenda.next_test)
 
@@ -205,7 +205,7 @@ def turns_of(plan: Plan) -> dict[int, Callable[[Setup, Search], Search]]:
 
 
 class Found(NamedTuple):
-    """The best point comes first among the minima."""
+    """The result of a search. Its answer comes first among the minima."""
 
     minima: Array  # [K, d]; a row whose value is +inf is unused.
     values: Array

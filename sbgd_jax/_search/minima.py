@@ -1,4 +1,7 @@
-"""The stop rule.
+"""The minima that a search has found: their order, their archive, and when they are enough.
+
+Points rank by their violation, which is 0 if they are feasible, and then by value. The archive
+keeps the lowest distinct ends of descents, which become the result's `minima` once they are tested.
 
 The search stops when `patience` evaluations have found nothing lower, and each separate descent
 that returns to the best minimum cuts the patience to DISCOUNT times what it was.
@@ -19,6 +22,7 @@ from sbgd_jax._runtime.arrays import Array, barrier, namespace, part_at, select
 from sbgd_jax._search.space import Space
 
 DISCOUNT = 0.7
+SAME_VIOLATION = 1e-3  # Infeasible points are equally bad if their violations agree to this share.
 
 
 class Evidence(NamedTuple):
@@ -44,7 +48,7 @@ def weighed_evidence(
     nfev: Array,
     margin: Array,
 ) -> Evidence:
-    """After the descents that have `ended`. Each began as a hop from its parent, if it has one."""
+    """The evidence after some descents have `ended`. One with a parent began as a hop from it."""
     xp, new = namespace(best.x), is_better(best, old.record, margin)
     reached = is_same_minimum(space, ends, best, margin)
     hit = reached & ~is_same_minimum(space, parents, best, margin)
@@ -73,8 +77,7 @@ class Archive(NamedTuple):
         return Point(self.x, self.value, namespace(self.x).zeros_like(self.x[:, 0]))
 
     def without(self, who: Array) -> "Archive":
-        xp = namespace(self.x)
-        return self._replace(value=xp.where(who, xp.inf, self.value))
+        return self._replace(value=namespace(self.x).where(who, float("inf"), self.value))
 
 
 def empty_archive(size: int, point: Point) -> Archive:
@@ -84,7 +87,7 @@ def empty_archive(size: int, point: Point) -> Archive:
 
 
 def archived(space: Space, old: Archive, new: Point, tested: bool) -> Archive:
-    """With some points added. Of twins, a tested one is kept, or else the lower."""
+    """The archive with new points. Of two at one minimum, the tested or else the lower stays."""
     xp = namespace(old.x)
     values = xp.where(new.violation == 0, new.value, xp.inf)
     added = new.x, values, xp.full(len(values), tested)
@@ -98,12 +101,8 @@ def archived(space: Space, old: Archive, new: Point, tested: bool) -> Archive:
     return part_at(both, xp.argsort(both.value, stable=True)[: len(old.value)])
 
 
-# Infeasible points are equally bad if their violations differ by less than this share.
-SAME_VIOLATION = 1e-3
-
-
 def ranked(x: Array, at: Evaluation, counts: Array) -> Point:
-    """Points from their values alone, which tolerate no violation. The others rank last."""
+    """Points from values alone, with no violation tolerated. Those outside `counts` rank last."""
     points = feasible(x, at.value)
     if at.constraints is not None:
         violation = points.violation + at.constraints.violations.max(-1)
@@ -112,13 +111,13 @@ def ranked(x: Array, at: Evaluation, counts: Array) -> Point:
 
 
 def only(who: Array, points: Point) -> Point:
-    """Those that are not picked rank last."""
+    """The points, of which those that `who` does not pick rank last."""
     xp = namespace(who)
     return Point(points.x, *(xp.where(who, part, xp.inf) for part in points[1:]))
 
 
 def place_of_best(points: Point) -> Array:
-    """Along the last batch axis."""
+    """The index of the best point along the last batch axis."""
     xp, violation = namespace(points.value), points.violation
     return xp.where(violation <= violation.min(-1, keepdims=True), points.value, xp.inf).argmin(-1)
 
@@ -128,7 +127,7 @@ def best_of(points: Point) -> Point:
 
 
 def is_better(new: Point, old: Point, margin: Array = None) -> Array:
-    """With a margin for the values, whether it is clearly better."""
+    """Whether `new` ranks before `old`. With a margin for the values, it must do so clearly."""
     if margin is None:
         level = new.violation == old.violation
         return (new.violation < old.violation) | (level & (new.value < old.value))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,35 +9,36 @@ from sbgd_jax._local import verify
 from sbgd_jax._local.bfgs import BFGS
 from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
 from sbgd_jax._local.levenberg_marquardt import LevenbergMarquardt
-from sbgd_jax._local.mixed import Idle, Mixed
+from sbgd_jax._local.mixed import Idle, Mixed, RealSolver
 from sbgd_jax._local.solver import Evaluation, Solver
 from sbgd_jax._local.sqp import SQP
 from sbgd_jax._problem.computation import Cost
 from sbgd_jax._problem.problem import Shape
+from sbgd_jax._runtime.arrays import Namespace
 from sbgd_jax._search import evolution
 
 # Costs are in additions, as in `Cost`. A turn in NumPy takes as long as this many.
 _TURN = 700_000
-_UPDATE = 5  # For each entry of a quasi-Newton matrix.
-_COLUMN = 0.1  # Of a Jacobian, as a share of the cost of a value.
-_TURNS_TO_COMPILE = 12_000  # In NumPy, they take as long as compiling the loop.
+_UPDATE = 5  # The cost of updating one entry of a quasi-Newton matrix.
+_COLUMN = 0.1  # A column of a Jacobian costs this share of a value.
+_TURNS_TO_COMPILE = 12_000  # So many turns in NumPy take as long as compiling the loop.
 SECONDS_TO_COMPILE = 10
 _ALGEBRA_A_SECOND = 3e9  # On one core.
 _MOST_UNKNOWNS, _MOST_ENTRIES = 10_000, 10**9
-_FEWEST_STEPS = 4  # Two of a descent, the one that a deadline interrupts, and a fit's errors.
-_PRELUDE = 32  # Turns before that in any case, so that an interruption finds an answer.
+_FEWEST_STEPS = 4  # A deadline must allow two steps, one that it interrupts, and a fit's errors.
+_PRELUDE = 32  # So many turns precede any compiling, so that an interruption finds an answer.
 
 MOST_LANES = 32  # On a CPU.
-# Where each lane has dense algebra of its own, which is all that a compiled turn costs.
+# Fits and constraints get fewer lanes, since each lane's dense algebra is all that a turn costs.
 _MOST_DENSE_LANES, _MOST_COMPILED_DENSE_LANES = 16, 8
 _QUICK_LANES = 8  # For a formula in NumPy, which takes far less time than a turn does.
-CANDIDATES = 4  # For each start. Where each call counts, they are as many as a generation.
+CANDIDATES = 4  # The least for each start. Few lanes get more, to fill a generation together.
 _ACCELERATOR_LANES, _ACCELERATOR_NUMBERS = 512, 2**22
 _TURNS_OF_A_LANE = 256  # A budget has to give each lane this many.
-_FEWEST_TRIALS = 16  # The same, where workers would else be idle.
+_FEWEST_TRIALS = 16  # It has to give each lane this many trials if workers would else be idle.
 _BUSY = 0.6  # The least share of the workers' time that a turn of descent should fill.
-FIRST_STEP = 0.1  # Of a descent by BFGS, in units.
-FIRST_SQP_STEP = 1.0  # The longest, in units. It also has to reach the constraints.
+FIRST_STEP = 0.1  # The first step of a descent by BFGS, in units.
+FIRST_SQP_STEP = 1.0  # The first step of SQP may be longer, since it has to reach the constraints.
 # The patience for each coordinate and a few more, if an evaluation costs next to nothing. It halves
 # when the cost is three times CHEAP, and goes on falling with the root of the cost.
 PATIENCE, CHEAP = 5e4, 2000
@@ -46,7 +46,7 @@ _MORE_COORDINATES, _MOST_COORDINATES = 3, 20
 # The patience costs at most this many additions, some tens of seconds with gradients, unless that
 # leaves too few evaluations to find anything.
 LONGEST_WAIT, LEAST_PATIENCE = 5e9, 8000
-LONGEST_SEARCH = 8  # Times the patience, for a search that stops by itself.
+LONGEST_SEARCH = 8  # A search that stops by itself takes at most this many times the patience.
 
 
 def algebra_of(shape: Shape) -> float:
@@ -90,7 +90,7 @@ class Plan:
     shape: Shape
     explorer: Solver  # It descends from the starts.
     refiner: Solver | None  # It takes an end to the last digit, before the test of a minimum.
-    tester: Solver  # That of the test.
+    tester: Solver  # It descends in the test of a minimum.
     lanes: int  # Descents that advance together.
     samples: int  # Points in a batch of the evolution strategy.
     candidates: int  # For each start.
@@ -98,7 +98,7 @@ class Plan:
     verifies: bool  # Whether its minima are tested.
     speculates: bool  # Whether differences are taken before the value is known.
     differences: int  # The further values in an evaluation with derivatives.
-    integers: tuple[bool, ...] | None  # Which coordinates are, if any.
+    integers: tuple[bool, ...] | None  # Which coordinates are integers, if any are.
     max_minima: int
     patience: int
     # The turn at which an eager search compiles its loop.
@@ -133,12 +133,11 @@ class Plan:
         """The limit of a search that stops by itself. It leaves room for a few tests."""
         return LONGEST_SEARCH * max(self.patience, self.usual_test)
 
-    def blank(self, xp: Any) -> Evaluation:
-        """For `Solver.init`."""
+    def blank(self, xp: Namespace) -> Evaluation:
         return self.shape.blank_derivatives(xp, self.lanes)
 
 
-def solvers_of(shape: Shape, bounded: bool) -> tuple[Solver, Solver | None, Solver]:
+def solvers_of(shape: Shape, bounded: bool) -> tuple[RealSolver, RealSolver | None, RealSolver]:
     """The explorer, the refiner and the tester of a `Plan`. Success rests on the last alone."""
     if shape.constraints:
         return SQP(FIRST_SQP_STEP, bounded), None, SQP(verify.FIRST_STEP, bounded, thorough=True)
@@ -147,8 +146,8 @@ def solvers_of(shape: Shape, bounded: bool) -> tuple[Solver, Solver | None, Solv
     return BFGS(FIRST_STEP), None, verify.TESTER
 
 
-def _mixed(solver: Any, integers: tuple[bool, ...] | None) -> Any:
-    if solver is None or integers is None:
+def _mixed(solver: RealSolver, integers: tuple[bool, ...] | None) -> Solver:
+    if integers is None:
         return solver
     solver = Idle(solver.thorough) if all(integers) else solver
     return Mixed(solver, integers, interval=verify.usual_length(len(integers)))
@@ -192,7 +191,7 @@ def choose(
         numbers = max(cost.width, shape.constraints) * (shape.dim if shape.is_dense else 1)
         numbers = max(numbers, shape.dim * min(shape.dim, DENSE_UP_TO))
         lanes = min(_power_of_two(_ACCELERATOR_NUMBERS / numbers), _ACCELERATOR_LANES)
-    elif has_target and not eager:  # It is often one of many, and needs a descent or two.
+    elif has_target and not eager:  # Such a search is often one of many, and needs few descents.
         lanes = 2
     else:  # Lanes are nearly free until they take as long as the rest of a turn.
         dense = _MOST_DENSE_LANES if eager else _MOST_COMPILED_DENSE_LANES
@@ -202,10 +201,8 @@ def choose(
     population = evolution.least_population(shape.dim)
     candidates = max(CANDIDATES, math.ceil(population / lanes))
     if width > 1:
-        reals = shape.dim - sum(integers or ())
-        lanes = _widened(
-            1 if cost.on_host else lanes, width, 1 + reals * shape.by_differences, budget
-        )
+        price = 1 + (shape.dim - sum(integers or ())) * shape.by_differences
+        lanes = _widened(1 if cost.on_host else lanes, width, price, budget)
     # For workers it is their time that counts, and a small population needs the fewest batches.
     has_workers = cost.on_host and width > 1
     samples = width * max(round(population / width), 1) if has_workers else lanes * candidates
@@ -216,16 +213,15 @@ def choose(
     if budget is not None:
         long = budget / lanes > _TURNS_TO_COMPILE / 2
     compile_at = _PRELUDE if (long and not has_target) or not on_cpu else _TURNS_TO_COMPILE
-    stays_on_host = (
-        cost.may_raise or cost.on_host or width > 1 or (on_cpu and lanes * step >= _TURN)
-    )
+    is_costly = on_cpu and lanes * step >= _TURN
+    stays_on_host = cost.may_raise or cost.on_host or width > 1 or is_costly
 
-    explorer, refiner, tester = (_mixed(one, integers) for one in solvers_of(shape, bounded))
+    explorer, refiner, tester = solvers_of(shape, bounded)
     return Plan(
         shape,
-        explorer,
-        refiner,
-        tester,
+        explorer=_mixed(explorer, integers),
+        refiner=None if refiner is None else _mixed(refiner, integers),
+        tester=_mixed(tester, integers),
         lanes=lanes,
         samples=samples,
         candidates=candidates,
@@ -242,7 +238,7 @@ def choose(
 
 
 def _patience(shape: Shape, cost: Cost, step: float) -> int:
-    """More in more dimensions, where gains are rarer, and less for costly evaluations.
+    """The patience grows with the dimension, as gains get rarer, and falls with the cost.
 
     `step` is the cost of one evaluation in additions, with any dense algebra that follows it.
     """

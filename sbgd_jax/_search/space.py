@@ -1,4 +1,8 @@
-"""Where the search moves. A step is in units of the spread, or of its logarithm."""
+"""Where the search moves, and the random numbers that move it.
+
+A step is in units of the spread of the starts, or of its logarithm. The random numbers are float32:
+from NumPy on the host, and from a hash of the key and the turn in a compiled loop.
+"""
 
 import math
 from typing import NamedTuple, Protocol
@@ -11,10 +15,13 @@ from sbgd_jax._local.geometry import SAME_POINT, Box, clip, is_near
 from sbgd_jax._runtime.arrays import Array, barrier, namespace
 
 DECADE = 10  # Positive bounds this many times apart are searched on a log scale too.
+# The hash is the finalizer of MurmurHash3, and the stride is the golden ratio's share of 2^32.
+_ROUNDS, _LAST_SHIFT, _STRIDE = ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16, 0x9E3779B9
+_DRAWS_OF_A_STREAM = 16  # A turn draws at most so often, so that two phases never share a counter.
 
 
 class LogScale(NamedTuple):
-    spans: Array  # The coordinates that have one.
+    spans: Array  # The coordinates that have a log scale.
     middle: Array
     unit: Array
 
@@ -97,7 +104,7 @@ def spans_decades(low: Array, high: Array, lower: Array) -> Array:
 def new_space(x0: Array, low: Array, high: Array, box: Box, logs: bool, integers: Array) -> Space:
     """For starts between `low` and `high`. `logs` says whether any coordinate may span decades."""
     xp = namespace(high - low)
-    if integers is not None:  # So that rounding draws those at the ends as often as the others.
+    if integers is not None:  # With a margin, rounding gives the end values as often as the rest.
         margin = xp.where(integers & (low < high), 0.5, 0).astype(x0.dtype)
         low, high = low - margin, high + margin
     reach = high / 2 - low / 2
@@ -107,11 +114,6 @@ def new_space(x0: Array, low: Array, high: Array, box: Box, logs: bool, integers
         least, most = xp.where(spans, low, 1), xp.where(spans, high, DECADE)
         log = LogScale(spans, xp.sqrt(least) * xp.sqrt(most), (xp.log(most) - xp.log(least)) / 2)
     return Space(x0, box, high / 2 + low / 2, unit, free, log, integers)
-
-
-# From the finalizer of MurmurHash3, and the golden ratio's share of 2^32.
-_ROUNDS, _LAST_SHIFT, _STRIDE = ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16, 0x9E3779B9
-_DRAWS_OF_A_STREAM = 16  # The most in one turn, so that two phases never share a counter.
 
 
 class Draws(Protocol):
@@ -137,7 +139,7 @@ def _hashed(bits: Array) -> Array:
 
 
 class TracedDraws:
-    """Those of one turn. With `jax.random`, the loop takes a fifth longer to compile and to run."""
+    """One turn's draws. With `jax.random`, the loop takes a fifth longer to compile and to run."""
 
     def __init__(self, key: jax.Array, turn: Array, stream: int) -> None:
         self._key, self._turn, self._count = key, turn, stream * _DRAWS_OF_A_STREAM

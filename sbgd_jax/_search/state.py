@@ -15,7 +15,7 @@ from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Draws, Space
 
 NO_LIMIT = 2**31 - 1
-NEAR = 1e-6  # Of a coordinate's size. The test of a minimum locates it to within this.
+NEAR = 1e-6  # The test of a minimum locates each coordinate to this share of its size.
 
 
 class Goal(NamedTuple):
@@ -69,8 +69,8 @@ class Agenda(NamedTuple):
 class Scales(NamedTuple):
     """Sizes at the first starts, beside which a value or a violation can be as good as 0."""
 
-    value: Array  # The least one; +inf until there is one.
-    constraints: Array  # [m], their distances from their limits.
+    value: Array  # The best value when a point was first feasible; +inf until then.
+    constraints: Array  # [m], the constraints' distances from their limits.
 
 
 class Exploration(NamedTuple):
@@ -122,22 +122,19 @@ class Search(NamedTuple):
         return eps**DIGITS * abs(value) + error**2 * abs(scale) + self.verdict.noise
 
     def ending(self, space: Space) -> Array:
-        """That of the best point's test; GOING if it has had none."""
+        """How the best point's test has ended; GOING if it has had none."""
         x, ending, _ = self.verdict
         near = is_near(x, self.best.x, NEAR * verify.size_of(x, space.unit_at(x)))
         return namespace(x).where(near, ending, GOING)
 
     def counted(self, counts: Counts) -> "Search":
-        """After a turn with so many evaluations."""
         nfev, njev = self.nfev + counts.values, self.njev + counts.gradients
         return self._replace(turns=self.turns + (counts.values > 0), nfev=nfev, njev=njev)
 
     def offered(self, points: Point) -> "Search":
-        """With the best of some points, if it is better by more than the noise."""
-        new, hurdle = (
-            best_of(points),
-            self.best._replace(value=self.best.value - self.verdict.noise),
-        )
+        """The search with a new best point, if one of these beats the old by more than noise."""
+        new = best_of(points)
+        hurdle = self.best._replace(value=self.best.value - self.verdict.noise)
         return self._replace(best=barrier(select(is_better(new, hurdle), new, self.best)))
 
 
