@@ -6,16 +6,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from chex import ArrayTree
 
 from sbgd_jax._arguments.points import named_entries
 from sbgd_jax._results.results import GlobalResult
 from sbgd_jax._results.status import Status
 
 _MOST_ROWS, _MOST_NAMED = 50, 5
-_SAME_SUM = 1e-4  # Relative. Rounding parts two sums of the same squares by less.
+_SAME_SUM = 1e-4  # Two sums of the same squares differ by less than this share.
 
 
-def _not_finite(residuals: Any) -> str:
+def _not_finite(residuals: ArrayTree) -> str:
     entries = named_entries(residuals, "residuals")
     bad = [name for name, value in entries if not np.isfinite(value)]
     if not bad:
@@ -29,7 +30,7 @@ def _not_finite(residuals: Any) -> str:
 
 
 def _digits(value: float, error: float) -> str:
-    """Enough of them to go with three of the error."""
+    """The value, with enough digits to match three digits of its error."""
     useful = math.log10(abs(value / error)) if value and 0 < error < math.inf else 0
     return f"{value:.{min(max(math.ceil(useful) + 3, 6), 15)}g}"
 
@@ -60,11 +61,11 @@ class FitResult(GlobalResult):
         dof: The count of residuals, less that of the directions in x which they determine.
     """
 
-    residuals: Any
-    stderr: Any
+    residuals: ArrayTree
+    stderr: ArrayTree
     covariance: jax.Array
-    determined: Any
-    at_bound: Any
+    determined: ArrayTree
+    at_bound: ArrayTree
     dof: jax.Array
 
     @property

@@ -1,4 +1,4 @@
-"""What the optimizers return, and how it prints."""
+"""What the optimizers return, and how it prints as text that fits on a screen."""
 
 import dataclasses
 import itertools
@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from chex import ArrayTree
 
 from sbgd_jax._results.status import Status
 from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._runtime.arrays import Array, is_traced
 
-# In place of advice about settings that the global search does not have.
+_MOST_NUMBERS, _MOST_LINES, _WIDTH = 40, 10, 100
+# These replace messages that give advice about settings which the global search does not have.
 _GLOBAL_MESSAGES = {
     Status.CONVERGED: "Converged to a minimum.",
     Status.BAD_STEP: (
@@ -36,7 +39,7 @@ def _global_message(code: int, hits: int) -> str:
 
 
 class HasStatus:
-    """Reads `status` in words."""
+    """Gives a result its `message`."""
 
     status: jax.Array
 
@@ -68,14 +71,14 @@ class Result(HasStatus):
         history: With `history=True`, a `History`.
     """
 
-    x: Any
+    x: ArrayTree
     fun: jax.Array
     success: jax.Array
     status: jax.Array
     nit: jax.Array
     nfev: jax.Array
     njev: jax.Array
-    aux: Any = None
+    aux: ArrayTree = None
     swarm: Swarm | None = None
     history: History | None = None
 
@@ -117,21 +120,19 @@ class GlobalResult(Result):
         maxcv: The largest violation of a constraint at x, in its own units; 0 without any.
     """
 
-    minima: Any
+    minima: ArrayTree
     minima_fun: jax.Array
     n_minima: jax.Array
-    n_hits: Any = None  # Release 0.1.0 stored none.
-    maxcv: Any = None
+    n_hits: Array = None  # Release 0.1.0 stored none.
+    maxcv: Array = None
 
     @property
     def message(self) -> Any:
         """The status in words, with the evidence that the minimum is the best. Not under jit."""
         if self.n_hits is None:
             return super().message
-        hits = np.asarray(self.n_hits)
-        return np.vectorize(_global_message, otypes=[object])(
-            np.asarray(self.status), hits
-        ).tolist()
+        words = np.vectorize(_global_message, otypes=[object])
+        return words(np.asarray(self.status), np.asarray(self.n_hits)).tolist()
 
     def _report(self) -> list[str]:
         lines = super()._report()
@@ -158,11 +159,11 @@ class StepInfo(HasStatus):
         aux: With `has_aux`, the objective's second output at x.
     """
 
-    x: Any
+    x: ArrayTree
     fun: jax.Array
     done: jax.Array
     status: jax.Array
-    aux: Any = None
+    aux: ArrayTree = None
 
 
 class Progress(NamedTuple):
@@ -179,27 +180,23 @@ class Progress(NamedTuple):
     trial: int
     nit: int
     nfev: int
-    x: Any
+    x: ArrayTree
     fun: float
-
-
-_MOST_NUMBERS, _MOST_LINES, _WIDTH = 40, 10, 100
 
 
 class _Shown(str):
     __repr__ = str.__str__
 
 
-def _is_readable(leaf: Any) -> bool:
+def _is_readable(leaf: Array) -> bool:
     """Whether it is an array whose values this process can read now."""
     if isinstance(leaf, jax.Array):
-        traced = isinstance(leaf, jax.core.Tracer)
-        return not traced and leaf.is_fully_addressable and not leaf.is_deleted()
+        return not is_traced(leaf) and leaf.is_fully_addressable and not leaf.is_deleted()
     return isinstance(leaf, np.ndarray | np.generic)
 
 
-def is_printable(result: Any) -> bool:
-    """Whether it has values that still belong together, as they may not after a `jax.tree.map`."""
+def is_printable(result: Result) -> bool:
+    """Whether a result's values can be read and still fit together, as after a map they may not."""
     if not all(map(_is_readable, [result.fun, result.status, *jax.tree.leaves(result)])):
         return False
     status, batch = np.asarray(result.status), np.shape(result.fun)
@@ -209,10 +206,10 @@ def is_printable(result: Any) -> bool:
     return shapes == {status.shape} == {batch}
 
 
-def _outline(result: Any) -> str:
+def _outline(result: Result) -> str:
     """The fields with their types, for a result whose values cannot be shown."""
 
-    def shown(leaf: Any) -> Any:
+    def shown(leaf: Array) -> object:
         return _Shown(f"{leaf.dtype}{list(leaf.shape)}") if hasattr(leaf, "dtype") else leaf
 
     names = (field.name for field in dataclasses.fields(result))
@@ -224,7 +221,7 @@ def _outline(result: Any) -> str:
     return f"{type(result).__name__}({', '.join(parts)})"
 
 
-def _point_lines(x: Any) -> list[str]:
+def _point_lines(x: ArrayTree) -> list[str]:
     """Lines for "x = ...", without the middle of a large array or the end of a large pytree."""
 
     def shown(leaf: np.ndarray) -> str:
@@ -235,7 +232,7 @@ def _point_lines(x: Any) -> list[str]:
     return textwrap.wrap(text, _WIDTH, subsequent_indent="    ", max_lines=_MOST_LINES)
 
 
-def _trial_lines(result: Any) -> list[str]:
+def _trial_lines(result: Result) -> list[str]:
     """How the trials of a batch have ended, what they have found, and the best of them."""
     values, shape = result.fun, result.fun.shape
     codes, counts = np.unique(result.status, return_counts=True)

@@ -1,9 +1,9 @@
-"""How a trial ends. Others report findings; `decide` alone turns them into a status."""
+"""How a trial ends. The solvers report `Findings`, and only `decide` turns them into a status."""
 
 import enum
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -121,8 +121,8 @@ class Findings(NamedTuple):
     max_steps: Array = False
 
 
-def decide(findings: Findings) -> Any:
-    """Each trial's status."""
+def decide(findings: Findings) -> Array:
+    """Each trial's status, from the first of its findings that holds."""
     xp, status = numpy_unless_jax(findings), np.int32(Status.RUNNING)
     for name, holds in reversed(findings._asdict().items()):
         if holds is not False:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
+from chex import ArrayTree
 
 STATE_VERSION = 1
 
@@ -31,11 +32,11 @@ class Swarm:
         version: The format of this state, for checkpoints.
     """
 
-    positions: Any
+    positions: ArrayTree
     heights: jax.Array
     masses: jax.Array
     alive: jax.Array
-    memory: dict[str, Any]
+    memory: dict[str, ArrayTree]
     status: jax.Array
     nit: jax.Array
     nfev: jax.Array
@@ -62,9 +63,9 @@ class History(NamedTuple):
         alive: [max_steps + 1, N].
     """
 
-    x: Any
+    x: ArrayTree
     fun: jax.Array
-    positions: Any
+    positions: ArrayTree
     heights: jax.Array
     masses: jax.Array
     alive: jax.Array

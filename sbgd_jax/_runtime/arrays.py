@@ -13,6 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 
 from sbgd_jax._runtime import loops
 
@@ -27,22 +28,22 @@ def is_traced(leaf: object) -> bool:
     return isinstance(leaf, jax.core.Tracer)
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: ArrayTree) -> bool:
     """Whether the values can be read now, at trace time."""
     return not any(map(is_traced, jax.tree.leaves(tree)))
 
 
-def as_constant(leaf: Any) -> Any:
-    """In NumPy if its value is known, and else without a derivative."""
+def as_constant(leaf: Array) -> Array:
+    """The leaf as a NumPy array if its value is known, and else with its derivative stopped."""
     return np.asarray(leaf) if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
 
 
-def numpy_unless_jax(*trees: Any) -> Any:
+def numpy_unless_jax(*trees: ArrayTree) -> Namespace:
     """NumPy if the trees hold nothing of JAX's, since each eager JAX operation is compiled."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def namespace(array: Array) -> Any:
+def namespace(array: Array) -> Namespace:
     return np if isinstance(array, _OF_NUMPY) else jnp
 
 
@@ -59,7 +60,7 @@ def select(mask: Array, new: _T, old: _T) -> _T:
     if xp is np and isinstance(new, tuple) and np.count_nonzero(mask) in (0, mask.size):
         return new if mask.flat[0] else old
 
-    def choose(new: Any, old: Any) -> Any:
+    def choose(new: ArrayTree, old: ArrayTree) -> ArrayTree:
         if new is old:
             return new
         if isinstance(new, tuple):
@@ -70,12 +71,12 @@ def select(mask: Array, new: _T, old: _T) -> _T:
     return choose(new, old)
 
 
-def part_at(batch: _T, index: Any) -> _T:
-    """Of a tuple of arrays with a batch axis, the part at an index."""
+def part_at(batch: _T, index: Array) -> _T:
+    """The entries at an index, from a tuple of arrays with a batch axis."""
     return type(batch)(*(part[index] for part in batch))  # type: ignore[attr-defined]
 
 
-def like(tree: _T, old: Any) -> _T:
+def like(tree: _T, old: ArrayTree) -> _T:
     """The tree in the dtypes of another, as the state of a traced loop must be."""
     return jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), tree, old)
 
@@ -87,7 +88,7 @@ def when(holds: Array, change: Callable[[_T], _T], state: _T) -> _T:
 
 
 def if_any(mask: Array, change: Callable[[_T], _T], state: _T) -> _T:
-    """A change that does nothing outside the mask. It is skipped where that saves time."""
+    """Apply a change that does nothing outside the mask, or skip it if the mask is empty."""
     if namespace(mask) is np:
         return change(state) if mask.any() else state
     # In a `shard_map`, JAX gives the wrong type to a branch that a `vmap` has batched.
@@ -112,7 +113,7 @@ def repeat_while(goes_on: Callable[[_T], Array], change: Callable[[_T], _T], sta
 
 
 def barrier(tree: _T) -> _T:
-    """Values that many others need. XLA would else compile all that leads to them for each use."""
+    """Mark values that have many uses, or XLA would compile what leads to them for each use."""
     first = tree[0] if isinstance(tree, tuple) else tree
     return tree if namespace(first) is np else jax.lax.optimization_barrier(tree)
 
@@ -124,7 +125,7 @@ def dot(left: Array, right: Array) -> Array:
 def matmul(left: Array, right: Array) -> Array:
     if namespace(left) is namespace(right) is np:
         return left @ right
-    return jnp.matmul(left, right, precision="highest")  # An accelerator's default is less.
+    return jnp.matmul(left, right, precision="highest")  # By default, a GPU rounds more.
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -140,7 +141,7 @@ def vecmat(vector: Array, matrix: Array) -> Array:
 
 
 def norm(vectors: Array) -> Array:
-    """The Euclidean one, without overflow in the squares."""
+    """The Euclidean norm along the last axis, without overflow in the squares."""
     xp, largest = namespace(vectors), abs(vectors).max(-1)
     scaled = vectors / positive_or_one(largest)[..., None]
     return largest * xp.sqrt(dot(scaled, scaled))

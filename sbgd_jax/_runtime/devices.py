@@ -1,28 +1,38 @@
-"""The machine: its memory and cores, its devices, and the placing of arrays on them."""
+"""The machine's memory, cores and devices, and the placing of arrays on them.
+
+In a container, the memory and the cores are the limits of its control group. Each device runs its
+share of the trials alone, so that no collective is inside a loop. JAX refuses to gather from an
+axis whose type names an explicit sharding, so such arrays are first made whole by `gathered`.
+"""
 
 import contextlib
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sbgd_jax._runtime.arrays import is_concrete
+from sbgd_jax._runtime.arrays import Array, is_concrete
 
 Devices: TypeAlias = tuple[jax.Device, ...]
 _AXIS = "sbgd_trials"
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def platform_of(tree: Any = ()) -> str:
-    """That of the devices to which any of some arrays are pinned, or else of the default one."""
+def _is_pinned(leaf: Array) -> bool:
+    return isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed
+
+
+def platform_of(tree: ArrayTree = ()) -> str:
+    """The platform to which any of the arrays is pinned, or else that of the default device."""
     for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed:
+        if _is_pinned(leaf):
             return next(iter(leaf.devices())).platform
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(default, "platform", default) or jax.default_backend()
@@ -43,35 +53,25 @@ def _limits(controller: str, *names: str) -> Iterator[list[float]]:
 
 
 def memory() -> float:
-    """In bytes."""
-    total = (
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if hasattr(os, "sysconf")
-        else math.inf
-    )
+    """The bytes of memory that this process may use."""
+    total = math.inf
+    if hasattr(os, "sysconf"):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     return min([total, *(number for numbers in limits for number in numbers)])
 
 
 def cores() -> int:
-    """A share of a core counts as one."""
+    """How many cores this process may use. A share of a core counts as one."""
     usable = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
     quotas = [*_limits("", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
-    return min(
-        [
-            usable,
-            *(
-                math.ceil(quota[0] / quota[1])
-                for quota in quotas
-                if len(quota) == 2 and min(quota) > 0
-            ),
-        ]
-    )
+    shares = [quota[0] / quota[1] for quota in quotas if len(quota) == 2 and min(quota) > 0]
+    return min([usable, *map(math.ceil, shares)])
 
 
-def chosen_devices(devices: Sequence[Any] | int | None) -> Devices:
+def chosen_devices(devices: Sequence[jax.Device] | int | None) -> Devices:
     """The devices to spread over. With none, JAX places the work as usual."""
     if devices is None:
         # Under the caller's own mesh, the caller decides where things go.
@@ -89,7 +89,7 @@ def chosen_devices(devices: Sequence[Any] | int | None) -> Devices:
     return tuple(devices)
 
 
-def home_of(tree: Any) -> Any:
+def home_of(tree: ArrayTree) -> jax.Device | None:
     """The one device to which some arrays are pinned, or else the default."""
     pinned = [leaf.devices() for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False)]
     devices = set().union(*pinned)
@@ -101,11 +101,11 @@ def mesh_of(devices: Devices) -> Mesh:
     return Mesh(np.array(devices), (_AXIS,))
 
 
-def moved_to(devices: Devices, tree: Any) -> Any:
+def moved_to(devices: Devices, tree: ArrayTree) -> ArrayTree:
     """The tree, with arrays that are pinned to other devices copied: jit refuses a mixture."""
 
-    def released(leaf: Any) -> Any:
-        if not (isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed):
+    def released(leaf: Array) -> Array:
+        if not _is_pinned(leaf):
             return leaf
         mesh = mesh_of(devices)
         if getattr(leaf.sharding, "mesh", None) == mesh:
@@ -118,14 +118,14 @@ def moved_to(devices: Devices, tree: Any) -> Any:
     return jax.tree.map(released, tree) if devices and jax.process_count() == 1 else tree
 
 
-def on_each(devices: Devices, function: Callable[..., Any], whole: Any, *parts: Any) -> Any:
+def on_each(devices: Devices, function: Callable, whole: ArrayTree, *parts: ArrayTree) -> ArrayTree:
     """`function(device's number, whole, *its share of parts)`, with the results joined."""
     if not devices:
         return function(jnp.int32(0), whole, *parts)
     # No process can read an array that lies partly on another, so each gets all the results.
     gather = len({device.process_index for device in devices}) > 1
 
-    def on_device(*inputs: Any) -> Any:
+    def on_device(*inputs: ArrayTree) -> ArrayTree:
         results = function(jax.lax.axis_index(_AXIS), *inputs)
         return jax.lax.all_gather(results, _AXIS, tiled=True) if gather else results
 
@@ -138,19 +138,19 @@ def on_each(devices: Devices, function: Callable[..., Any], whole: Any, *parts: 
     )(whole, *parts)
 
 
-def _sharding(leaf: Any) -> Any:
+def _sharding(leaf: Array) -> NamedSharding | None:
     sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) else None
     if sharding is None or not any(sharding.spec):
         return None
     return sharding.update(mesh=leaf.sharding.mesh) if is_concrete(leaf) else sharding
 
 
-def is_sharded(tree: Any) -> bool:
-    """Whether any leaf's type is."""
+def is_sharded(tree: ArrayTree) -> bool:
+    """Whether any leaf's type names an explicit sharding."""
     return any(_sharding(leaf) is not None for leaf in jax.tree.leaves(tree))
 
 
-def row_sharding(tree: Any) -> NamedSharding | None:
+def row_sharding(tree: ArrayTree) -> NamedSharding | None:
     """The sharding of the leading axis, from the first leaf that has one."""
     for leaf in jax.tree.leaves(tree):
         if (sharding := _sharding(leaf)) is not None and sharding.spec[0]:
@@ -158,10 +158,10 @@ def row_sharding(tree: Any) -> NamedSharding | None:
     return None
 
 
-def gathered(tree: Any, axes: slice = slice(None)) -> Any:
+def gathered(tree: ArrayTree, axes: slice = slice(None)) -> ArrayTree:
     """The tree, with some axes of each leaf whole on every device."""
 
-    def gather(leaf: Any) -> Any:
+    def gather(leaf: Array) -> Array:
         if (sharding := _sharding(leaf)) is None:
             return leaf
         names = list(sharding.spec)
@@ -171,6 +171,6 @@ def gathered(tree: Any, axes: slice = slice(None)) -> Any:
     return jax.tree.map(gather, tree)
 
 
-def with_row_sharding(tree: Any, rows: NamedSharding | None) -> Any:
-    """The tree, with its leading axis sharded so."""
+def with_row_sharding(tree: ArrayTree, rows: NamedSharding | None) -> ArrayTree:
+    """The tree, with the sharding `rows` on its leading axis."""
     return tree if rows is None else jax.sharding.reshard(tree, rows)

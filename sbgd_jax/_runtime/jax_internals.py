@@ -1,7 +1,7 @@
 """All that the package uses of JAX's private, deprecated or experimental names.
 
 Each is looked up when it is first needed. If it is missing, there is one warning, and the package
-takes a plainer path to the same answers.
+takes a slower path to the same answers.
 """
 
 import functools
@@ -9,12 +9,13 @@ import pkgutil
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
 
 import jax
-from jax.extend.core import Jaxpr, jaxpr_as_fun
+from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 
-# For each: the places where it may be, and what follows if it is in none of them.
+# Each name has the places where it may be, and what follows if it is in none of them.
 NAMES = {
     "trace_state": (
         ("jax.extend.core:get_opaque_trace_state", "jax.core:get_opaque_trace_state"),
@@ -32,6 +33,7 @@ NAMES = {
     ),
 }
 CALLBACK_LOGGER = "jax._src.callback"
+AnyJaxpr: TypeAlias = Any  # A `Jaxpr` or a closed one, whose class depends on the version of JAX.
 
 
 @functools.cache
@@ -42,7 +44,7 @@ def _warn_of(name: str) -> None:
 
 @functools.cache
 def find(name: str) -> Any:
-    """One of `NAMES`, or None."""
+    """JAX's object for one of `NAMES`, or None if it is missing."""
     for place in NAMES[name][0]:
         try:
             return pkgutil.resolve_name(place)
@@ -52,8 +54,8 @@ def find(name: str) -> Any:
 
 
 @functools.cache
-def _state_outside_traces() -> Any:
-    with ThreadPoolExecutor(1) as pool:  # A new thread is in none.
+def _state_outside_traces() -> object:
+    with ThreadPoolExecutor(1) as pool:  # A new thread is under no trace.
         return pool.submit(find("trace_state")).result()
 
 
@@ -63,54 +65,54 @@ def is_tracing() -> bool:
     return state is None or state() != _state_outside_traces()
 
 
-def eval_context() -> Any:
+def eval_context() -> AbstractContextManager[None]:
     """In this block, operations on known arrays run at once, even under a trace."""
     return (find("eval_context") or jax.ensure_compile_time_eval)()
 
 
 @functools.cache
 def _closed_type() -> Any:
-    """From JAX 0.12 on it is `Jaxpr` itself, which then holds its own constants."""
+    """The class of a jaxpr with constants. From JAX 0.12 on, that is `Jaxpr` itself."""
     return type(jax.make_jaxpr(lambda: None)())
 
 
-def is_jaxpr(value: Any) -> bool:
-    """With its constants, or without."""
+def is_jaxpr(value: object) -> bool:
+    """Whether the value is a jaxpr, with its constants or without."""
     return isinstance(value, (Jaxpr, _closed_type()))
 
 
-def opened(jaxpr: Any) -> Any:
-    """The object that has its variables and equations."""
+def opened(jaxpr: AnyJaxpr) -> AnyJaxpr:
+    """The `Jaxpr` that holds the variables and equations of a jaxpr of either kind."""
     return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
 
 
-def with_equations(jaxpr: Any, equations: list[Any]) -> Any:
-    """Of the same kind, and with the same constants."""
+def with_equations(jaxpr: AnyJaxpr, equations: list[JaxprEqn]) -> AnyJaxpr:
+    """A jaxpr of the same kind and with the same constants, but with these equations."""
     new = opened(jaxpr).replace(eqns=equations)
     return new if isinstance(jaxpr, Jaxpr) else jaxpr.replace(jaxpr=new)
 
 
-def with_inputs(jaxpr: Any, inputs: list[Any], equations: list[Any]) -> Any:
-    """Without constants: their variables have to be among the inputs."""
+def with_inputs(jaxpr: AnyJaxpr, inputs: list[Any], equations: list[JaxprEqn]) -> AnyJaxpr:
+    """A closed jaxpr with no constants. The old ones' variables must be among the inputs."""
     new = opened(jaxpr).replace(constvars=[], invars=inputs, eqns=equations)
     return new if isinstance(new, _closed_type()) else _closed_type()(new, [])
 
 
-def new_variable(aval: Any) -> Any:
-    """For a jaxpr, or None."""
+def new_variable(aval: object) -> Any:
+    """A new variable of this type for a jaxpr, or None if JAX offers no way to make one."""
     try:
         return find("Var")(aval)
     except TypeError:
         return _warn_of("Var")
 
 
-def without_refs(jaxpr: Any) -> Callable[..., Sequence[Any]]:
-    """One without constants, as a function that takes each ref's value in the place of the ref."""
+def without_refs(jaxpr: AnyJaxpr) -> Callable[..., Sequence[jax.Array]]:
+    """A jaxpr with no constants, as a function that takes each ref's value in the ref's place."""
     if (discharge := find("discharge_state")) is not None:
         pure = jaxpr_as_fun(discharge(jaxpr))
         return lambda *inputs: pure(*inputs)[: len(jaxpr.out_avals)]
 
-    def copied(value: Any, aval: Any) -> Any:
+    def copied(value: jax.Array, aval: object) -> jax.Array | jax.Ref:
         return jax.new_ref(value) if isinstance(aval, jax.ref.AbstractRef) else value
 
     return lambda *inputs: jaxpr_as_fun(jaxpr)(*map(copied, inputs, jaxpr.in_avals))
@@ -120,8 +122,8 @@ def _enclosed(function: Any, name: str) -> Any:
     return function.__closure__[function.__code__.co_freevars.index(name)].cell_contents
 
 
-def jvp_rule(equation: Any) -> Any:
-    """The Python function that is its custom rule, or None if that cannot be found."""
+def jvp_rule(equation: JaxprEqn) -> Callable | None:
+    """The Python function that is an equation's custom rule, or None if it cannot be found."""
     try:
         if "_prim" in equation.params:
             return equation.params["_prim"].jvp_rule
@@ -130,12 +132,12 @@ def jvp_rule(equation: Any) -> Any:
         return None
 
 
-def custom_call(equation: Any) -> Any:
-    """The jaxpr of the values, if it is a call with derivative rules of its own; or else None."""
+def custom_call(equation: JaxprEqn) -> AnyJaxpr | None:
+    """The jaxpr of the values, if the equation is a call with its own derivative rules."""
     if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
         return equation.params["call_jaxpr"]
-    # JAX's coming form of those, and of `checkpoint` and `custom_root`.
+    # Newer versions of JAX have this form for those calls, `checkpoint` and `custom_root`.
     call = equation.params.get("_prim")
-    if not (hasattr(call, "expand") and hasattr(call, "in_avals")):
+    if call is None or not (hasattr(call, "expand") and hasattr(call, "in_avals")):
         return None
     return jax.make_jaxpr(lambda *inputs: call.expand(*inputs))(*call.in_avals)

@@ -10,6 +10,8 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+from chex import ArrayTree
+from jax.typing import ArrayLike
 
 _T = TypeVar("_T")
 Axes: TypeAlias = frozenset[Hashable]  # The names of some axes of a mesh.
@@ -17,7 +19,7 @@ Axes: TypeAlias = frozenset[Hashable]  # The names of some axes of a mesh.
 _AXES: contextvars.ContextVar[Axes] = contextvars.ContextVar("axes", default=frozenset())
 
 
-def axes_of(tree: Any) -> Axes:
+def axes_of(tree: ArrayTree) -> Axes:
     """The axes along which any of some arrays or types vary."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
@@ -32,7 +34,7 @@ def varied(tree: _T, axes: Axes | None = None) -> _T:
     """The tree, typed as varying along some axes: by default, those of the `varying` block."""
     wanted = _AXES.get() if axes is None else axes
 
-    def vary(leaf: Any) -> Any:
+    def vary(leaf: jax.Array) -> jax.Array:
         missing = tuple(wanted - axes_of(leaf))
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
@@ -50,11 +52,11 @@ def varying(axes: Axes) -> Iterator[None]:
 
 
 def varying_axes() -> Axes:
-    """Those of the present block. A `jit` round a loop has to know them, to trace anew."""
+    """The axes of the enclosing `varying` block. A `jit` round a loop must key on them."""
     return _AXES.get()
 
 
-def while_loop(goes_on: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+def while_loop(goes_on: Callable[[_T], ArrayLike], body: Callable[[_T], _T], state: _T) -> _T:
     return jax.lax.while_loop(goes_on, lambda old: varied(body(old)), varied(state))
 
 
@@ -64,7 +66,9 @@ def fori_loop(first: Any, end: Any, body: Callable[[Any, _T], _T], state: _T, **
     )
 
 
-def cond(holds: Any, one: Callable[..., _T], other: Callable[..., _T], *operands: Any) -> _T:
+def cond(
+    holds: ArrayLike, one: Callable[..., _T], other: Callable[..., _T], *operands: ArrayTree
+) -> _T:
     return jax.lax.cond(
         holds, lambda *all: varied(one(*all)), lambda *all: varied(other(*all)), *operands
     )

@@ -3,18 +3,19 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, wait
 from typing import Any, Generic, TypeVar
 
 import jax
+from chex import ArrayTree, PyTreeDef
 
 from sbgd_jax._runtime.arrays import is_concrete
 from sbgd_jax._runtime.devices import platform_of
 from sbgd_jax._runtime.jax_internals import is_tracing
 
 _T = TypeVar("_T")
-# Each holds its machine code, so their number is bounded. An eager call takes up to six.
+# Each program holds machine code, so their number is bounded. An eager call takes up to six.
 MOST_PROGRAMS = 96
 _THREAD = "sbgd compiler"
 
@@ -26,7 +27,7 @@ class Static(Generic[_T]):
 
     value: _T
 
-    def _key(self) -> Any:
+    def _key(self) -> object:
         try:
             hash(self.value)
         except TypeError:
@@ -49,8 +50,8 @@ def _settings() -> Static[object]:
     return jax.eval_shape(_new_token)
 
 
-def _flat(function: Callable[..., Any], structure: Any) -> Any:
-    def call(*leaves: Any) -> Any:
+def _flat(function: Callable[..., ArrayTree], structure: PyTreeDef) -> jax.stages.Wrapped:
+    def call(*leaves: ArrayTree) -> ArrayTree:
         return function(*jax.tree.unflatten(structure, leaves))
 
     call.__name__ = function.__name__
@@ -58,7 +59,7 @@ def _flat(function: Callable[..., Any], structure: Any) -> Any:
 
 
 @functools.lru_cache(MOST_PROGRAMS)
-def _place(*key: Any) -> list[Any]:
+def _place(*key: Hashable) -> list[Any]:
     """Where the program for a key is kept. Those that were used least recently are forgotten."""
     return []
 
@@ -67,7 +68,7 @@ def compiled(function: Callable[..., _T]) -> Callable[..., _T]:
     """Like `jax.jit`, with a bounded cache."""
 
     @functools.wraps(function)
-    def wrapper(*args: Any) -> _T:
+    def wrapper(*args: ArrayTree) -> _T:
         leaves, structure = jax.tree.flatten(args)
         place = _place(function, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
         if not place:
@@ -81,8 +82,8 @@ class Compilation:
     """A program that another thread compiles, since XLA would keep Ctrl-C waiting."""
 
     def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> None:
-        self.outputs = lowered.out_info  # Their types are known at once.
-        self._future: Future[Any] = Future()
+        self.outputs = lowered.out_info  # The outputs' types are known before compiling.
+        self._future: Future[jax.stages.Compiled] = Future()
 
         def work() -> None:
             try:
@@ -96,13 +97,13 @@ class Compilation:
         return self._future.done()
 
     def wait(self) -> None:
-        """Until it is ready, or for a moment."""
+        """Wait until the program is ready, but only for a moment, so that Ctrl-C is noticed."""
         wait([self._future], timeout=0.1)
 
     def failed(self) -> bool:
         return self.ready() and self._future.exception() is not None
 
-    def bind(self, *first: Any) -> Callable[..., Any]:
+    def bind(self, *first: ArrayTree) -> Callable[..., ArrayTree]:
         """Wait for the program, and give it as a function of the arguments after these."""
         while not self.ready():
             self.wait()
@@ -111,7 +112,10 @@ class Compilation:
 
 
 def compile_aside(
-    function: Callable[..., Any], *args: Any, effort: int | None = None, start: bool = True
+    function: Callable[..., ArrayTree],
+    *args: ArrayTree,
+    effort: int | None = None,
+    start: bool = True,
 ) -> Any:
     """The `Compilation` for eager arguments like these. Without `start`, None if there is none.
 
@@ -142,6 +146,6 @@ def is_interruption(error: BaseException) -> bool:
     return "KeyboardInterrupt" in repr(error)
 
 
-def is_eager(*inputs: Any) -> bool:
+def is_eager(*inputs: ArrayTree) -> bool:
     """Whether a call on these inputs runs now, under no `jit`, `vmap` or `grad`."""
     return not is_tracing() and is_concrete(inputs)

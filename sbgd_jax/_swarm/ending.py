@@ -9,11 +9,12 @@ The test runs in compiled code by `run_compiled`, or on the host by `run_in_nump
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 
 from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._local import verify
@@ -26,24 +27,25 @@ from sbgd_jax._runtime.arrays import Array, namespace
 from sbgd_jax._swarm.descent import Engine
 from sbgd_jax._swarm.state import best, leading, tally
 
-# A minimum within this share of the starts' reach is near; with a coarse stop rule, ten times it.
+# A minimum within this share of a unit counts as reached. A coarse `tol_residual` widens it.
 _NEAR = 3e-3
-# Where the descent can be finished, the bar is these shares of the best start's way and gain.
+# A trial that may finish is held to more: the distance and the fall that are left must be within
+# these shares of those that it has covered since its best start.
 _NEAR_IF_FINISHING, _GAIN_IF_FINISHING = 1e-3, 1e-6
-_TOLERANCES_IN_A_UNIT = 1e4  # As with the default tol_residual and spread.
-_CLEAR_GAIN = 0.01  # Of the rise over a tenth of the reach. A gain so large counts however near.
-_LEAST_WAY = 3  # A power of the precision, in units.
-_HUGE = 0.45  # A power of the largest float, near which a swarm stops even on an endless slope.
-_ROUNDS, _FURTHER_ROUNDS = 2, 10  # The length of a test, and once it has found something lower.
-_DIVERGED = 1e6  # Times the size of the starts.
-_TURNS_FOR_A_STEP = 32  # What a finish may evaluate for each iteration that is left, at least.
+_TOLERANCES_IN_A_UNIT = 1e4  # The default spread is so many times the default tol_residual.
+_CLEAR_GAIN = 0.01  # A gain of this share of the rise over a tenth of a unit always counts.
+_LEAST_WAY = 3  # The distance from the best start counts as at least precision**3 units.
+_HUGE = 0.45  # Near this power of the largest float, a swarm stops even on an endless slope.
+_ROUNDS, _FURTHER_ROUNDS = 2, 10  # A test's length, before and after it finds a lower point.
+_DIVERGED = 1e6  # A point so many times larger than the starts, and higher, has diverged.
+_TURNS_FOR_A_STEP = 32  # A finish gets at least so many turns for each iteration that is left.
 
 
 class Origin(NamedTuple):
     """What each trial's starts tell about its scales."""
 
     outward: jax.Array  # [B, 2, d], the greatest of -x and of x: the box round them.
-    x: jax.Array  # The best of them.
+    x: jax.Array  # The best start.
     height: jax.Array
 
     @property
@@ -52,10 +54,9 @@ class Origin(NamedTuple):
 
 
 def origin_of(swarm: Swarm) -> Origin:
-    """Of a swarm that has its first heights. One reduction compiles sooner than two."""
-    both = swarm.positions[:, :, None] * np.array([-1, 1], swarm.positions.dtype).reshape(
-        1, 1, 2, 1
-    )
+    """The origin of a swarm that has its first heights."""
+    signs = np.array([-1, 1], swarm.positions.dtype).reshape(1, 1, 2, 1)
+    both = swarm.positions[:, :, None] * signs  # One reduction compiles sooner than two.
     return Origin(jnp.max(jnp.where(jnp.isfinite(both), both, -jnp.inf), axis=0), *best(swarm))
 
 
@@ -84,14 +85,13 @@ class TestSetup(NamedTuple):
     def begin(self) -> verify.Test:
         return verify.begin_unconstrained(self.standard, self.x, self.height)
 
-    def goes_on(self, test: verify.Test) -> Any:
+    def goes_on(self, test: verify.Test) -> Array:
         xp = namespace(test.turns)
         huge = -test.best.value > float(xp.finfo(test.best.value.dtype).max) ** _HUGE
         further = xp.where(self.finishes | huge, self.further, 0)
         return test.turns < xp.where(test.lower, further, self.turns)
 
     def result(self, last: verify.Test) -> "TestResult":
-        """From the last state of the test."""
         # Would rounding hide the rise over the distance `tol`, if the minimum were a parabola's?
         share = self.tol / (verify.FAR * self.standard.unit.max(-1))
         rise = last.scale * (share**2).astype(last.scale.dtype)
@@ -116,15 +116,13 @@ def blank_result(candidates: Candidates | TestSetup) -> TestResult:
 
 
 def setup_of(candidates: Candidates, resumed: bool, noise: float) -> TestSetup:
-    """For one trial or a batch. With a budget the test asks for more. `noise` is relative, or 0."""
+    """The setup of one trial or a batch. A budget makes it stricter. `noise` is relative, or 0."""
     (x, height, origin, tol, wanted, budget), xp = candidates, namespace(candidates.x)
     unit, length = _unit(origin, x, tol[..., None], resumed), verify.round_length(x.shape[-1])
     near = xp.clip(10 * tol[..., None], _NEAR * unit, 10 * _NEAR * unit)
     gain, fine = xp.full_like(height, xp.inf), xp.bool_(False)
-    turns, further = (
-        xp.where(wanted, xp.int32(_ROUNDS * length), 0),
-        xp.int32(_FURTHER_ROUNDS * length),
-    )
+    turns = xp.where(wanted, xp.int32(_ROUNDS * length), 0)
+    further = xp.int32(_FURTHER_ROUNDS * length)
     if budget is not None:
         fine = budget > 0
         # A swarm that has not moved sets no standard, and would chase a minimum at 0 to underflow.
@@ -151,7 +149,7 @@ def _unit(origin: Origin, x: Array, tol: Array, resumed: bool) -> Array:
 
 
 def run_compiled(engine: Engine, candidates: Candidates, resumed: bool, noise: float) -> TestResult:
-    """Each trial's test is a loop of its own."""
+    """Test the candidates in compiled code, each in a loop of its own."""
 
     def test(objective: JaxProblem, one: Candidates) -> TestResult:
         setup, evaluate = setup_of(one, resumed, noise), objective.value_and_gradient
@@ -173,7 +171,7 @@ def run_in_numpy(
     The last one is taken to its end by `alone`, without a batch axis.
     """
 
-    def part(tree: Any, rows: Array) -> Any:
+    def part(tree: ArrayTree, rows: Array) -> ArrayTree:
         return jax.tree.map(lambda leaf: leaf[rows] if np.ndim(leaf) else leaf, tree)
 
     def store(rows: Array, ended: TestResult) -> None:
@@ -196,7 +194,7 @@ def run_in_numpy(
 
 
 def _faults(found: Findings, candidates: Candidates, test: TestResult) -> Findings:
-    """With what the test has found wrong. `bad_step` says that it could not tell."""
+    """The findings, with the faults that the test found. `bad_step` means it could not tell."""
     x, height, origin = candidates[:3]
     # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
     size = jnp.max(abs(origin.outward), axis=(1, 2), initial=1)
@@ -224,14 +222,14 @@ def judged(status: jax.Array, candidates: Candidates, test: TestResult) -> jax.A
 
 
 def swarm_steps(max_steps: jax.Array) -> jax.Array:
-    """The iterations for a swarm whose descent is to be finished, which needs some of them."""
+    """The iterations that the swarm may use. A long run leaves 100 of them for its finish."""
     return jnp.where(max_steps >= 1000, max_steps - 100, max_steps)
 
 
 def to_finish(
     candidates: Candidates, swarm: Swarm, found: Findings, limits: Limits, price: int
 ) -> Candidates:
-    """With the turns that each trial has left for its finish, at `price` values each."""
+    """The candidates, with the turns that each has left for its finish, at `price` values each."""
     steps = jnp.minimum(limits.max_steps[0] - swarm.nit, 10_000)
     budget = steps * min(max(len(swarm.alive), _TURNS_FOR_A_STEP), 10_000)
     if limits.max_evals is not None:
@@ -249,7 +247,7 @@ def finished(
     candidates: Candidates,
     test: TestResult,
 ) -> tuple[Swarm, Findings]:
-    """After a test that has gone on to the minimum. That counts as one more iteration."""
+    """The swarm and the findings after a finish, which counts as one more iteration."""
     found, budget = _faults(found, candidates, test), candidates.budget
     assert budget is not None
     takes = test.lower & (test.turns <= budget) & (test.height <= candidates.height)

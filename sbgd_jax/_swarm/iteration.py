@@ -1,4 +1,8 @@
-"""One iteration of any method for a block of trials, and the rules that stop them."""
+"""One iteration of any method for a block of trials, and the rules that stop them.
+
+A trial rests when its best point (or, with `stop="swarm"`, every agent) has moved less than
+`tol_residual`. Whether that point is a minimum is tested afterwards, in `ending.py`.
+"""
 
 from typing import Any
 
@@ -42,10 +46,7 @@ def rests(method: Any, before: Swarm, after: Swarm, stepped: jax.Array) -> jax.A
 def iterate(
     engine: Engine, method: Method, limits: Limits, before: Swarm, differences: int
 ) -> Swarm:
-    """Advance the trials that are running, and leave the others as they are.
-
-    `differences` are the values that each gradient takes.
-    """
+    """Advance the running trials. Each gradient counts as `differences` further values."""
     after, stepped = method.advance(engine, before)
     if differences:
         after = after.replace(nfev=tally(after.nfev, differences * (after.njev - before.njev)))

@@ -1,28 +1,31 @@
-"""What a method is: a frozen pytree of settings that knows how to move a swarm."""
+"""What a method is (a frozen pytree of settings that moves a swarm), and its first swarm."""
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, PRNGKey
 
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Status
 from sbgd_jax._results.swarm import STATE_VERSION, Swarm
+from sbgd_jax._runtime.arrays import Array, is_traced
 from sbgd_jax._swarm.descent import Engine
 
-_Range = tuple[str, Callable[[Any], Any]]
+_M = TypeVar("_M", bound="Method")
+_Range = tuple[str, Callable[[Array], Array]]  # The valid values, in words and as a test.
 POSITIVE: _Range = ("positive and finite", lambda v: (v > 0) & (v < np.inf))
 FRACTION: _Range = ("between 0 and 1, exclusive", lambda v: (v > 0) & (v < 1))
 TOLERANCE: _Range = ("zero or positive", lambda v: v >= 0)
 
 
 def number(default: float, allowed: _Range) -> Any:
-    """A field that is traced. All others are static."""
+    """A numeric setting. It is traced, so a new value does not compile anew. Others are static."""
     return dataclasses.field(default=default, metadata={"range": allowed})
 
 
@@ -31,8 +34,8 @@ def choice(*words: str) -> Any:
     return dataclasses.field(default=words[0], metadata={"words": words})
 
 
-def _checked_number(name: str, value: Any, allowed: _Range) -> Any:
-    if isinstance(value, jax.core.Tracer):
+def _checked_number(name: str, value: object, allowed: _Range) -> Array:
+    if is_traced(value):
         return value
     array = np.asarray(value)
     if array.dtype.kind not in "fiu":
@@ -40,7 +43,7 @@ def _checked_number(name: str, value: Any, allowed: _Range) -> Any:
     wanted, holds = allowed
     if not np.all(holds(array)):
         raise ValueError(f"{name} must be {wanted}, got {name}={value}.")
-    # One type for all scalars, so that p=2 after p=1.5 does not trace again.
+    # All scalars become floats, so that p=2 after p=1.5 does not trace again.
     return float(array) if array.ndim == 0 else array.astype(float)
 
 
@@ -82,14 +85,14 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
-        """Move the running trials once, and count the evaluations. Also says who stepped."""
+        """Move the running trials once and count the evaluations. The mask says who stepped."""
 
-    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, Any]:
+    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, ArrayTree]:
         """What the agents of a new swarm at [N, d] keep between steps, besides a random key."""
         return {}
 
     def may_speed_up(self, swarm: Swarm) -> bool:
-        """Whether short steps can be the start of a warm-up."""
+        """Whether short steps may be a warm-up, and then must not count as convergence."""
         return False
 
     @property
@@ -99,7 +102,7 @@ class Method(abc.ABC):
 
     @property
     def fits_kernel(self) -> bool:
-        """Whether it is a line search down the gradient, with no random or user's code."""
+        """Whether a CPU can run it as one kernel, which admits no random draws or user's code."""
         return False
 
     @property
@@ -113,19 +116,16 @@ class Method(abc.ABC):
         return True
 
 
-_M = TypeVar("_M", bound=Method)
-
-
 def pytree(cls: type[_M]) -> type[_M]:
     """Like `register_dataclass`, but unflattening skips the checks: JAX passes placeholders."""
     traced = list(cls.numbers())
     static = [field.name for field in fields(cls) if field.name not in traced]
 
-    def flatten(method: _M) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(method: _M) -> tuple[list[tuple[object, Array]], tuple[object, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(method, name)) for name in traced]
         return leaves, tuple(getattr(method, name) for name in static)
 
-    def unflatten(choices: tuple[Any, ...], leaves: Any) -> _M:
+    def unflatten(choices: tuple[object, ...], leaves: Iterable[Array]) -> _M:
         method = object.__new__(cls)
         vars(method).update(zip(static + traced, [*choices, *leaves], strict=True))
         return method
@@ -135,7 +135,7 @@ def pytree(cls: type[_M]) -> type[_M]:
 
 
 def new_swarm(
-    method: Method, objective: JaxProblem, positions: jax.Array, key: jax.Array | None
+    method: Method, objective: JaxProblem, positions: jax.Array, key: PRNGKey | None
 ) -> Swarm:
     """One trial's swarm at positions [N, d], with its heights still to be evaluated."""
     n_agents = len(positions)
@@ -161,8 +161,8 @@ def new_swarm(
     )
 
 
-def checked_method(value: Any) -> Method:
-    """One method, with one value for each setting."""
+def checked_method(value: object) -> Method:
+    """The argument, if it is a method with a single value for each setting."""
     if not isinstance(value, Method):
         raise TypeError(
             f"method must be SBGD(), BacktrackingGD() or Multistart(optimizer), got {value!r}."

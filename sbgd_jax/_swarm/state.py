@@ -1,7 +1,5 @@
 """Reading a block of swarms: who is running, who leads, and what they have counted."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from sbgd_jax._results.status import Status
 from sbgd_jax._results.swarm import Swarm
 
 AGENT_FIELDS = ("positions", "heights", "masses", "alive", "memory")
+_Ranked = tuple[jax.Array, jax.Array]  # A height, and the index of its agent.
 
 
 def running(swarm: Swarm) -> jax.Array:
@@ -23,7 +22,7 @@ def movers(swarm: Swarm) -> jax.Array:
 
 
 def flip(swarm: Swarm) -> Swarm:
-    """Between a batch's [B, N, ...] and the algorithm's [N, B, ...]."""
+    """Swap the axes of agents and trials, from [B, N, ...] to [N, B, ...] or back."""
     agents = {name: getattr(swarm, name) for name in AGENT_FIELDS}
     return swarm.replace(**jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), agents))
 
@@ -33,8 +32,7 @@ def indices(mask: jax.Array) -> jax.Array:
     return jax.lax.broadcasted_iota(jnp.int32, mask.shape, 0)
 
 
-def _lower(old: Any, new: Any) -> Any:
-    """The lower of two pairs (height, index)."""
+def _lower(old: _Ranked, new: _Ranked) -> _Ranked:
     wins = (new[0] < old[0]) | ((new[0] == old[0]) & (new[1] < old[1]))
     return jax.lax.select(new[0] < old[0], new[0], old[0]), jax.lax.select(wins, new[1], old[1])
 
@@ -42,7 +40,6 @@ def _lower(old: Any, new: Any) -> Any:
 @jax.jit  # Called eagerly, `reduce` would compile every time.
 def lowest(heights: jax.Array, among: jax.Array) -> jax.Array:
     """[B], the index of the least height `among` some agents; ties go to the lowest index."""
-
     last = np.int32(len(among) - 1)
     pairs = jnp.where(among, heights, jnp.inf), jnp.where(among, indices(among), last)
     return jax.lax.reduce(pairs, (np.array(np.inf, heights.dtype), last), _lower, (0,))[1]

@@ -1,6 +1,7 @@
 """Having XLA compile a whole nest of loops into one function for a CPU, which then runs like C.
 
-The request is experimental. Where XLA ignores it, the same loops run an operation at a time.
+The request is experimental. Where XLA ignores it, the same loops run an operation at a time. Sums,
+minima and the like are first rewritten in forms that one kernel can hold, and runs fast.
 """
 
 import math
@@ -13,16 +14,17 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax import lax
 from jax.export import is_symbolic_dim
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
 
 from sbgd_jax._runtime.cpu.rewriting import CALLS, call_traced, equations, rewritten, stand_in
-from sbgd_jax._runtime.jax_internals import find
+from sbgd_jax._runtime.jax_internals import AnyJaxpr, find
 
 _T = TypeVar("_T")
 
-# What an objective may hold. Indexing by a traced number would become a scatter under `vmap`.
+# An objective may use these. Indexing by a traced number would become a scatter under `vmap`.
 _OF_AN_OBJECTIVE = CALLS | set(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate
@@ -38,6 +40,8 @@ _OF_THE_ENGINE = frozenset(
     population_count random_bits random_fold_in random_split random_unwrap random_wrap
     reduce sbgd_cos sbgd_exp sbgd_log sbgd_sin shift_right_logical while""".split()  # noqa: SIM905
 )
+# XLA turns a longer reduction into slow windows, and hands a larger one to a library.
+_LONGEST, _LARGEST = 32, 4095
 
 
 def _type_fits(kind: Any) -> bool:
@@ -45,39 +49,38 @@ def _type_fits(kind: Any) -> bool:
     return not is_complex and not any(map(is_symbolic_dim, kind.shape))
 
 
-def fits_one_kernel(equation: Any, also: frozenset[str] = frozenset()) -> bool:
-    """Whether one kernel can hold it, apart from what is nested in it."""
+def fits_one_kernel(equation: JaxprEqn, also: frozenset[str] = frozenset()) -> bool:
+    """Whether one kernel can hold an equation, apart from the equations nested in it."""
     name, variables = equation.primitive.name, (*equation.invars, *equation.outvars)
-    return (name in _OF_AN_OBJECTIVE or name in also) and all(
-        _type_fits(var.aval) for var in variables
-    )
+    is_allowed = name in _OF_AN_OBJECTIVE or name in also
+    return is_allowed and all(_type_fits(var.aval) for var in variables)
 
 
-def _all_fit(jaxpr: Any) -> bool:
-    """JAX 0.10 fails to compile a kernel that holds anything else."""
+def _all_fit(jaxpr: AnyJaxpr) -> bool:
+    """Whether a kernel can hold every equation. JAX 0.10 fails to compile one that cannot."""
     return all(fits_one_kernel(equation, _OF_THE_ENGINE) for equation in equations(jaxpr))
 
 
 def is_possible(unsharded: bool) -> bool:
-    """Whether nothing would add to a kernel: collectives, or flags that call for libraries."""
+    """Whether XLA would add nothing to a kernel, such as collectives or calls of libraries."""
     mesh = jax.sharding.get_abstract_mesh()
     alone = (unsharded or jax.device_count() == 1) if mesh.empty else mesh.are_all_axes_manual
     libraries = re.search("ynn|xnn|onednn", os.environ.get("XLA_FLAGS", ""))
     return alone and not libraries and find("set_xla_metadata") is not None
 
 
-def _marked(function: Callable[..., Any], **marks: str) -> Callable[..., Any]:
-    """A call that XLA keeps. A mark goes on what made an output, and any of those may go unused."""
+def _marked(function: Callable[..., ArrayTree], **marks: str) -> Callable[..., ArrayTree]:
+    """The function as a call that XLA keeps. Every output is marked, since any may go unused."""
     # Behind a barrier, JAX cannot pass an input on as an output, which would mark its maker.
     call = jax.jit(lambda *inputs: list(map(lax.optimization_barrier, function(*inputs))))
     mark = partial(find("set_xla_metadata"), inlineable="false", **marks)
     return lambda *inputs: list(map(mark, call(*inputs)))
 
 
-def one_kernel(unsharded: bool, function: Callable[..., _T], *args: Any) -> _T:
+def one_kernel(unsharded: bool, function: Callable[..., _T], *args: ArrayTree) -> _T:
     """`function(*args)`, as one kernel if it can be. It must not be batched or differentiated."""
 
-    def wrap(program: Any) -> Callable[..., Any]:
+    def wrap(program: AnyJaxpr) -> Callable[..., ArrayTree]:
         if not (is_possible(unsharded) and _all_fit(program)):
             return jaxpr_as_fun(program)
         run = jaxpr_as_fun(rewritten(program, _reduction_for))
@@ -91,12 +94,8 @@ def one_kernel(unsharded: bool, function: Callable[..., _T], *args: Any) -> _T:
     return call_traced(function, wrap, *args)
 
 
-# XLA turns a longer reduction into slow windows, and hands a larger one to a library.
-_LONGEST, _LARGEST = 32, 4095
-
-
-def _paired(name: str, x: jax.Array, *, axes: tuple[int, ...], **_: Any) -> jax.Array:
-    """XLA leaves a reduction with two results alone. The second says whether there was a NaN."""
+def _paired(name: str, x: jax.Array, *, axes: tuple[int, ...], **_: object) -> jax.Array:
+    """A reduction with a second result, which XLA leaves alone. That result records any NaN."""
     is_float = jnp.issubdtype(x.dtype, jnp.floating)
     low, high = (-jnp.inf, jnp.inf) if is_float else (0, 1)
     if jnp.issubdtype(x.dtype, jnp.integer):
@@ -110,7 +109,7 @@ def _paired(name: str, x: jax.Array, *, axes: tuple[int, ...], **_: Any) -> jax.
         "reduce_and": (lax.bitwise_and, -1),
     }[name]
 
-    def both(old: Any, new: Any) -> Any:
+    def both(old: ArrayTree, new: ArrayTree) -> ArrayTree:
         return combine(old[0], new[0]), old[1] | new[1]
 
     first = np.array(neutral).astype(x.dtype), False
@@ -120,7 +119,7 @@ def _paired(name: str, x: jax.Array, *, axes: tuple[int, ...], **_: Any) -> jax.
     return lax.optimization_barrier(lax.reduce((x, jnp.zeros(x.shape, bool)), first, both, axes))[0]
 
 
-def _unrolled(x: jax.Array, *, axes: tuple[int], **_: Any) -> jax.Array:
+def _unrolled(x: jax.Array, *, axes: tuple[int], **_: object) -> jax.Array:
     """A sum as additions by pairs, which are vectorised along the axes that follow."""
     terms = [lax.index_in_dim(x, index, axes[0], False) for index in range(x.shape[axes[0]])]
     while len(terms) > 1:
@@ -146,10 +145,8 @@ def _reduction_for(equation: Any) -> Primitive | None:
     if equation.primitive not in _PAIRED:
         return None
     kind, axes = equation.invars[0].aval, equation.params["axes"]
-    longest, adds = (
-        max((kind.shape[axis] for axis in axes), default=0),
-        equation.primitive is lax.reduce_sum_p,
-    )
+    longest = max((kind.shape[axis] for axis in axes), default=0)
+    adds = equation.primitive is lax.reduce_sum_p
     of_rows = len(axes) == 1 and math.prod(kind.shape[axes[0] + 1 :]) >= 4
     # JAX 0.10 would add up one column after another.
     if adds and of_rows and 1 < longest <= _LONGEST and jax.__version_info__ < (0, 12):

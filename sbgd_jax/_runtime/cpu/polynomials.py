@@ -1,11 +1,12 @@
-"""Elementary functions as polynomials, which a CPU vectorises wherever they stand.
+"""sin, cos, exp and log as polynomials, which a CPU vectorises wherever they stand.
 
-The error is at most 2 ulp, plus what one ulp of the argument would cause.
+The error is at most 2 ulp, plus what one ulp of the argument would cause. `by_polynomials` puts
+them in the place of JAX's own functions in a traced objective.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,11 +14,12 @@ from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching
 
+from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._runtime.cpu.rewriting import call_traced, rewritten, stand_in
 
-# Fitted at Chebyshev nodes, lowest power first. For |r| <= pi / 2, in z = r**2:
-# (sin(r) / r - 1) / z and (cos(r) - 1 + z / 2) / z**2. The last is 5e-17 high at its end in
-# float64, which halves the error that the rounding of r makes just past pi / 2.
+# All are fitted at Chebyshev nodes, lowest power first. For |r| <= pi / 2, in z = r**2,
+# these give (sin(r) / r - 1) / z and (cos(r) - 1 + z / 2) / z**2. The last is 5e-17 high at its end
+# in float64, which halves the error that the rounding of r makes just past pi / 2.
 # fmt: off
 _SINE = {
     "float32": (
@@ -54,11 +56,12 @@ _LOG = (
 _REST_OF_PI, _REST_OF_LOG_2 = 1.2246467991473532e-16, 2.3190468138462996e-17
 _LOG_2, _FLOAT64 = float(np.log(2)), np.finfo(np.float64)
 _MANTISSA = 52
+_T = TypeVar("_T")
 
 
 def _polynomial(z: jax.Array, coefficients: Sequence[float], in_turn: int = 0) -> jax.Array:
-    """By pairs, whose chain of dependence is short. The first few come `in_turn`, for accuracy."""
-    terms: list[Any] = list(coefficients[in_turn:])
+    """Estrin's scheme for speed, with Horner's for the first `in_turn` terms, for accuracy."""
+    terms: list[Array] = list(coefficients[in_turn:])
     power = z
     while len(terms) > 1:
         pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
@@ -73,7 +76,7 @@ def _nearest(x: jax.Array) -> jax.Array:
 
 
 def _unless(holds: jax.Array, number: float, x: jax.Array) -> jax.Array:
-    """As a bound this is one instruction, unlike `minimum`, and it too keeps a NaN."""
+    """x, or `number` where `holds`. Unlike `minimum`, it clips in one instruction. NaN stays."""
     return lax.select(holds, lax.full_like(x, number), x)
 
 
@@ -95,12 +98,12 @@ def sin(x: jax.Array) -> jax.Array:
 def cos(x: jax.Array) -> jax.Array:
     r, odd = _reduced(x)
     z = _unless(r * r > 9, 9, r * r)
-    # Apart, the first two terms lose nothing where they cancel.
+    # The first two terms are added apart, so that they lose nothing where they cancel.
     y = _polynomial(z, _COSINE[x.dtype.name]) * (z * z) + (1 - z * 0.5)
     return lax.select(odd, -y, y)
 
 
-def _bits(x: Any) -> Any:
+def _bits(x: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(x, np.uint64)
 
 
@@ -109,7 +112,7 @@ def _float(bits: jax.Array) -> jax.Array:
 
 
 def exp(x: jax.Array) -> jax.Array:
-    """For float64. Like XLA's, it takes results below the normal floats for 0."""
+    """For float64. As in XLA's own exp, a result below the normal floats becomes 0."""
     k = _nearest(x * (1 / _LOG_2))
     r = x - k * _LOG_2 - k * _REST_OF_LOG_2
     # The sum with 1.5 * 2**52 has k in its last bits, from where it goes into the exponent.
@@ -137,7 +140,7 @@ def _elementwise(original: Primitive, function: Callable[[jax.Array], jax.Array]
 
 
 def _in_own_loop(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
-    """Fused with a sum it is not vectorised, and a CPU overlaps the turns of a short loop only."""
+    """Keep the function out of a fused sum, where it is neither vectorised nor pipelined."""
     return lax.optimization_barrier(function(x)) if x.shape else function(x)
 
 
@@ -152,9 +155,7 @@ _STAND_INS = {
 NAMES = frozenset(name for name, _ in _STAND_INS)
 
 
-def by_polynomials(
-    names: frozenset[str], function: Callable[[jax.Array], Any], x: jax.Array
-) -> Any:
+def by_polynomials(names: frozenset[str], function: Callable[[jax.Array], _T], x: jax.Array) -> _T:
     """`function(x)`, with polynomials for the elementary functions of these names."""
 
     def choose(equation: Any) -> Primitive | None:

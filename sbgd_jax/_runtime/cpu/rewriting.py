@@ -1,13 +1,14 @@
 """Putting other code in the place of some of JAX's operations, at any depth of a traced program."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-from jax.extend.core import Primitive, jaxprs_in_params
+from chex import ArrayTree
+from jax.extend.core import JaxprEqn, Primitive, jaxprs_in_params
 from jax.interpreters import mlir
 
-from sbgd_jax._runtime.jax_internals import is_jaxpr, with_equations
+from sbgd_jax._runtime.jax_internals import AnyJaxpr, is_jaxpr, with_equations
 
 _T = TypeVar("_T")
 CALLS = frozenset(
@@ -26,23 +27,23 @@ def stand_in(original: Primitive, function: Callable[..., jax.Array]) -> Primiti
     return primitive
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """All of them, the nested ones too."""
+def equations(jaxpr: AnyJaxpr) -> Iterator[JaxprEqn]:
+    """All of a jaxpr's equations, the nested ones too."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
 
 
-def rewritten(jaxpr: Any, choose: Callable[[Any], Primitive | None]) -> Any:
+def rewritten(jaxpr: AnyJaxpr, choose: Callable[[JaxprEqn], Primitive | None]) -> AnyJaxpr:
     """The jaxpr, with the stand-in that `choose` gives for an equation, if any."""
 
-    def parameter(value: Any) -> Any:
+    def parameter(value: object) -> object:
         if type(value) is tuple:
             return tuple(map(parameter, value))
         return rewritten(value, choose) if is_jaxpr(value) else value
 
-    def rewrite(equation: Any) -> Any:
+    def rewrite(equation: JaxprEqn) -> JaxprEqn:
         if equation.primitive.name in _NESTING:
             params = {name: parameter(value) for name, value in equation.params.items()}
             return equation if params == equation.params else equation.replace(params=params)
@@ -56,7 +57,9 @@ def rewritten(jaxpr: Any, choose: Callable[[Any], Primitive | None]) -> Any:
     return with_equations(jaxpr, new)
 
 
-def call_traced(function: Callable[..., _T], wrap: Callable[[Any], Any], *args: Any) -> _T:
+def call_traced(
+    function: Callable[..., _T], wrap: Callable[[AnyJaxpr], Callable], *args: ArrayTree
+) -> _T:
     """`function(*args)`, by the function of flat lists that `wrap` makes of its jaxpr."""
     program, shapes = jax.make_jaxpr(lambda *all: function(*all), return_shape=True)(*args)
     return jax.tree.unflatten(jax.tree.structure(shapes), wrap(program)(*jax.tree.leaves(args)))

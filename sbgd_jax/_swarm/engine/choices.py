@@ -1,4 +1,4 @@
-"""The schedule for a task, and the `Agents` that carry it out."""
+"""The schedule for a task, and the `Engine` that carries it out."""
 
 import dataclasses
 from functools import partial
@@ -24,12 +24,8 @@ def is_serial(task: SwarmTask, plan: SwarmPlan) -> bool:
     chosen = plan.schedule
     if chosen.serial is not None:
         return chosen.serial
-    if (
-        not chosen.on_cpu
-        or chosen.block
-        or chosen.tile
-        or not one_kernel.is_possible(plan.unsharded)
-    ):
+    wants_blocks = not chosen.on_cpu or chosen.block or chosen.tile
+    if wants_blocks or not one_kernel.is_possible(plan.unsharded):
         return False
     if plan.report is not None and plan.n_trials > _MOST_TRIALS_TO_REPORT:
         return False
@@ -37,7 +33,6 @@ def is_serial(task: SwarmTask, plan: SwarmPlan) -> bool:
 
 
 def sizes_of(task: SwarmTask, plan: SwarmPlan, n_trials: int, n_agents: int) -> schedule.Sizes:
-    """The schedule for some swarms."""
     cost, dim = task.objective.cost, task.objective.layout.dim
     if is_serial(task, plan):
         return schedule.serial_sizes(plan.schedule, cost, n_agents)
@@ -55,7 +50,7 @@ def polynomials_of(task: SwarmTask, plan: SwarmPlan) -> frozenset[str]:
 def engine_of(
     task: SwarmTask, plan: SwarmPlan, trials: jax.Array, n_agents: int, exact: bool = False
 ) -> Engine:
-    """How some trials reach the objective: with polynomials in it, unless it is to be `exact`."""
+    """The engine for some trials. Its objective has polynomials, unless it is to be `exact`."""
     sizes, objective = sizes_of(task, plan, len(trials), n_agents), task.objective
     if not exact:
         objective = with_polynomials(objective, polynomials_of(task, plan))
@@ -66,7 +61,7 @@ def engine_of(
 
 
 def with_polynomials(objective: JaxProblem, names: frozenset[str]) -> JaxProblem:
-    """For the functions of these names. The gradient is traced already, so custom rules stay."""
+    """The objective with polynomials for these functions. Its custom derivatives still hold."""
     if not names:
         return objective
     replaced = partial(by_polynomials, names)

@@ -1,4 +1,4 @@
-"""Two computations of the algorithm, in the forms that XLA runs fast."""
+"""Two computations of the algorithm, powers and neighbours, in the forms that XLA runs fast."""
 
 import functools
 
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from sbgd_jax._runtime import loops
 
+# Agents are compared along so many directions, which mix at most so many coordinates.
 _VIEWS, _MOST_COORDINATES = 3, 32
 
 
@@ -19,7 +20,7 @@ def power(share: jax.Array, exponent: ArrayLike) -> jax.Array:
     def product() -> jax.Array:
         return jnp.where(exponent == 1, share, share * share)
 
-    def general() -> jax.Array:  # Not by pow, which is not vectorised.
+    def general() -> jax.Array:  # XLA vectorises exp and log, but not pow.
         return jnp.where(common, product(), jnp.exp(exponent * jnp.log(share)))
 
     return loops.cond(jnp.all(common), product, general)
@@ -42,7 +43,7 @@ def _cells(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> list[jax
         is_view = (np.arange(_VIEWS + 1) < _VIEWS)[None, None, None]
         seen = jnp.sum(jnp.where(is_view, terms, jnp.abs(positions)[..., None]), axis=2)
         views, size = [seen[..., axis] for axis in range(_VIEWS)], dim**0.5 * seen[..., _VIEWS]
-    # Wider by the rounding, which also keeps the cells' numbers within 32 bits.
+    # The cells are widened by the rounding error, which also keeps their numbers within 32 bits.
     largest = jnp.max(jnp.where(alive & (size < jnp.inf), size, 0), axis=0, keepdims=True)
     width = reach + max(4 * jnp.finfo(positions.dtype).eps.item(), 1e-9) * (reach + largest)
     return [jnp.floor(view * (1 / width)).astype(jnp.int32).astype(jnp.uint16) for view in views]
@@ -51,7 +52,7 @@ def _cells(positions: jax.Array, alive: jax.Array, reach: jax.Array) -> list[jax
 def may_merge(
     positions: jax.Array, alive: jax.Array, reach: jax.Array, unroll: int = 4
 ) -> jax.Array:
-    """A cheap test that never misses an agent with a neighbour."""
+    """A mask of the agents that may have a neighbour within reach. It never misses one."""
     n_agents, n_trials = alive.shape
     # With too few trials to fill a CPU's vectors, the agents go last instead.
     axis = int(n_trials < min(32, n_agents))
@@ -63,7 +64,7 @@ def may_merge(
         tables = [jnp.pad(table, ((0, 0), (0, -n_agents % 16))) for table in tables]
     live, *cells = jax.lax.optimization_barrier(tables)
 
-    # A loop, so that the N * N pairs are never in memory at once.
+    # This is a loop so that the N * N pairs are never in memory at once.
     def compare(other: jax.Array, neighbours: jax.Array) -> jax.Array:
         def of_other(table: jax.Array) -> jax.Array:
             return jax.lax.dynamic_slice_in_dim(table, other, 1, axis, allow_negative_indices=False)

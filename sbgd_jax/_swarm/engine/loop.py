@@ -1,15 +1,18 @@
 """The iteration loop: a block of trials advances, and waiting trials replace those that end."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._results.status import Findings, decide
 from sbgd_jax._results.swarm import History, Swarm
 from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._swarm.ending import swarm_steps
 from sbgd_jax._swarm.engine import schedule
 from sbgd_jax._swarm.engine.choices import engine_of, is_serial, sizes_of
@@ -18,8 +21,10 @@ from sbgd_jax._swarm.engine.task import SwarmPlan, SwarmTask, of_trials, per_tri
 from sbgd_jax._swarm.iteration import iterate
 from sbgd_jax._swarm.state import AGENT_FIELDS, best, count, flip, leading, lowest, pick, running
 
-# Iterations between refills of a block of several trials.
-_ITERATIONS_A_TURN = 2
+Turns: TypeAlias = Array  # How many turns are still allowed, or None for any number.
+_Recorded = tuple[Swarm, History | None]
+_State = tuple[Swarm, History | None, Turns]
+_ITERATIONS_A_TURN = 2  # A block of several trials is refilled after so many iterations.
 
 
 def snapshot(swarm: Swarm) -> History:
@@ -44,16 +49,9 @@ def report(
 
 
 def _drain(
-    task: SwarmTask,
-    plan: SwarmPlan,
-    trials: jax.Array,
-    state: tuple[Swarm, History | None, Any],
-    until_alone: bool,
-) -> tuple[Swarm, History | None, Any]:
-    """Run a batch of trials until each has ended or, with `until_alone`, has one agent left.
-
-    The state ends with the count of turns that are still allowed, or None for any number.
-    """
+    task: SwarmTask, plan: SwarmPlan, trials: jax.Array, state: _State, until_alone: bool
+) -> _State:
+    """Run a batch of trials until each has ended or, with `until_alone`, has one agent left."""
     swarms, history, allowed = state
     n_agents, n_trials = swarms.alive.shape
     sizes, serial = sizes_of(task, plan, n_trials, n_agents), is_serial(task, plan)
@@ -61,15 +59,12 @@ def _drain(
     def busy(swarm: Swarm) -> jax.Array:
         return running(swarm) & (count(swarm.alive) > 1) if until_alone else running(swarm)
 
-    def advance(block: Swarm, history: History | None, rows: jax.Array) -> Any:
+    def advance(block: Swarm, history: History | None, rows: jax.Array) -> _Recorded:
         ids = jnp.take(trials, rows, mode="clip")
         engine = engine_of(task, plan, ids, n_agents)
-        method, limits = (
-            per_trial(task.method, ids, plan.n_trials),
-            limits_of(task, plan, ids),
-        )
+        method, limits = per_trial(task.method, ids, plan.n_trials), limits_of(task, plan, ids)
 
-        def iteration(_: Any, carry: tuple[Swarm, History | None]) -> Any:
+        def iteration(_: object, carry: _Recorded) -> _Recorded:
             before, history = carry
             after = iterate(engine, method, limits, before, task.objective.cost.differences)
             if history is not None and serial:
@@ -90,7 +85,7 @@ def _drain(
             return iteration(0, (block, history))
         return loops.fori_loop(0, _ITERATIONS_A_TURN, iteration, (block, history))
 
-    def repeat(goes_on: Any, body: Any, first: Any) -> Any:
+    def repeat(goes_on: Callable, body: Callable, first: ArrayTree) -> ArrayTree:
         last, left = loops.while_loop(
             lambda carry: goes_on(*carry[0]) & (allowed is None or carry[1] > 0),
             lambda carry: (body(*carry[0]), None if allowed is None else carry[1] - 1),
@@ -99,12 +94,8 @@ def _drain(
         return *last, left
 
     if sizes.block == n_trials:
-        rows = jnp.arange(n_trials, dtype=jnp.int32)
-        return repeat(
-            lambda swarms, _: jnp.any(busy(swarms)),
-            partial(advance, rows=rows),
-            (swarms, history),
-        )
+        advance_whole = partial(advance, rows=jnp.arange(n_trials, dtype=jnp.int32))
+        return repeat(lambda swarms, _: jnp.any(busy(swarms)), advance_whole, (swarms, history))
 
     waiting = pack(busy(swarms), n_trials)
 
@@ -114,7 +105,7 @@ def _drain(
         )
 
     # `rows` are the trials in the block, with `n_trials` for an empty place.
-    def turn(rows: jax.Array, taken: jax.Array, store: Swarm, history: History | None) -> Any:
+    def turn(rows: jax.Array, taken: jax.Array, store: Swarm, history: History | None) -> ArrayTree:
         block = flip(jax.tree.map(lambda leaf: take(leaf, jnp.minimum(rows, n_trials - 1)), store))
         ended = decide(Findings(max_steps=True))
         block = block.replace(status=jnp.where(rows < n_trials, block.status, ended))
@@ -122,12 +113,8 @@ def _drain(
         free = ~busy(block)
         rank, n_free = ranks(free)
         next_rows = jnp.where(free, row_at(taken + rank), rows)
-        return (
-            next_rows,
-            jnp.minimum(taken + n_free, n_trials),
-            put(store, rows, flip(block)),
-            history,
-        )
+        taken = jnp.minimum(taken + n_free, n_trials)
+        return next_rows, taken, put(store, rows, flip(block)), history
 
     first = row_at(jnp.arange(sizes.block, dtype=jnp.int32)), jnp.int32(sizes.block)
     _, _, store, history, left = repeat(
@@ -142,16 +129,11 @@ def advance_all(
     trials: jax.Array,
     swarms: Swarm,
     history: History | None,
-    turns: Any,
-) -> tuple[Swarm, History | None, Any]:
+    turns: Turns,
+) -> _State:
     """Run a batch of trials to their ends, or for some turns, and say how many are left."""
-    narrow = schedule.narrows(
-        plan.schedule,
-        task.objective.cost,
-        plan.n_trials,
-        plan.n_agents,
-        swarms.positions.shape[2],
-    )
+    cost, dim = task.objective.cost, swarms.positions.shape[2]
+    narrow = schedule.narrows(plan.schedule, cost, plan.n_trials, plan.n_agents, dim)
     narrow = narrow and history is None and task.method.thins_out
     swarms, history, left = _drain(task, plan, trials, (swarms, history, turns), until_alone=narrow)
     if not narrow:

@@ -1,18 +1,18 @@
 """Applying a function to just the listed agents, in tiles of a fixed size."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from sbgd_jax._local.geometry import clip
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime import loops
-from sbgd_jax._swarm.descent import Backtracking, Stepped, aim, blank_heading
+from sbgd_jax._runtime.arrays import Array
+from sbgd_jax._swarm.descent import Backtracking, Stepped, Work, aim, blank_heading
 from sbgd_jax._swarm.engine import kernels
 from sbgd_jax._swarm.engine.rows import Queue, append, empty, pack, put, take
 from sbgd_jax._swarm.engine.schedule import Sizes, evenly
@@ -22,7 +22,7 @@ from sbgd_jax._swarm.engine.tiles import Accepted, each, heights, line_of, try_l
 
 @dataclasses.dataclass(frozen=True)
 class PackedEngine:
-    """The engine's side of `sbgd_jax._swarm.agents.Agents`, for a block of `trials` [B]."""
+    """The `Engine` for a block of `trials` [B]."""
 
     objective: JaxProblem
     trials: jax.Array
@@ -33,32 +33,24 @@ class PackedEngine:
     power = staticmethod(kernels.power)
 
     def map(
-        self,
-        function: Callable[..., Any],
-        who: jax.Array,
-        inputs: tuple[Any, ...],
-        into: Any,
-        cost: int | None = None,
-    ) -> Any:
+        self, work: Work, who: Array, inputs: ArrayTree, into: ArrayTree, cost: int | None = None
+    ) -> ArrayTree:
         tile = self.sizes.wide_tile if cost is None else max(self.sizes.scratch // cost, 1)
-        return self._apply(partial(each, function), who, inputs, into, tile)
+        return self._apply(partial(each, work), who, inputs, into, tile)
 
-    def map_trials(self, function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
-        def some(rows: jax.Array) -> Any:
+    def map_trials(self, work: Work, inputs: ArrayTree) -> ArrayTree:
+        def some(rows: jax.Array) -> ArrayTree:
             tile = of_trials(self.objective, take(self.trials, rows), self.n_trials)
             entries = of_trials(inputs, rows, len(self.trials))
             if len(rows) > 1:
-                return each(function, tile, *entries)
-            return shared(function(*jax.tree.map(lambda leaf: leaf[0], (tile, *entries))))
+                return each(work, tile, *entries)
+            return shared(work(*jax.tree.map(lambda leaf: leaf[0], (tile, *entries))))
 
-        size = evenly(len(self.trials), self.sizes.loops_at_once)
-        rows = jnp.minimum(
-            jnp.arange(-(-len(self.trials) // size) * size, dtype=jnp.int32), len(self.trials) - 1
-        )
+        count = len(self.trials)
+        size = evenly(count, self.sizes.loops_at_once)
+        rows = jnp.minimum(jnp.arange(-(-count // size) * size, dtype=jnp.int32), count - 1)
         results = jax.lax.map(some, rows.reshape(-1, size))
-        return jax.tree.map(
-            lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(self.trials)], results
-        )
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         return self._apply(heights, who, (positions,), into, self.sizes.wide_tile)
@@ -67,7 +59,7 @@ class PackedEngine:
         box, ladder, most = self.objective.box, self.sizes.ladder, how.most_tries
 
         # Many light agents accept the longest step, so it is tried alone, along with the gradient.
-        def begin(tile: JaxProblem, agent: Any, demand: jax.Array, step: jax.Array) -> Any:
+        def begin(tile: JaxProblem, agent: ArrayTree, demand: Array, step: Array) -> ArrayTree:
             heading = each(partial(aim, how.direction), tile, *agent)
             moves = jnp.isfinite(heading.slope)
             heading = heading._replace(uphill=jnp.where(moves[:, None], heading.uphill, 0))
@@ -75,7 +67,7 @@ class PackedEngine:
             found, _ = try_ladder(tile, line_of(box, agent[0], agent[1], demand, heading), *rung)
             return (heading, found), ~moves | (found.step > 0)
 
-        def descend_ladder(carry: tuple[jax.Array, Accepted, Queue]) -> Any:
+        def descend_ladder(carry: tuple[jax.Array, Accepted, Queue]) -> ArrayTree:
             tried, found, queue = carry
             powers = (tried + jnp.arange(ladder, dtype=jnp.int32)).astype(how.shrink.dtype)
             steps = how.initial_step[..., None] * how.shrink[..., None] ** powers[None, None]
@@ -84,9 +76,8 @@ class PackedEngine:
             return tried + ladder, *self._tiles(try_ladder, queue, rows, found, self.sizes.tile)
 
         agent = swarm.positions, swarm.heights, how.relative_mass, swarm.memory
-        nothing = Accepted(
-            jnp.zeros_like(how.demand), swarm.heights, jnp.zeros(who.shape, jnp.int32)
-        )
+        no_step, no_tries = jnp.zeros_like(how.demand), jnp.zeros(who.shape, jnp.int32)
+        nothing = Accepted(no_step, swarm.heights, no_tries)
         blank = blank_heading(how.direction, box is not None, swarm), nothing
         rows, queue = (agent, how.demand, how.initial_step), pack(who, who.size)
         (heading, found), queue = self._tiles(begin, queue, rows, blank, self.sizes.wide_tile)
@@ -97,22 +88,22 @@ class PackedEngine:
         return Stepped(positions, found.height, found.tries, heading.extra, heading.memory)
 
     def _apply(
-        self, function: Callable[..., Any], who: jax.Array, inputs: Any, into: Any, tile: int
-    ) -> Any:
+        self, work: Work, who: jax.Array, inputs: ArrayTree, into: ArrayTree, tile: int
+    ) -> ArrayTree:
         queue = pack(who, len(jax.tree.leaves(into)[0]) * len(self.trials))
-        return self._tiles(lambda *rows: (function(*rows), None), queue, inputs, into, tile)[0]
+        return self._tiles(lambda *rows: (work(*rows), None), queue, inputs, into, tile)[0]
 
     def _tiles(
-        self, function: Callable[..., Any], queue: Queue, inputs: Any, into: Any, tile: int
-    ) -> tuple[Any, Queue]:
-        """Apply a function of a tile that returns (results, done), and list the agents not done."""
+        self, work: Work, queue: Queue, inputs: ArrayTree, into: ArrayTree, tile: int
+    ) -> tuple[ArrayTree, Queue]:
+        """Apply `work`, which gives (results, done) for a tile, and list the agents not done."""
         capacity = len(queue.slots)
         tile = min(tile, capacity)
 
         def flat(leaf: jax.Array) -> jax.Array:
             return leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])
 
-        def turn(carry: tuple[jax.Array, Any, Queue]) -> tuple[jax.Array, Any, Queue]:
+        def turn(carry: tuple[Array, ArrayTree, Queue]) -> tuple[Array, ArrayTree, Queue]:
             start, results, rest = carry
             places = start + jnp.arange(tile, dtype=jnp.int32)
             # Spare lanes repeat the last agent, so the objective only ever sees real points.
@@ -125,7 +116,7 @@ class PackedEngine:
                 return take(flat(leaf), rows if len(leaf) == 1 else slots)
 
             objective = of_trials(self.objective, take(self.trials, rows), self.n_trials)
-            new, done = function(objective, *jax.tree.map(gather, inputs))
+            new, done = work(objective, *jax.tree.map(gather, inputs))
             if done is not None:
                 rest = append(rest, slots, ~done & (places < queue.size))
             return start + tile, put(results, slots, new), rest

@@ -1,11 +1,14 @@
 """Reading and writing rows of arrays, and packing the agents of a mask into a list."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 
 from sbgd_jax._runtime import loops
+
+_WORD = 32  # So many flags are packed into one integer.
 
 
 def take(array: jax.Array, indices: jax.Array) -> jax.Array:
@@ -13,7 +16,7 @@ def take(array: jax.Array, indices: jax.Array) -> jax.Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def put(into: Any, indices: jax.Array, rows: Any) -> Any:
+def put(into: ArrayTree, indices: jax.Array, rows: ArrayTree) -> ArrayTree:
     """Write rows into every leaf; an index past the end drops its row."""
     return jax.tree.map(
         lambda old, new: old.at[indices].set(new, mode="drop", wrap_negative_indices=False),
@@ -22,7 +25,7 @@ def put(into: Any, indices: jax.Array, rows: Any) -> Any:
     )
 
 
-def row(array: jax.Array, index: Any, axis: int = 0) -> jax.Array:
+def row(array: jax.Array, index: jax.Array | int, axis: int = 0) -> jax.Array:
     """One row, with no gather. An array of one row stands for any number of equal ones."""
     if array.shape[axis] == 1:
         return array.squeeze(axis)
@@ -34,9 +37,6 @@ def row(array: jax.Array, index: Any, axis: int = 0) -> jax.Array:
 def with_row(array: jax.Array, new: jax.Array, index: jax.Array) -> jax.Array:
     """The array with one row replaced, with no scatter."""
     return jax.lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
-
-
-_WORD = 32
 
 
 class Queue(NamedTuple):

@@ -64,7 +64,7 @@ class Sizes(NamedTuple):
 
 
 class _Budget(NamedTuple):
-    """Counts of numbers."""
+    """How many numbers may be held at each level."""
 
     block: int  # In the state of one block.
     tile: int  # In an intermediate array of one tile.
@@ -73,12 +73,12 @@ class _Budget(NamedTuple):
 
 _CPU = _Budget(block=1 << 19, tile=1 << 13, batch=1 << 22)
 _ACCELERATOR = _Budget(block=1 << 25, tile=1 << 27, batch=1 << 25)
-_AGENT_SCALARS = 16  # Heights, masses, masks, queues and the like.
+_AGENT_SCALARS = 16  # An agent has about so many numbers besides its position.
 # A matrix product needs a few rows to be worth its weights' trip through the cache.
 _FEWEST_POINTS = 8
-_VECTOR = 4  # The doubles that a CPU takes at once.
+_VECTOR = 4  # A CPU's vector holds so many doubles.
 _MOST_SERIAL_WORK, _MOST_RUNGS, _LONG_ARRAY = 200_000, 32, 32
-# In additions: one value for each agent of a block, and one call of Python code.
+# Counted in additions, these are the most that a block's values may cost, and a call of Python.
 _WORK_IN_A_BLOCK, _HOST_WORK = 5e7, 1e6
 
 
@@ -109,7 +109,7 @@ def _affordable(cost: Cost, n_agents: int) -> float:
 def turns_in_a_second(
     schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int
 ) -> int:
-    """A cautious guess."""
+    """A cautious guess at how many turns a block takes in a second."""
     agents = choose(schedule, cost, n_trials, n_agents, dim).block * n_agents
     work = _HOST_WORK if cost.on_host else cost.of_an_agent(dim)
     return max(int(2 * _WORK_IN_A_BLOCK / (agents * work + 1e5)), 1)
@@ -125,12 +125,10 @@ def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: in
     block = n_trials if n_trials <= 2.5 * fits else _power_of_two(fits, n_trials)
     block = min(schedule.block or block, n_trials)
     slots = block * n_agents
-    numbers = budget.tile
-    if schedule.on_cpu:
-        numbers //= 4  # From 4096 numbers on, XLA hands a sum to a library that is slower here.
-    points = max(
-        numbers // cost.width, min(_FEWEST_POINTS, _ACCELERATOR.tile // 8 // cost.width), 1
-    )
+    # From 4096 numbers on, XLA hands a sum on a CPU to a library that is slower here.
+    numbers = budget.tile // 4 if schedule.on_cpu else budget.tile
+    fewest = min(_FEWEST_POINTS, _ACCELERATOR.tile // 8 // cost.width)
+    points = max(numbers // cost.width, fewest, 1)
     if cost.on_host:
         ladder = tile = wide_tile = 1
     elif schedule.on_cpu:
@@ -172,7 +170,10 @@ def serial_sizes(schedule: Schedule, cost: Cost, n_agents: int) -> Sizes:
 
 
 def _loops_at_once(schedule: Schedule, n_trials: int, dim: int, most: int) -> int:
-    """A CPU runs a lone trial's loop as one kernel, from JAX 0.12 on. It compiles sooner too."""
+    """How many trials go through a loop of their own, such as their test, together.
+
+    From JAX 0.12 on, a CPU runs the loop of a lone trial as one kernel. That compiles sooner too.
+    """
     if schedule.on_cpu and (jax.__version_info__ >= (0, 12) or n_trials < 32):
         return 1
     room = (1 << 15 if schedule.on_cpu else _ACCELERATOR.block) // (dim * min(dim, 100))
@@ -185,11 +186,8 @@ def narrows(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: i
         return schedule.narrow and n_agents > 1
     # Between the many minima of a wavy function, a lone agent has no long way to go.
     wavy = cost.elementary & {"sin", "cos"}
-    return (
-        schedule.on_cpu
-        and n_agents >= 8
-        and ((n_trials >= 32 and not wavy) or n_agents * dim > _CPU.block // 8)
-    )
+    pays = (n_trials >= 32 and not wavy) or n_agents * dim > _CPU.block // 8
+    return schedule.on_cpu and n_agents >= 8 and pays
 
 
 def _power_of_two(size: float, most: int) -> int:

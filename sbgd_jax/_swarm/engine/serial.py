@@ -1,23 +1,24 @@
 """Applying a function to the listed agents of one trial, an agent at a time and with no scatter."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax.lax import optimization_barrier as barrier
 
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._swarm.descent import (
     Backtracking,
     Heading,
     Ray,
     Stepped,
+    Work,
     aim,
     is_optimizer,
     landing,
@@ -30,7 +31,7 @@ from sbgd_jax._swarm.engine.task import shared
 from sbgd_jax._swarm.engine.tiles import heights, line_of
 
 
-def _stored(results: Any, own: Any, slot: jax.Array) -> Any:
+def _stored(results: ArrayTree, own: ArrayTree, slot: jax.Array) -> ArrayTree:
     return jax.tree.map(partial(with_row, index=slot), results, shared(own))
 
 
@@ -44,7 +45,7 @@ def _powers(shrink: jax.Array, count: int) -> jax.Array:
 
 
 def _first(mask: jax.Array) -> jax.Array:
-    """The index of the first of at most 32 flags, or their count."""
+    """The index of the first true one of at most 32 flags, or their count if none is true."""
     bits = jnp.where(mask, 1 << np.arange(len(mask), dtype=np.uint32), 0)
     if len(mask) % 16 == 0:  # Only a sum of rows is vectorised.
         bits = barrier(bits.reshape(-1, 4).sum(0, dtype=jnp.uint32))
@@ -52,13 +53,13 @@ def _first(mask: jax.Array) -> jax.Array:
     return jnp.minimum(jax.lax.population_count(~bits & (bits - 1)).astype(jnp.int32), len(mask))
 
 
-def _with_last_axis(tree: Any) -> Any:
+def _with_last_axis(tree: ArrayTree) -> ArrayTree:
     return jax.tree.map(lambda leaf: leaf[..., None], tree)
 
 
 @dataclasses.dataclass(frozen=True)
 class SerialEngine:
-    """The engine's side of `sbgd_jax._swarm.agents.Agents`, for a block of one trial."""
+    """The `Engine` for a block of one trial."""
 
     objective: JaxProblem  # The trial's own, with no leading axis.
     sizes: Sizes
@@ -67,28 +68,23 @@ class SerialEngine:
     power = staticmethod(kernels.power)
 
     def map(
-        self,
-        function: Callable[..., Any],
-        who: jax.Array,
-        inputs: tuple[Any, ...],
-        into: Any,
-        cost: int | None = None,
-    ) -> Any:
-        def of_agent(slot: Any) -> Any:
-            return function(self.objective, *jax.tree.map(lambda leaf: row(leaf, slot)[0], inputs))
+        self, work: Work, who: Array, inputs: ArrayTree, into: ArrayTree, cost: int | None = None
+    ) -> ArrayTree:
+        def of_agent(slot: jax.Array | int) -> ArrayTree:
+            return work(self.objective, *jax.tree.map(lambda leaf: row(leaf, slot)[0], inputs))
 
         if len(who) == 1:
             return jax.tree.map(partial(jnp.where, who[0, 0]), shared(shared(of_agent(0))), into)
 
-        def turn(place: jax.Array, results: Any) -> Any:
+        def turn(place: jax.Array, results: ArrayTree) -> ArrayTree:
             slot = row(queue.slots, place)
             return _stored(results, of_agent(slot), slot)
 
         queue = listed(who[:, 0])
         return loops.fori_loop(jnp.int32(0), queue.size, turn, into)
 
-    def map_trials(self, function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
-        return shared(function(self.objective, *jax.tree.map(lambda leaf: leaf[0], inputs)))
+    def map_trials(self, work: Work, inputs: ArrayTree) -> ArrayTree:
+        return shared(work(self.objective, *jax.tree.map(lambda leaf: leaf[0], inputs)))
 
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         return jnp.where(who, heights(shared(self.objective), positions[:, 0])[:, None], into)
@@ -101,7 +97,7 @@ class SerialEngine:
         extra = none if is_optimizer(how.direction) else None
         blank = Stepped(swarm.positions, swarm.heights, none, extra, swarm.memory)
 
-        def whole(objective: JaxProblem, agent: Any, demand: jax.Array) -> Stepped:
+        def whole(objective: JaxProblem, agent: ArrayTree, demand: jax.Array) -> Stepped:
             heading = barrier(aim(how.direction, objective, *agent))
             return search.go_on(agent[0], agent[1], demand, heading, None)
 
@@ -109,7 +105,7 @@ class SerialEngine:
             return self.map(whole, who, (agent, how.demand), blank)
 
         # Many light agents accept the longest step, so a few at a time aim and try that alone.
-        def tile(number: jax.Array, results: Any) -> Any:
+        def tile(number: jax.Array, results: ArrayTree) -> ArrayTree:
             places = number * width + jnp.arange(width, dtype=jnp.int32)
             slots = take(queue.slots, jnp.minimum(places, queue.size - 1))
             (x, height, *rest), demand = jax.tree.map(
@@ -119,11 +115,10 @@ class SerialEngine:
             heading = barrier(
                 jax.vmap(partial(aim, how.direction, self.objective), -1, -1)(x, height, *rest)
             )
-            first = search.passing(
-                line_of(self.objective.box, x, height, demand, heading), search.step[None]
-            )
+            line = line_of(self.objective.box, x, height, demand, heading)
+            first = search.passing(line, search.step[None])
 
-            def turn(place: jax.Array, results: Any) -> Any:
+            def turn(place: jax.Array, results: ArrayTree) -> ArrayTree:
                 own = jax.tree.map(
                     partial(row, index=place, axis=-1), (x, height, demand, heading, first)
                 )
@@ -154,22 +149,15 @@ class _Search:
         return barrier(jnp.where(passes(line, box, steps, points, values), values, jnp.inf))
 
     def go_on(
-        self,
-        x: jax.Array,
-        height: jax.Array,
-        demand: jax.Array,
-        heading: Heading,
-        first: jax.Array | None,
+        self, x: Array, height: Array, demand: Array, heading: Heading, first: Array | None
     ) -> Stepped:
-        """From the longest step on, or from the next if `first` is what `passing` gave for that."""
+        """Search from the longest step, or from the next if `first` is the longest's value."""
         ladder, begun = len(self.shares) - 1, int(first is not None)
-        line, moves = (
-            line_of(self.objective.box, x, height, demand, heading),
-            jnp.isfinite(heading.slope),
-        )
+        line = line_of(self.objective.box, x, height, demand, heading)
+        moves = jnp.isfinite(heading.slope)
         done = False if first is None else first < jnp.inf
 
-        def turn(carry: Any) -> Any:
+        def turn(carry: ArrayTree) -> ArrayTree:
             tried, top = carry[:2]
             top = jnp.where(tried > begun, top * self.shares[-1], top)
             values = self.passing(_with_last_axis(line), top * self.shares[:-1])

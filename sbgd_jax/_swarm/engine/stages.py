@@ -1,11 +1,15 @@
-"""The stages of a batch of trials: its start, its iterations, its end and the test of that."""
+"""The stages of a batch of trials: `begin`, `advance`, `conclude`, and the test of their ends.
+
+`begin` also refuses an experiment that cannot fit in memory, before anything is allocated.
+"""
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Findings, Status, decide
@@ -14,7 +18,7 @@ from sbgd_jax._runtime.devices import memory
 from sbgd_jax._swarm import ending
 from sbgd_jax._swarm.ending import Candidates, Origin, TestResult, origin_of, with_leader_at
 from sbgd_jax._swarm.engine.choices import engine_of, polynomials_of
-from sbgd_jax._swarm.engine.loop import advance_all, limits_of, report, snapshot
+from sbgd_jax._swarm.engine.loop import Turns, advance_all, limits_of, report, snapshot
 from sbgd_jax._swarm.engine.task import Ends, Starts, SwarmPlan, SwarmTask, of_trials, per_trial
 from sbgd_jax._swarm.engine.tiles import each
 from sbgd_jax._swarm.iteration import limits_reached
@@ -22,15 +26,15 @@ from sbgd_jax._swarm.method import Method, new_swarm
 from sbgd_jax._swarm.state import best, flip, leading, running, tally
 
 
-def trial_keys(key: jax.Array, index: jax.Array) -> jax.Array:
+def trial_keys(key: PRNGKey, index: jax.Array) -> jax.Array:
     """A trial's two keys, for its starts and for its method. They depend on nothing else."""
     return jax.random.split(jax.random.fold_in(key, index))
 
 
-def draw(key: jax.Array, low: jax.Array, high: jax.Array, n_agents: int) -> jax.Array:
+def draw(key: PRNGKey, low: jax.Array, high: jax.Array, n_agents: int) -> jax.Array:
     """[N, d] points, uniform in a box."""
     share = jax.random.uniform(key, (n_agents, len(low)), low.dtype)
-    # Not low + share * (high - low), which overflows on a huge box.
+    # The usual low + share * (high - low) would overflow on a huge box.
     return jnp.clip((1 - share) * low[None] + share * high[None], low[None], high[None])
 
 
@@ -50,11 +54,9 @@ def _first_swarm(method: Method, n_agents: int, objective: JaxProblem, starts: S
         start_key, method_key = trial_keys(starts.key, starts.number)
         if starts.region is not None:
             drawn = draw(start_key, starts.region[0], starts.region[1], n_agents)
-            positions = (
-                drawn
-                if positions is None
-                else jnp.concatenate([positions, drawn[len(positions) :]])
-            )
+            if positions is not None:
+                drawn = jnp.concatenate([positions, drawn[len(positions) :]])
+            positions = drawn
     assert positions is not None
     return new_swarm(method, objective, positions, method_key)
 
@@ -68,7 +70,7 @@ class Batch(NamedTuple):
     origin: Origin
 
 
-def begin(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, end: Any) -> Batch:
+def begin(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, end: jax.Array | int) -> Batch:
     """Some trials at their starts. Those from `end` on are padding."""
     size = len(trials)
     wanted, trials = trials < end, jnp.minimum(trials, plan.n_trials - 1)
@@ -81,10 +83,8 @@ def begin(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, end: Any) -> Batc
     if objective.box is not None:
         valid &= jnp.all(objective.box[0] <= objective.box[1], axis=1)
     who = jnp.bool_(True) if starts.swarm is None else swarms.alive
-    heights = engine_of(task, plan, trials, plan.n_agents).heights(
-        swarms.positions, who, swarms.heights
-    )
-    swarms = swarms.replace(heights=heights)
+    engine = engine_of(task, plan, trials, plan.n_agents)
+    swarms = swarms.replace(heights=engine.heights(swarms.positions, who, swarms.heights))
     origin = origin_of(swarms)
     found = limits_reached(swarms, limits_of(task, plan, trials), origin.height)
     swarms = swarms.replace(status=decide(found._replace(bad_setting=~valid)), record=origin.height)
@@ -99,7 +99,7 @@ def begin(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, end: Any) -> Batc
     return batch
 
 
-def advance(task: SwarmTask, plan: SwarmPlan, batch: Batch, turns: Any = None) -> tuple[Batch, Any]:
+def advance(task: SwarmTask, plan: SwarmPlan, batch: Batch, turns: Turns) -> tuple[Batch, Turns]:
     """Run the trials to their ends, or for some turns of a block, and say how many are left."""
     if not plan.moves:
         return batch, turns
@@ -110,7 +110,7 @@ def advance(task: SwarmTask, plan: SwarmPlan, batch: Batch, turns: Any = None) -
 
 
 def _price(task: SwarmTask) -> int:
-    """The values in a turn of the test."""
+    """How many values of the objective one turn of the test counts as."""
     return 1 + task.objective.cost.differences
 
 
@@ -141,7 +141,7 @@ def _tol_residual(task: SwarmTask, plan: SwarmPlan, trials: jax.Array) -> jax.Ar
 
 
 def candidates_of(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> Candidates:
-    """For a test that runs on the host. `conclude` then takes its results."""
+    """The candidates for a test on the host, whose results `conclude` then takes."""
     return _ended(task, plan, batch)[2]
 
 
@@ -186,7 +186,7 @@ def conclude(
         height = jnp.where(jnp.isfinite(height), height, jnp.inf)
         swarms = _with_lowest(swarms, height[None])
         found = found._replace(not_finite=~(height < jnp.inf))
-        if history is not None and task.method.descends:  # So that it still never rises.
+        if history is not None and task.method.descends:  # The history must still never rise.
             history = history._replace(
                 fun=jnp.maximum(history.fun, height[:, None]),
                 heights=jnp.maximum(history.heights, height[:, None, None]),
@@ -203,16 +203,15 @@ def conclude(
     if task.starts.swarm is not None:
         before = {name: getattr(task.starts.swarm, name) for name in counts}
         before = of_trials(before, trials, plan.n_trials)
-        swarms = swarms.replace(
-            **{name: tally(before[name], getattr(swarms, name)) for name in counts}
-        )
+        totals = {name: tally(before[name], getattr(swarms, name)) for name in counts}
+        swarms = swarms.replace(**totals)
     if not plan.keep_swarm:
         swarms = swarms.replace(**dict.fromkeys(vars(swarms).keys() - {"status", *counts}))
     return (x, height), flip(swarms), history
 
 
 def _with_lowest(swarms: Swarm, height: jax.Array) -> Swarm:
-    """With this height for the leader, and no live agent's below it."""
+    """The swarms, with this height for the leader and no live agent's below it."""
     others = jnp.where(swarms.alive, jnp.maximum(swarms.heights, height), swarms.heights)
     return swarms.replace(heights=jnp.where(leading(swarms), height, others))
 
@@ -234,12 +233,12 @@ def _available(plan: SwarmPlan) -> float:
     return memory()
 
 
-def _bytes_a_trial(tree: Any) -> int:
+def _bytes_a_trial(tree: ArrayTree) -> int:
     return sum(math.prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def refuse_if_too_large(swarms: Swarm, history: History | None, plan: SwarmPlan) -> None:
-    """Judge by the shapes of one batch."""
+    """Raise if all the trials would not fit in memory, to judge by the shapes of one batch."""
     swarm, rows, dim = _bytes_a_trial(swarms), _bytes_a_trial(history), swarms.positions.shape[-1]
     result = (dim + 3) * swarms.positions.dtype.itemsize + rows + swarm * plan.keep_swarm
     # A batch's history is built beside the result, and at least one swarm is held several times.

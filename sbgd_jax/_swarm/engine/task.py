@@ -7,14 +7,18 @@ own, or, under a user's `vmap`, each experiment has its own, and nothing is copi
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
+from jax.typing import DTypeLike
 
 from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._runtime.arrays import Array
+from sbgd_jax._runtime.devices import Devices
 from sbgd_jax._swarm.engine.rows import take
 from sbgd_jax._swarm.engine.schedule import Schedule
 from sbgd_jax._swarm.method import Method
@@ -26,12 +30,12 @@ class Starts(NamedTuple):
     The entry points fill it with users' pytrees, and `_calls/swarm_job.py` flattens those.
     """
 
-    number: Any = 0  # The trial's; it is folded into the key.
-    key: jax.Array | None = None
-    positions: Any = None
-    region: Any = None
+    number: Array = 0  # The trial's number, which is folded into the key.
+    key: PRNGKey | None = None
+    positions: ArrayTree = None
+    region: ArrayTree = None
     swarm: Swarm | None = None
-    label: Any = None  # The trial's number for a callback, which differs along a user's vmap too.
+    label: Array = None  # The number that a callback is told. It differs along a user's vmap too.
 
 
 class SwarmTask(NamedTuple):
@@ -52,7 +56,7 @@ class SwarmPlan:
     batched: bool = False  # Whether the user's starts and results have an axis of trials.
     grid: tuple[int, ...] = ()  # A sweep's shape. Each start is tried at all its points in a row.
     keep_swarm: bool = True
-    devices: tuple[Any, ...] = ()
+    devices: Devices = ()
     unsharded: bool = False  # Whether each input is known to be on one device.
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     history_rows: int = 0
@@ -65,17 +69,16 @@ class SwarmPlan:
     report: Callable[..., None] | None = None  # Called with (on, index, nit, nfev, x, fun).
 
 
-# Each trial's best (x, height), its last swarm, of which only the counts may be kept,
-# and its history.
+# Each trial's best (x, height), its last swarm (or only that swarm's counts), and its history.
 Ends = tuple[tuple[jax.Array, jax.Array], Swarm, History | None]
 
 
-def shared(tree: Any, dtype: Any = None) -> Any:
+def shared(tree: ArrayTree, dtype: DTypeLike | None = None) -> ArrayTree:
     """The tree as one entry for all trials."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype)[None], tree)
 
 
-def of_trials(tree: Any, trials: jax.Array, n_trials: int) -> Any:
+def of_trials(tree: ArrayTree, trials: jax.Array, n_trials: int) -> ArrayTree:
     """The entries of the given trials. A leaf that all share keeps its length of 1."""
 
     def select(leaf: jax.Array) -> jax.Array:
@@ -86,6 +89,6 @@ def of_trials(tree: Any, trials: jax.Array, n_trials: int) -> Any:
     return jax.tree.map(select, tree)
 
 
-def per_trial(tree: Any, trials: jax.Array, n_trials: int) -> Any:
+def per_trial(tree: ArrayTree, trials: jax.Array, n_trials: int) -> ArrayTree:
     """The entries of some trials, shaped to broadcast over their agents."""
     return jax.tree.map(lambda leaf: leaf[None], of_trials(tree, trials, n_trials))

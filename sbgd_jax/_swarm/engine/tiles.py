@@ -1,44 +1,45 @@
-"""The objective on a tile of T agents. Its leaves have a leading axis of T, or of 1 if shared."""
+"""The objective on a tile of T agents, and their line search on a ladder of L step sizes at once.
+
+A tile's `JaxProblem` has leaves with a leading axis of T, or of 1 if the agents share them.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax.tree_util import Partial
 
 from sbgd_jax._local.geometry import Box
 from sbgd_jax._problem.problem import JaxProblem
-from sbgd_jax._swarm.descent import Heading, Ray, landing, passes
+from sbgd_jax._swarm.descent import Heading, Ray, Work, landing, passes
 
 
 # Without the barriers, XLA repeats the objective in each operation that reads its result.
-def _fenced_value(value: Any, x: jax.Array) -> jax.Array:
+def _fenced_value(value: Partial, x: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(value(x))
 
 
-def _fenced_gradient(both: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _fenced_gradient(both: Partial, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     value, gradient = both(x)
     return value, jax.lax.optimization_barrier(gradient)
 
 
-def _unshared(tile: JaxProblem) -> tuple[JaxProblem, Any]:
-    value, both = (
-        Partial(_fenced_value, tile.value),
-        Partial(_fenced_gradient, tile.value_and_gradient),
-    )
+def _unshared(tile: JaxProblem) -> tuple[JaxProblem, ArrayTree]:
+    value = Partial(_fenced_value, tile.value)
+    both = Partial(_fenced_gradient, tile.value_and_gradient)
     tile = dataclasses.replace(tile, value=value, value_and_gradient=both)
     axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tile)
     return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, tile), axes
 
 
-def each(function: Callable[..., Any], tile: JaxProblem, *rows: Any) -> Any:
-    """`function(objective, *row)` for each agent; `rows` have leaves [T, ...] or [1, ...]."""
+def each(work: Work, tile: JaxProblem, *rows: ArrayTree) -> ArrayTree:
+    """`work(objective, *row)` for each agent; `rows` have leaves [T, ...] or [1, ...]."""
     objective, axes = _unshared(tile)
     size = max(map(len, jax.tree.leaves(rows)))
     rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), rows)
-    return jax.vmap(function, (axes, *[0] * len(rows)))(objective, *rows)
+    return jax.vmap(work, (axes, *[0] * len(rows)))(objective, *rows)
 
 
 def values(tile: JaxProblem, points: jax.Array) -> jax.Array:
@@ -63,7 +64,7 @@ class Accepted(NamedTuple):
 
 
 def line_of(box: Box, x: jax.Array, height: jax.Array, demand: jax.Array, heading: Heading) -> Ray:
-    """The lines of agents that ask for the share `demand` of their slopes."""
+    """The rays of agents that ask for the share `demand` of their slopes."""
     demand = demand * heading.slope if box is None else demand
     return Ray(x, heading.uphill, heading.gradient, height, demand)
 

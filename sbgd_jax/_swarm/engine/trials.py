@@ -1,12 +1,17 @@
-"""The engine's entry. A `vmap` over it becomes more trials, so it stays on the packed path."""
+"""The engine's entry: all the trials of an experiment, shared out between the devices.
+
+A device takes its trials a batch at a time or, in the serial schedule, one by one in one kernel.
+Traced code calls `solve`, and a `vmap` over that becomes more trials, so that they are still
+packed. An eager call goes through `begin`, `advance` and `conclude`, which the host drives.
+"""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
@@ -30,7 +35,7 @@ def solve(task: SwarmTask, plan: SwarmPlan) -> Ends:
 
 def _solve(task: SwarmTask, plan: SwarmPlan) -> Ends:
     with loops.varying(task.objective.axes):
-        trace = jax.make_jaxpr(lambda p: solve_on_devices(p, plan), return_shape=True)
+        trace = jax.make_jaxpr(lambda p: _solve_on_devices(p, plan), return_shape=True)
         program, shapes = trace(task)
 
     def run(task: SwarmTask) -> Ends:
@@ -45,7 +50,7 @@ def _solve(task: SwarmTask, plan: SwarmPlan) -> Ends:
     packed = custom_vmap(run)
 
     @packed.def_vmap
-    def _(size: int, batched: list[Any], task: SwarmTask) -> tuple[Ends, Any]:
+    def _(size: int, batched: list[SwarmTask], task: SwarmTask) -> tuple[Ends, Ends]:
         def merged(leaf: jax.Array, is_batched: bool) -> jax.Array:
             if not is_batched:
                 if len(leaf) == 1:
@@ -70,22 +75,24 @@ def share_of(plan: SwarmPlan) -> int:
     return math.ceil(plan.n_trials / max(len(plan.devices), 1))
 
 
-def solve_on_devices(task: SwarmTask, plan: SwarmPlan) -> Ends:
-    """All trials of an experiment."""
+def _solve_on_devices(task: SwarmTask, plan: SwarmPlan) -> Ends:
     share = share_of(plan)
     ends = on_each(
-        plan.devices, lambda place, all: solve_range(all, plan, place * share, share), task
+        plan.devices, lambda place, all: _solve_range(all, plan, place * share, share), task
     )
     return jax.tree.map(lambda leaf: leaf[: plan.n_trials], ends)
 
 
 def _in_turn(
-    stage: Callable[..., Any], task: SwarmTask, plan: SwarmPlan, rows: Any, carry: Any = None
-) -> Any:
-    """The results of `stage(task, rows, carry) -> (results, carry)`. If serial, row by row."""
+    stage: Callable, task: SwarmTask, plan: SwarmPlan, rows: ArrayTree, carry: ArrayTree = None
+) -> ArrayTree:
+    """The results of `stage(task, rows, carry) -> (results, carry)` for some trials' `rows`.
 
-    def run(task: SwarmTask, rows: Any, carry: Any) -> Any:
-        def turn(carry: Any, one: Any) -> Any:
+    The serial schedule takes the rows one by one, and hands the carry from each to the next.
+    """
+
+    def run(task: SwarmTask, rows: ArrayTree, carry: ArrayTree) -> ArrayTree:
+        def turn(carry: ArrayTree, one: ArrayTree) -> ArrayTree:
             results, carry = stage(task, shared(one), carry)
             return carry, jax.tree.map(lambda leaf: leaf[0], results)
 
@@ -102,16 +109,16 @@ def _in_turn(
 def begin(task: SwarmTask, plan: SwarmPlan, first: jax.Array, size: int) -> Batch:
     """`size` trials from `first` on, at their starts."""
 
-    def stage(task: SwarmTask, trials: jax.Array, _: None) -> Any:
+    def stage(task: SwarmTask, trials: jax.Array, _: None) -> ArrayTree:
         return stages.begin(task, plan, trials, plan.n_trials), None
 
     return _in_turn(stage, task, plan, first + jnp.arange(size, dtype=jnp.int32))
 
 
 def advance(task: SwarmTask, plan: SwarmPlan, batch: Batch, turns: jax.Array) -> Batch:
-    """Run the trials for some turns of a block in all."""
+    """Advance the trials until they end, or until their blocks have taken `turns` in all."""
 
-    def stage(task: SwarmTask, batch: Batch, turns: jax.Array) -> Any:
+    def stage(task: SwarmTask, batch: Batch, turns: jax.Array) -> ArrayTree:
         batch, left = stages.advance(task, plan, batch, turns)
         return (batch.swarms, batch.history), left
 
@@ -122,11 +129,11 @@ def advance(task: SwarmTask, plan: SwarmPlan, batch: Batch, turns: jax.Array) ->
 def _tested(
     task: SwarmTask, plan: SwarmPlan, trials: jax.Array, origin: Origin, ends: Ends
 ) -> Ends:
-    """This is a kernel of its own, so that XLA drops it for a caller who reads no status."""
+    """The ends after their test, in a kernel that XLA drops if the caller reads no status."""
     if plan.finishes or not (plan.moves and plan.verifies):
         return ends
 
-    def stage(task: SwarmTask, rows: Any, _: None) -> tuple[jax.Array, None]:
+    def stage(task: SwarmTask, rows: ArrayTree, _: None) -> tuple[jax.Array, None]:
         return stages.tested(task, plan, *rows), None
 
     best, swarms, history = ends
@@ -137,7 +144,7 @@ def _tested(
 def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, tests: TestResult | None) -> Ends:
     """Give each trial its status. The ends are tested here, unless the host has run the `tests`."""
 
-    def stage(task: SwarmTask, rows: Any, _: None) -> tuple[Ends, None]:
+    def stage(task: SwarmTask, rows: ArrayTree, _: None) -> tuple[Ends, None]:
         return stages.conclude(task, plan, *rows), None
 
     ends = _in_turn(stage, task, plan, (batch, tests))
@@ -146,16 +153,15 @@ def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, tests: TestResult |
 
 def size_of(plan: SwarmPlan, cost: Cost, dim: int, n_trials: int) -> int:
     """How many of a device's trials are in memory at a time."""
-    return schedule.batch_size(
-        plan.schedule, cost, n_trials, plan.n_agents, 1 + plan.history_rows, dim
-    )
+    rows = 1 + plan.history_rows
+    return schedule.batch_size(plan.schedule, cost, n_trials, plan.n_agents, rows, dim)
 
 
-def solve_range(task: SwarmTask, plan: SwarmPlan, first: jax.Array, n_trials: int) -> Ends:
+def _solve_range(task: SwarmTask, plan: SwarmPlan, first: jax.Array, n_trials: int) -> Ends:
     """Trials `first` to `first + n_trials`. Those past the experiment's end are padding."""
 
-    def untested(task: SwarmTask, trials: jax.Array, end: jax.Array) -> Any:
-        batch = stages.advance(task, plan, stages.begin(task, plan, trials, end))[0]
+    def untested(task: SwarmTask, trials: jax.Array, end: jax.Array) -> ArrayTree:
+        batch = stages.advance(task, plan, stages.begin(task, plan, trials, end), None)[0]
         return (batch.origin, stages.conclude(task, plan, batch)), end
 
     def whole(task: SwarmTask, trials: jax.Array, end: jax.Array) -> Ends:

@@ -1,18 +1,22 @@
 """Independent copies of an optax optimizer."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 from jax.typing import ArrayLike
 
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._swarm.descent import Engine, is_optimizer, optax_update, optimizer_memory
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Method, choice, number, pytree
 from sbgd_jax._swarm.state import counted, movers
+
+_SCHEDULES = (optax.ScaleByScheduleState, optax.InjectStatefulHyperparamsState)
 
 
 @pytree
@@ -46,8 +50,8 @@ class Multistart(Method):
 
     def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
         def move(
-            objective: JaxProblem, x: jax.Array, height: jax.Array, scale: jax.Array, state: Any
-        ) -> Any:
+            objective: JaxProblem, x: Array, height: Array, scale: Array, state: ArrayTree
+        ) -> ArrayTree:
             gradient = objective.gradient(x)
             update, state, extra = optax_update(
                 self.optimizer, objective, x, height, gradient, state
@@ -66,7 +70,7 @@ class Multistart(Method):
             (swarm.positions, state, jnp.zeros(steps.shape, jnp.int32), jnp.zeros_like(steps)),
         )
         heights = engine.heights(positions, steps, swarm.heights)
-        taken = heights < jnp.inf  # As in the line search, a step to a non-finite value is not.
+        taken = heights < jnp.inf  # A step to a non-finite value is refused, as in a line search.
         swarm = swarm.replace(
             positions=jnp.where(taken[..., None], positions, swarm.positions),
             heights=jnp.where(taken, heights, swarm.heights),
@@ -75,14 +79,12 @@ class Multistart(Method):
         evaluations = steps.astype(jnp.int32) + extra
         return counted(swarm, evaluations, evaluations), steps & ~waits
 
-    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, Any]:
+    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, ArrayTree]:
         return jax.vmap(lambda x: optimizer_memory(self.optimizer, objective, x))(positions)
 
     def may_speed_up(self, swarm: Swarm) -> bool:
-        def is_schedule(node: Any) -> bool:
-            return isinstance(
-                node, optax.ScaleByScheduleState | optax.InjectStatefulHyperparamsState
-            )
+        def is_schedule(node: object) -> bool:
+            return isinstance(node, _SCHEDULES)
 
         return any(map(is_schedule, jax.tree.leaves(swarm.memory, is_leaf=is_schedule)))
 

@@ -1,16 +1,28 @@
-"""The paper's method."""
+"""Swarm-based gradient descent (Lu, Tadmor and Zenginoglu, arXiv:2211.17157). An iteration is:
+
+1. Exchange. Each agent hands the leader the share eta**p of its mass, where its relative height is
+   eta = (F - F_min) / (F_max - F_min).
+2. Elimination. Of n live agents, those lighter than tol_mass / n hand over the rest, and die.
+3. Descent. With r its mass relative to the heaviest, each agent backtracks with the Armijo constant
+   descent * r**q (see `descent.py`). So heavy agents settle, and light ones jump far.
+4. Merging. Agents closer than tol_merge become one.
+
+With `respawn`, from section 4 of the paper, the dead then come back to life round the leader.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax.typing import ArrayLike
 
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._swarm.descent import (
     Backtracking,
     Direction,
@@ -22,6 +34,8 @@ from sbgd_jax._swarm.descent import (
 )
 from sbgd_jax._swarm.method import FRACTION, POSITIVE, TOLERANCE, Method, choice, number, pytree
 from sbgd_jax._swarm.state import best, count, indices, leading, lowest, pick, running, tally
+
+_Curve = Callable[[jax.Array], jax.Array]
 
 
 @pytree
@@ -94,7 +108,7 @@ class SBGD(Method):
         shed = _curve(engine, _relative_heights(swarm), self.p, self.mass_transition)
         swarm = _exchange(swarm, shed, self.elimination, self.tol_mass)
 
-        relative_mass = _relative_masses(swarm.masses)
+        relative_mass = swarm.masses / jnp.max(swarm.masses, axis=0, keepdims=True)
         demand = _curve(engine, relative_mass, self.q, self.step_weight) * self.descent
         how = Backtracking(self.direction, self.initial_step, self.shrink, relative_mass, demand)
         swarm, stepped = descend(engine, swarm, how)
@@ -102,7 +116,7 @@ class SBGD(Method):
         swarm = _merge(engine, swarm, jnp.asarray(self.tol_merge))
         return _respawn(engine, swarm, self.direction) if self.respawn else swarm, stepped
 
-    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, Any]:
+    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, ArrayTree]:
         memory = jax.vmap(lambda x: optimizer_memory(self.direction, objective, x))(positions)
         return {**memory, "reach": _reach(positions)} if self.respawn else memory
 
@@ -120,16 +134,11 @@ class SBGD(Method):
         return not self.respawn and self.elimination != "none"
 
 
-# For those who want a minimum, and not the paper's figures.
+# These settings suit a user who wants a minimum. The class's defaults are the paper's.
 DEFAULT_METHOD = SBGD(p=2, stop="swarm")
 
 
-def _curve(
-    engine: Engine,
-    share: jax.Array,
-    power: ArrayLike,
-    custom: Callable[[jax.Array], jax.Array] | None,
-) -> jax.Array:
+def _curve(engine: Engine, share: jax.Array, power: ArrayLike, custom: _Curve | None) -> jax.Array:
     """`share**power` for shares in [0, 1], or the user's function in its place."""
     if custom is None:
         return engine.power(share, power)
@@ -143,7 +152,7 @@ def _relative_heights(swarm: Swarm) -> jax.Array:
     finite = alive & (heights < jnp.inf)
     low = pick(heights, lowest(heights, alive))[None]
     high = jnp.max(jnp.where(finite, heights, -jnp.inf), axis=0, keepdims=True)
-    # Halved, since the difference of two finite heights could overflow.
+    # The heights are halved, since the difference of two finite heights could overflow.
     half, low, high = heights / 2, low / 2, high / 2
     between = jnp.where(half < high, jnp.minimum((half - low) / (high - low), 1), 1)
     return jnp.where(finite, jnp.where(half > low, between, 0), 1).astype(swarm.masses.dtype)
@@ -165,11 +174,6 @@ def _exchange(swarm: Swarm, shed: jax.Array, elimination: str, tol_mass: ArrayLi
     return swarm.replace(masses=masses, alive=jnp.where(on, survives, alive))
 
 
-def _relative_masses(masses: jax.Array) -> jax.Array:
-    """Each mass as a share of the heaviest."""
-    return masses / jnp.max(masses, axis=0, keepdims=True)
-
-
 def _merge(engine: Engine, swarm: Swarm, reach: jax.Array) -> Swarm:
     """Each agent joins the lowest one within reach, which keeps its place and takes the mass."""
     n_agents, n_trials, dim = swarm.positions.shape
@@ -179,25 +183,21 @@ def _merge(engine: Engine, swarm: Swarm, reach: jax.Array) -> Swarm:
     crowded = engine.may_merge(swarm.positions, swarm.alive & running(swarm)[None], reach)
     crowded &= reach > 0
 
-    def pick(
-        _: object, x: jax.Array, index: jax.Array, trial: jax.Array, tol: jax.Array
-    ) -> jax.Array:
+    def choose(_: object, x: Array, index: Array, trial: Array, tol: Array) -> jax.Array:
         close = jnp.sum((swarm.positions[:, trial] - x[None]) ** 2, axis=1) < tol**2
-        return lowest(
-            swarm.heights[:, trial], swarm.alive[:, trial] & close | (indices(close) == index)
-        )
+        heights, alive = swarm.heights[:, trial], swarm.alive[:, trial]
+        return lowest(heights, alive & close | (indices(close) == index))
 
     def follow(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         further = jnp.take_along_axis(carry[0], carry[0], axis=0, mode="promise_in_bounds")
         return further, jnp.any(further != carry[0])
 
     def join() -> tuple[jax.Array, jax.Array]:
-        picks = engine.map(
-            pick, crowded, (swarm.positions, own, trials, reach), own, n_agents * dim
-        )
+        agents = swarm.positions, own, trials, reach
+        picks = engine.map(choose, crowded, agents, own, n_agents * dim)
         root, _ = loops.while_loop(lambda carry: carry[1], follow, (picks, jnp.bool_(True)))
 
-        # Not by a scatter, whose sum has no fixed order on a GPU.
+        # Each root sums its own masses, since a scatter adds in no fixed order on a GPU.
         def gather(_: object, index: jax.Array, trial: jax.Array) -> jax.Array:
             return jnp.sum(jnp.where(root[:, trial] == index, swarm.masses[:, trial], 0))
 
@@ -218,7 +218,7 @@ def _reach(positions: jax.Array) -> jax.Array:
 def _respawn(engine: Engine, swarm: Swarm, direction: Direction) -> Swarm:
     """Redraw the dead round the leader, which hands each of them 1 / N of its mass."""
 
-    def redraw(objective: JaxProblem, centre: jax.Array, memory: dict[str, Any]) -> Any:
+    def redraw(objective: JaxProblem, centre: jax.Array, memory: dict[str, ArrayTree]) -> ArrayTree:
         key, kept = next_key(memory["key"])
         offset = jax.random.uniform(key, centre.shape, centre.dtype, -1, 1) * memory["reach"]
         x = objective.project(centre + offset)
@@ -226,12 +226,8 @@ def _respawn(engine: Engine, swarm: Swarm, direction: Direction) -> Swarm:
 
     dead = running(swarm)[None] & ~swarm.alive
     centres = jnp.broadcast_to(best(swarm)[0][None], swarm.positions.shape)
-    positions, memory = engine.map(
-        redraw,
-        dead,
-        (centres, swarm.memory),
-        (swarm.positions, swarm.memory),
-    )
+    old = swarm.positions, swarm.memory
+    positions, memory = engine.map(redraw, dead, (centres, swarm.memory), old)
     leader = lowest(swarm.heights, swarm.alive), jnp.arange(dead.shape[1], dtype=jnp.int32)
     gifts = jnp.where(dead, swarm.masses[leader][None] / len(dead), 0)
     return swarm.replace(
