@@ -143,7 +143,7 @@ def _unwrapped(f: Callable[..., Any], jac: Any, workers: Any) -> tuple[Any, Any,
     return f.fun, jac if callable(jac) else f.jac, options
 
 
-def _lasting_options(fun: Any) -> dict[str, Any] | None:
+def _lasting_options(fun: object) -> dict[str, Any] | None:
     """A user's pool may be closed by the time that the fit is used, so it is not kept."""
     if not isinstance(fun, NumpyFunction):
         return None
@@ -159,7 +159,7 @@ def _options(given: dict[str, Any]) -> SearchOptions:
     return SearchOptions(**{name: given[name] for name in _OURS if name in given})
 
 
-def _check_method(method: Any, bounded: bool, n_parameters: int, n_points: int) -> None:
+def _check_method(method: str | None, bounded: bool, n_parameters: int, n_points: int) -> None:
     if method not in (None, "lm", "trf", "dogbox"):
         raise ValueError(f"`method` must be 'trf', 'dogbox' or 'lm', got {method!r}.")
     if method == "lm" and bounded:

@@ -96,7 +96,7 @@ class CurveFit(tuple[Any, ...]):
                 return method(context, jax.tree.map(_on_host, self))
             return without_derivative(method(context, jax.lax.stop_gradient(self)), self.result.fun)
 
-    def intervals(self, level: float = 0.95) -> tuple[Any, Any]:
+    def intervals(self, level: float = 0.95) -> tuple[Array, Array]:
         """Confidence intervals for the parameters, from the profile likelihood.
 
         Each parameter is moved away from its best value while the others are fitted again, until
@@ -116,7 +116,7 @@ class CurveFit(tuple[Any, ...]):
             ValueError: If `level` is not between 0 and 1.
         """
 
-        def of_one(context: Context, fit: CurveFit) -> Any:
+        def of_one(context: Context, fit: CurveFit) -> tuple[Array, ...]:
             covariance, absolute = fit._arrays["covariance"], fit._settings["absolute_sigma"]
             return profile_intervals(
                 context, *fit._residuals(context), fit.result, covariance, absolute, level
@@ -131,7 +131,7 @@ class CurveFit(tuple[Any, ...]):
         function = curve.of_a_model(fun, (curve.predictors(xdata),))
         return linearized(context, *self._posed(context, function), self.result.x)
 
-    def band(self, xdata: Any, level: float = 0.95) -> tuple[Any, Any]:
+    def band(self, xdata: Any, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence band for the model's values, at each point on its own.
 
         The parameters' covariance is carried through the slopes of the model (the delta method).
@@ -153,7 +153,7 @@ class CurveFit(tuple[Any, ...]):
     def _curve(self, xdata: Any, level: float) -> Any:
         """The model's values, and the two sides of their band."""
 
-        def of_one(context: Context, fit: CurveFit) -> Any:
+        def of_one(context: Context, fit: CurveFit) -> tuple[Array, ...]:
             (values, slopes), result = fit._model_at(context, xdata), fit.result
             xp, covariance = numpy_unless_jax(result), fit._arrays["covariance"]
             width = quantile(level, result, fit._settings["absolute_sigma"])

@@ -63,7 +63,11 @@ def _stopped(now: "OptimizeResult") -> "OptimizeResult":
 
 
 def _by_search(
-    context: Context, objective: Function, x0: np.ndarray, options: SearchOptions, callback: Any
+    context: Context,
+    objective: Function,
+    x0: np.ndarray,
+    options: SearchOptions,
+    callback: Any,
 ) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
@@ -105,7 +109,7 @@ def _by_swarm(
     key: int,
     agents: int,
     options: Any,
-    callback: Any,
+    callback: Callable[..., object] | None,
     finish: bool,
 ) -> "OptimizeResult":
     """With `finish`, a descent follows if the swarm stops short of a minimum."""

@@ -12,7 +12,7 @@ from jax.custom_batching import sequential_vmap
 from sbgd_jax._runtime.arrays import Array, is_concrete
 
 
-def require(holds: Callable[..., Any], message: str, *trees: Any) -> None:
+def require(holds: Callable[..., Array], message: str, *trees: object) -> None:
     """Raise unless a condition holds all over some like trees, if their values are known."""
     if not is_concrete(trees):
         return
@@ -45,10 +45,10 @@ class Limits(NamedTuple):
     target: Array = None
 
 
-def checked_limits(max_steps: Any, max_evals: Any, patience: Any, target: Any) -> Limits:
+def checked_limits(max_steps: Array, max_evals: Array, patience: Array, target: Array) -> Limits:
     """The limits as Python numbers, unless they are traced."""
 
-    def count(value: Any, name: str, least: int) -> Any:
+    def count(value: Array, name: str, least: int) -> Array:
         if not is_concrete(value):
             return value
         if isinstance(value, float) and value.is_integer():
@@ -75,7 +75,7 @@ def checked_callback(value: Any) -> Any:
 
 
 def checked_host_options(
-    eager: bool, max_seconds: Any, callback: Any, progress: Any
+    eager: bool, max_seconds: Array, callback: object, progress: object
 ) -> float | None:
     """The seconds allowed. Options that need the host are refused in traced code."""
     if not isinstance(progress, bool | np.bool_ | None):
@@ -116,7 +116,7 @@ def checked_key(value: Any) -> jax.Array:
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
-def checked_flag(value: Any, name: str) -> bool:
+def checked_flag(value: object, name: str) -> bool:
     """A choice that shapes the program, and so cannot be traced."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, and cannot be traced; got {value!r}.")

@@ -88,11 +88,11 @@ def _checked_limits(lower: Any, upper: Any, name: str) -> tuple[ArrayTree, Array
     return lower, upper
 
 
-def _product(layout: Layout, matrix: jax.Array, x: Any) -> jax.Array:
+def _product(layout: Layout, matrix: jax.Array, x: ArrayTree) -> jax.Array:
     return jnp.matmul(matrix.astype(layout.dtype), layout.flatten(x), precision="highest")
 
 
-def _linear(given: Any, layout: Layout, name: str) -> Any:
+def _linear(given: Any, layout: Layout, name: str) -> Partial:
     matrix = given.A.toarray() if hasattr(given.A, "toarray") else given.A
     matrix = (
         np.atleast_2d(np.asarray(matrix, float)) if is_concrete(matrix) else jnp.atleast_2d(matrix)
@@ -130,7 +130,7 @@ def _own_args(fun: Any, args: Any, name: str, context: Context) -> tuple[Any, ..
     return (args,)
 
 
-def _side(xp: Any, side: Any, output: Any, size: int, name: str) -> Any:
+def _side(xp: Namespace, side: Any, output: ArrayTree, size: int, name: str) -> Array:
     """[size], from a scalar, a flat vector, or a pytree like the output."""
     side = list(map(xp.asarray, jax.tree.leaves(side)))
     if len(side) > 1:

@@ -14,7 +14,7 @@ from sbgd_jax._arguments.checks import require
 from sbgd_jax._arguments.domain import spread_of_a_fit
 from sbgd_jax._arguments.functions import Function, Role
 from sbgd_jax._arguments.masks import as_nan, marks_of
-from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
+from sbgd_jax._runtime.arrays import Array, is_concrete, numpy_unless_jax
 
 _FAR_FROM_0 = 10  # Times their range.
 
@@ -22,14 +22,14 @@ _FAR_FROM_0 = 10  # Times their range.
 class Data(NamedTuple):
     """The residuals are `whitening @ (weights * (model - y))`, and either factor may be None."""
 
-    x: Any
-    y: Any
-    weights: Any
-    whitening: Any
+    x: Any  # Whatever the model takes.
+    y: Array
+    weights: Array
+    whitening: Array
 
 
-def _floats(values: Any, name: str) -> Any:
-    """In NumPy if they are known. A masked number is NaN."""
+def _floats(values: Any, name: str) -> Array:
+    """An array of floats, in NumPy if its values are known. A masked number becomes NaN."""
     if not is_concrete(values):
         values = jnp.asarray(values)
     elif not np.ma.isMaskedArray(values):
@@ -49,7 +49,7 @@ def predictors(xdata: Any) -> Any:
     return tuple(map(predictors, xdata)) if is_ragged else _floats(xdata, "xdata")
 
 
-def _table(x: Any, y: Any) -> np.ndarray | None:
+def _table(x: Any, y: Array) -> np.ndarray | None:
     """[k, points], the numbers of the predictors, if they go point by point with y."""
     try:
         table = np.asarray(x, float)
@@ -60,13 +60,13 @@ def _table(x: Any, y: Any) -> np.ndarray | None:
     return table.reshape(-1, y.size) if fits else None
 
 
-def _gaps(x: Any, y: Any) -> np.ndarray:
-    """[points], those that have a NaN."""
+def _gaps(x: Any, y: Array) -> np.ndarray:
+    """A mask of the points that have a NaN."""
     table = _table(x, y)
     return np.isnan(y).ravel() | (table is not None and np.isnan(table).any(0))
 
 
-def _without(gaps: np.ndarray, x: Any, y: Any, sigma: Any) -> tuple[Any, Any, Any]:
+def _without(gaps: np.ndarray, x: Any, y: Array, sigma: Array) -> tuple[Any, Array, Array]:
     if not gaps.any():
         return x, y, sigma
     if _table(x, y) is None:
@@ -79,7 +79,7 @@ def _without(gaps: np.ndarray, x: Any, y: Any, sigma: Any) -> tuple[Any, Any, An
     return x, y.ravel()[~gaps], sigma
 
 
-def _factors(sigma: Any, y: Any) -> tuple[Any, Any]:
+def _factors(sigma: Array, y: Array) -> tuple[Array, Array]:
     """The weights and the whitening of `Data`."""
     if sigma is None:
         return None, None
@@ -95,7 +95,9 @@ def _factors(sigma: Any, y: Any) -> tuple[Any, Any]:
         raise ValueError("`sigma` must be positive definite.") from error
 
 
-def checked_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any) -> Data:
+def checked_data(
+    xdata: Any, ydata: Any, sigma: Array, check_finite: bool | None, nan_policy: str | None
+) -> Data:
     if nan_policy == "propagate":
         raise ValueError("`nan_policy='propagate'` is not supported by this function.")
     if nan_policy not in (None, "raise", "omit"):
@@ -127,7 +129,7 @@ def checked_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_poli
 
 
 def parameter_names(model: Callable[..., Any], count: int | None) -> tuple[str, ...]:
-    """Those after the first in its signature. With no `count`, there are as many parameters."""
+    """The names after the first in its signature. Without a `count`, they tell it too."""
     try:
         listed = inspect.signature(model).parameters.values()
         names = [one.name for one in listed if one.kind <= one.POSITIONAL_OR_KEYWORD][1:]
@@ -138,7 +140,7 @@ def parameter_names(model: Callable[..., Any], count: int | None) -> tuple[str, 
     return tuple(names[n] if n < len(names) else f"p[{n}]" for n in range(count or len(names)))
 
 
-def first_guess(p0: Any, names: tuple[str, ...], box: Bounds) -> Any:
+def first_guess(p0: Any, names: tuple[str, ...], box: Bounds) -> Array:
     """SciPy's default is 1, or else the middle of the bounds, or 1 inside the only one."""
     (lower, upper), xp = box, numpy_unless_jax(box)
     require(np.less_equal, "Each lower bound must not be above its upper one: {} > {}.", *box)
@@ -152,7 +154,7 @@ def first_guess(p0: Any, names: tuple[str, ...], box: Bounds) -> Any:
     return xp.where(has_upper, xp.where(has_lower, (lower + upper) / 2, upper - 1), lower + 1)
 
 
-def spread_of(guess: Any, box: Bounds, data: Data) -> Any:
+def spread_of(guess: Array, box: Bounds, data: Data) -> Array:
     """A guess that lies among predictors far from 0, such as dates, is taken for a position.
 
     Its size then says nothing of its scale, and the range of those predictors does.
@@ -169,7 +171,7 @@ def spread_of(guess: Any, box: Bounds, data: Data) -> Any:
     return spread
 
 
-def checked_guess(p0: Any) -> Any:
+def checked_guess(p0: Any) -> Array:
     if p0 is None:
         return None
     p0 = _floats(p0 if hasattr(p0, "shape") or np.isscalar(p0) else list(p0), "p0").ravel()
@@ -178,8 +180,8 @@ def checked_guess(p0: Any) -> Any:
     return p0
 
 
-def _weighted(rows: Any, weights: Any, whitening: Any) -> Any:
-    """For a row of numbers at each point of the data."""
+def _weighted(rows: Array, weights: Array, whitening: Array) -> Array:
+    """Apply the factors of `Data` to a matrix with a row for each point."""
     if weights is not None:
         rows = rows * weights.reshape(-1, 1).astype(rows.dtype)
     if whitening is None:
@@ -189,19 +191,21 @@ def _weighted(rows: Any, weights: Any, whitening: Any) -> Any:
     return jnp.matmul(whitening.astype(rows.dtype), rows, precision="highest")
 
 
-def values_of(model: Callable[..., Any], p: Any, x: Any) -> Any:
+def values_of(model: Callable[..., Any], p: Array, x: Any) -> Array:
     values = model(x, *p)
     return np.asanyarray(values) if is_concrete(values) else jnp.asarray(values)
 
 
-def _residuals(model: Callable[..., Any], p: Any, x: Any, y: Any, *factors: Any) -> Any:
+def _residuals(model: Callable[..., Any], p: Array, x: Any, y: Array, *factors: Array) -> Array:
     values = values_of(model, p, x)
     if values.shape != y.shape and 1 not in (values.size, y.size):
         raise ValueError(f"f returns shape {values.shape}, and ydata has shape {y.shape}.")
     return _weighted((values.ravel() - y.ravel())[:, None], *factors)[:, 0]
 
 
-def _jacobian(jac: Callable[..., Any], by_columns: bool, p: Any, x: Any, _: Any, *rest: Any) -> Any:
+def _jacobian(
+    jac: Callable[..., Any], by_columns: bool, p: Array, x: Any, _: Any, *rest: Array
+) -> Array:
     rows = np.asarray(jac(x, *p), float)
     rows = rows.T if by_columns else rows
     if rows.shape[-1:] != p.shape and len(p) > 1:

@@ -11,7 +11,7 @@ from sbgd_jax._arguments.bounds import Sides, by_name, checked_bounds
 from sbgd_jax._arguments.checks import require
 from sbgd_jax._arguments.points import Layout, as_floats
 from sbgd_jax._local.geometry import Box, integer_limit
-from sbgd_jax._runtime.arrays import Array, as_constant, is_concrete, numpy_unless_jax
+from sbgd_jax._runtime.arrays import Array, Namespace, as_constant, is_concrete, numpy_unless_jax
 from sbgd_jax._runtime.context import Context
 from sbgd_jax.objectives import Objective
 
@@ -79,7 +79,7 @@ def checked_domain(
     return Domain(layout, x0, spread, bounds, integers)
 
 
-def region_of(low: Any, high: Any, fun: object = None) -> tuple[Layout, tuple[Any, Any]]:
+def region_of(low: Any, high: Any, fun: object = None) -> tuple[Layout, Sides]:
     """The corners of a box of starts, as whole points.
 
     The corner with more numbers gives the shape of x. If both are scalars, `fun` may know it.
@@ -87,7 +87,7 @@ def region_of(low: Any, high: Any, fun: object = None) -> tuple[Layout, tuple[An
     with jax.ensure_compile_time_eval():
         corners = as_floats(low, "low"), as_floats(high, "high")
 
-        def fullness(tree: Any) -> tuple[int, ...]:
+        def fullness(tree: ArrayTree) -> tuple[int, ...]:
             leaves = jax.tree.leaves(tree)
             ranks = sum(leaf.ndim for leaf in leaves)
             structure: Any = jax.tree.structure(tree)
@@ -106,10 +106,10 @@ def region_of(low: Any, high: Any, fun: object = None) -> tuple[Layout, tuple[An
     return layout, box
 
 
-def spread_of_a_fit(x0: Any, bounds: Any) -> Any:
+def spread_of_a_fit(x0: ArrayTree, bounds: Sides | None) -> ArrayTree:
     """A parameter's guess tells its scale, unless it has bounds on both sides."""
 
-    def spread(guess: Any, lower: Any, upper: Any) -> Any:
+    def spread(guess: Array, lower: Array, upper: Array) -> Array:
         guess = np.asarray(guess) if is_concrete(guess) else guess
         xp = numpy_unless_jax(guess, lower, upper)
         lower, upper = (xp.asarray(side, guess.dtype) for side in (lower, upper))
@@ -123,12 +123,12 @@ def spread_of_a_fit(x0: Any, bounds: Any) -> Any:
     return jax.tree.map(spread, x0, *bounds)
 
 
-def _is_closed(xp: Any, lower: Any, upper: Any, dtype: Any) -> Any:
+def _is_closed(xp: Namespace, lower: Array, upper: Array, dtype: np.dtype) -> Array:
     """A bound whose square overflows is a way to write no bound."""
     return xp.maximum(abs(lower), abs(upper)) < float(jnp.finfo(dtype).max) ** 0.5
 
 
-def _checked_spread(value: Any, layout: Layout) -> Any:
+def _checked_spread(value: Any, layout: Layout) -> ArrayTree | None:
     """The half-width of the region of starts, as a whole point."""
     if value is None:
         return None
@@ -165,14 +165,16 @@ def _checked_integers(integrality: Any, layout: Layout) -> np.ndarray | None:
     return mask if mask.any() else None
 
 
-def _rounded(point: Any, layout: Layout, integers: np.ndarray, how: str) -> Any:
+def _rounded(point: ArrayTree, layout: Layout, integers: np.ndarray, how: str) -> ArrayTree:
     flat = layout.flatten(jax.device_get(point) if is_concrete(point) else point)
     xp = numpy_unless_jax(flat)
     # Adding 0 turns -0.0 into 0.0.
     return layout.unflatten(xp.where(integers, getattr(xp, how)(flat) + 0, flat))
 
 
-def _on_integers(x0: Any, bounds: Any, layout: Layout, integers: np.ndarray) -> tuple[Any, Any]:
+def _on_integers(
+    x0: ArrayTree, bounds: Any, layout: Layout, integers: np.ndarray
+) -> tuple[ArrayTree, Sides]:
     """The guess with its integers rounded, and bounds whose integers are rounded inwards."""
     if bounds is None:
         bounds = [layout.unflatten(np.full(layout.dim, end)) for end in (-np.inf, np.inf)]
@@ -186,7 +188,7 @@ def _on_integers(x0: Any, bounds: Any, layout: Layout, integers: np.ndarray) -> 
     return x0, (lower, upper)
 
 
-def checked_starts(starts: Any, layout: Layout) -> Any:
+def checked_starts(starts: Any, layout: Layout) -> ArrayTree | None:
     """The user's starts, with leaves [m, ...]. One point will do."""
     if starts is None:
         return None

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from chex import ArrayTree
@@ -10,7 +10,10 @@ from chex import ArrayTree
 from sbgd_jax._arguments.checks import require
 from sbgd_jax._arguments.points import as_floats
 from sbgd_jax._local.loss import LOSSES, Loss
-from sbgd_jax._runtime.arrays import is_concrete
+from sbgd_jax._runtime.arrays import Array, is_concrete
+
+# A function's derivative, True if the function returns that too, or None for differences.
+Jac: TypeAlias = Callable[..., Any] | bool | None
 
 
 class Role(enum.Enum):
@@ -30,8 +33,7 @@ class Function(NamedTuple):
     fun: Callable[..., Any]
     args: tuple[Any, ...] = ()
     has_aux: bool = False
-    # Its derivative, or True if `fun` returns that too. This is used only if it runs in NumPy.
-    jac: Callable[..., Any] | bool | None = None
+    jac: Jac = None  # It is used only if the function runs in NumPy.
     loss: Loss | None = None  # For residuals. None is the plain sum of squares.
     limits: tuple[ArrayTree, ArrayTree] | None = None  # A constraint's, as the user shaped them.
     may_be_numpy: bool = False  # Whether it runs in NumPy if JAX cannot trace it faithfully.
@@ -43,14 +45,14 @@ def objective_of(fun: Callable[..., Any], args: Any = (), has_aux: bool = False)
     return Function("fun", Role.VALUE, fun, args if isinstance(args, tuple) else (args,), has_aux)
 
 
-def residuals_of(objective: Function, loss: Any, f_scale: Any) -> Function:
+def residuals_of(objective: Function, loss: str | Callable[..., Any], f_scale: Array) -> Function:
     """The same function as the residuals of a fit, with SciPy's `loss` and `f_scale`."""
     return objective._replace(
         name="residuals", role=Role.RESIDUALS, loss=checked_loss(loss, f_scale)
     )
 
 
-def checked_loss(kind: Any, f_scale: Any) -> Loss | None:
+def checked_loss(kind: str | Callable[..., Any], f_scale: Array) -> Loss | None:
     """SciPy's `loss` and `f_scale`. The plain sum of squares is None."""
     if not callable(kind) and kind not in (names := ("linear", *LOSSES)):
         raise ValueError(f"loss must be one of {names} or a function, got {kind!r}.")
@@ -64,7 +66,7 @@ def checked_loss(kind: Any, f_scale: Any) -> Loss | None:
     return Loss(scale, kind if callable(kind) else LOSSES[kind])
 
 
-def as_pair(output: Any, who: str, second: str) -> tuple[Any, Any]:
+def as_pair(output: object, who: str, second: str) -> tuple[Any, Any]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise TypeError(f"{who} must return a pair (value, {second}).")
     return output[0], output[1]

@@ -32,7 +32,7 @@ MASKED = (
 )
 
 
-def as_nan(array: Any) -> np.ndarray:
+def as_nan(array: Array) -> np.ndarray:
     """An array without a mask, with NaN for what was masked."""
     return np.where(array.mask, np.nan, array) if np.ma.isMaskedArray(array) else array
 
@@ -103,7 +103,9 @@ def without_masked(residuals: Function, domain: Domain) -> tuple[Function, int]:
     return residuals._replace(fun=zeroed, args=fillings[0]), int(sum(jax.tree.leaves(counts)))
 
 
-def _zero_where(has_aux: bool, fun: Callable[..., Any], masks: Any, x: Any, *args: Any) -> Any:
+def _zero_where(
+    has_aux: bool, fun: Callable[..., Any], masks: ArrayTree, x: ArrayTree, *args: Any
+) -> Any:
     output = fun(x, *args)
     kept = jax.tree.map(lambda m, r: jnp.where(m, 0, r), masks, output[0] if has_aux else output)
     return (kept, output[1]) if has_aux else kept

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
+from jax.tree_util import PyTreeDef
 
-from sbgd_jax._runtime.arrays import is_concrete, is_traced, numpy_unless_jax
+from sbgd_jax._runtime.arrays import Array, is_concrete, is_traced, numpy_unless_jax
 from sbgd_jax._runtime.devices import gathered
 
 _USUAL_LEAVES = (int, float, str, np.ndarray, np.generic, jax.Array)
@@ -72,7 +73,7 @@ def in_order_of(given: Any, tree: Any) -> Any:
     return opened[1](list(map(in_order_of, theirs[0], opened[0])))
 
 
-def _is_number_list(node: Any) -> bool:
+def _is_number_list(node: object) -> bool:
     def is_number(item: Any) -> bool:
         # Under jit, a Python number arrives as a weakly typed scalar.
         weak = getattr(item, "weak_type", False) and item.ndim == 0
@@ -81,7 +82,7 @@ def _is_number_list(node: Any) -> bool:
     return isinstance(node, list) and len(node) > 0 and all(map(is_number, node))
 
 
-def _converts(leaf: Any) -> bool:
+def _converts(leaf: object) -> bool:
     """Whether it is an array of another library or a subclass of NumPy's, as a pandas Series is."""
     return hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | Mapping)
 
@@ -89,7 +90,7 @@ def _converts(leaf: Any) -> bool:
 def as_floats(tree: Any, name: str) -> Any:
     """The tree with float arrays for leaves. A list of numbers is one array; integers convert."""
 
-    def convert(path: Any, leaf: Any) -> jax.Array:
+    def convert(path: jax.tree_util.KeyPath, leaf: Any) -> jax.Array:
         where = name + jax.tree_util.keystr(path)
         if isinstance(leaf, list):
             try:
@@ -122,7 +123,7 @@ def as_floats(tree: Any, name: str) -> Any:
     return converted
 
 
-def leading_shape(tree: Any, axes: tuple[str, ...], name: str) -> tuple[int, ...]:
+def leading_shape(tree: ArrayTree, axes: tuple[str, ...], name: str) -> tuple[int, ...]:
     """The sizes of the named leading axes, which all leaves must share."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(tree)]
     lead = shapes[0][: len(axes)]
@@ -136,7 +137,7 @@ def leading_shape(tree: Any, axes: tuple[str, ...], name: str) -> tuple[int, ...
     return lead
 
 
-def named_entries(tree: Any, stem: str) -> list[tuple[str, Any]]:
+def named_entries(tree: ArrayTree, stem: str) -> list[tuple[str, Any]]:
     """Each number of a pytree, with its name."""
     entries = []
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -147,7 +148,7 @@ def named_entries(tree: Any, stem: str) -> list[tuple[str, Any]]:
     return entries
 
 
-def _is_int(leaf: Any) -> bool:
+def _is_int(leaf: object) -> bool:
     return isinstance(leaf, int)
 
 
@@ -179,9 +180,9 @@ def _stacked(rows: Any) -> Any:
 class Layout:
     """The structure, shapes and dtypes of one point."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[Any, ...]
+    dtypes: tuple[np.dtype, ...]
     # The leaves' numbers in the user's own containers, if JAX's order is another.
     order: Any = dataclasses.field(default=None, compare=False)
 
@@ -211,7 +212,7 @@ class Layout:
 
     @property
     def names(self) -> list[str]:
-        """Of the coordinates."""
+        """Those of the coordinates, as a user would write them."""
         return [name for name, _ in named_entries(self.unflatten(np.zeros(self.dim)), "x")]
 
     @property
@@ -223,8 +224,8 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     @property
-    def dtype(self) -> Any:
-        """The flat vector's: the widest leaf's, and at least float32."""
+    def dtype(self) -> np.dtype:
+        """That of a flat point, which is the widest leaf's, and at least float32."""
         return np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
 
     @property
@@ -245,7 +246,7 @@ class Layout:
         """The type of a flat point."""
         return jax.ShapeDtypeStruct((self.dim,), self.dtype)
 
-    def flatten(self, tree: Any) -> jax.Array:
+    def flatten(self, tree: ArrayTree) -> jax.Array:
         """[..., d] from leaves [..., *shape]."""
         leaves = [
             gathered(leaf, slice(leaf.ndim - len(shape), None))
@@ -259,7 +260,7 @@ class Layout:
             return columns[0]
         return numpy_unless_jax(tree).concatenate(columns, axis=-1)
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: Array) -> Any:
         """The inverse of `flatten`."""
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):

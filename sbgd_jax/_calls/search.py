@@ -23,6 +23,7 @@ from sbgd_jax._arguments.domain import Domain, checked_domain, checked_starts, s
 from sbgd_jax._arguments.functions import Function, Role
 from sbgd_jax._arguments.points import Layout
 from sbgd_jax._calls.search_job import Outcome, SearchCall, SearchJob, search_whole, unused_row
+from sbgd_jax._local.geometry import Box
 from sbgd_jax._problem.audits.arguments import warn_of_arguments
 from sbgd_jax._problem.audits.traces import solved_faithfully
 from sbgd_jax._problem.computation import Cost
@@ -216,7 +217,7 @@ def _task_of(domain: Domain, options: SearchOptions, shape: Shape) -> Task:
     return Task(space, Goal(points, n_points, most, target, *flags))
 
 
-def _may_span_decades(region: Any, box: Any) -> bool:
+def _may_span_decades(region: tuple[Array, ...], box: Box) -> bool:
     if box is None or not is_concrete(box[0]):
         return box is not None
     known = is_concrete(region)

@@ -57,7 +57,7 @@ class Options(TypedDict, total=False):
     patience: ArrayLike | None
     target: ArrayLike | None
     history: bool
-    callback: Callable[[Progress], Any] | None
+    callback: Callable[[Progress], object] | None
     schedule: Schedule | None
     verify: bool
 
@@ -160,10 +160,10 @@ def _placed(plan: SwarmPlan, traced: Trace, starts: Starts, inputs: Any, eager: 
 class _Report:
     """Hands a block's progress to the user's callback, trial by trial."""
 
-    callback: Static[Callable[[Progress], Any]]
+    callback: Static[Callable[[Progress], object]]
     layout: Layout
 
-    def __call__(self, *block: Any) -> None:
+    def __call__(self, *block: Array) -> None:
         on, index, nit, nfev, x, fun = map(np.asarray, block)
         index = np.broadcast_to(index, on.shape)
         for row in np.flatnonzero(on):
@@ -234,7 +234,7 @@ def _check_swarm(swarm: Swarm, axes: tuple[str, ...]) -> None:
 
 
 def given_starts(
-    positions: Any, axes: tuple[str, ...], key: Any
+    positions: Any, axes: tuple[str, ...], key: Array
 ) -> tuple[Domain, Starts, tuple[int, ...]]:
     """The domain and the starts of positions or of a `Swarm`, and the sizes of the leading axes."""
     if isinstance(positions := as_swarm(positions), Swarm):

@@ -15,6 +15,7 @@ from sbgd_jax._problem.audits.traces import or_from_numpy
 from sbgd_jax._problem.host import HostProblem, outputs_at
 from sbgd_jax._problem.numpy.callback import NumpyFunction, TraceScope
 from sbgd_jax._problem.numpy.calls import NumpyCall, as_in_plain_python, noise_in
+from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._problem.tracing import flat_output, lifted, problem_of, trace, with_jacobian
 from sbgd_jax._results.fit import FitResult
 from sbgd_jax._results.status import FAILURES, is_among
@@ -25,7 +26,7 @@ from sbgd_jax._search.plan import solvers_of
 _MOST_FREEDOM = 100_000  # From here on, Student's t is the same to five digits.
 
 
-def quantile(level: float, result: Any, absolute_sigma: bool) -> Array:
+def quantile(level: float, result: FitResult, absolute_sigma: bool) -> Array:
     """An interval's half-width in standard errors: Student's t, unless the sigmas are known."""
     from scipy import special  # It is slow to import.
 
@@ -49,8 +50,8 @@ def residual_variance(result: FitResult, absolute_sigma: bool) -> Array:
 
 def _problem(
     context: Context, functions: list[Function], domain: Domain
-) -> tuple[Any, list[NumpyCall]]:
-    """A `HostProblem` or a `JaxProblem`, and the calls of NumPy code that it makes."""
+) -> tuple[HostProblem | JaxProblem, list[NumpyCall]]:
+    """The problem, and the calls of NumPy code that it makes."""
     functions = or_from_numpy(functions, domain, context)
     if context.eager:
         problem = HostProblem.of(functions, domain, context)
@@ -101,7 +102,7 @@ def linearized(
     if context.eager and isinstance(function.fun, NumpyFunction):
         bound = NumpyCall(function, domain, context)
         with as_in_plain_python():
-            values, _, jacobian = bound.evaluate(x, sloped=True)
+            values, _, jacobian = bound.evaluate(x, with_jacobian=True)
         return bound.outputs.unflatten(values), jacobian
     call, arrays = lifted(function, scope := TraceScope(context, domain, []))
 

@@ -13,16 +13,18 @@ import inspect
 import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
+from jax.core import AbstractValue
 from jax.export import is_symbolic_dim
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
-from jax.tree_util import Partial
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.tree_util import Partial, PyTreeDef
 
 from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._runtime.cpu.one_kernel import fits_one_kernel
 from sbgd_jax._runtime.cpu.polynomials import NAMES as POLYNOMIALS
 from sbgd_jax._runtime.cpu.rewriting import equations
@@ -52,7 +54,10 @@ _COMPLEX = 4
 _UNKNOWN_TRIPS = 10
 _SYMBOLIC_LENGTH = 1000  # For an axis that `jax.export` leaves open.
 # Rules that read nothing but the operands of their call. Modules of this package add theirs.
-PURE_RULES: set[Any] = set()
+PURE_RULES: set[Callable[..., object]] = set()
+
+_Atom: TypeAlias = Any  # A variable or a literal of a jaxpr, whose types JAX does not promise.
+PointType: TypeAlias = jax.ShapeDtypeStruct | jax.core.ShapedArray | jax.Array  # Of a flat point.
 
 
 class Cost(NamedTuple):
@@ -84,7 +89,7 @@ class Computation:
     those that its own trace of the gradient has spelled out.
     """
 
-    def __init__(self, jaxpr: Any, structure: Any, eager: bool) -> None:
+    def __init__(self, jaxpr: Any, structure: PyTreeDef, eager: bool) -> None:
         self._closed, self.jaxpr, self._structure = jaxpr, opened(jaxpr), structure
         self.formula, rules = _identity_of(self.jaxpr)
         self.has_rules = bool(rules)
@@ -107,16 +112,16 @@ class Computation:
         return jax.tree.unflatten(self._structure, [var.aval for var in self.jaxpr.outvars])
 
     @functools.cached_property
-    def _avals(self) -> set[Any]:
+    def _avals(self) -> set[AbstractValue]:
         return {var.aval for equation in equations(self.jaxpr) for var in equation.outvars}
 
     def __hash__(self) -> int:
         return self._hash
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return isinstance(other, Computation) and self._key == other._key
 
-    def __call__(self, numbers: Any, arrays: Sequence[Any], x: jax.Array) -> Any:
+    def __call__(self, numbers: Array, arrays: Sequence[Array], x: jax.Array) -> Any:
         lifted = self.jaxpr.invars[: -1 - len(arrays)]
         scalars = [numbers[n].astype(var.aval.dtype) for n, var in enumerate(lifted)]
         x = loops.varied(x, loops.axes_of(self.point))
@@ -126,7 +131,7 @@ class Computation:
         return jax.tree.unflatten(self._structure, outputs)
 
 
-def split(function: Callable[..., Any], arrays: Sequence[Any], x: Any) -> Partial:
+def split(function: Callable[..., Any], arrays: Sequence[Array], x: PointType) -> Partial:
     """`function(arrays, x)` as a function of x: a `Partial` whose leaves are all that it reads.
 
     In an eager call that includes the floats written in it, so new ones need no compilation.
@@ -149,17 +154,17 @@ def computation_of(function: Partial) -> Computation:
     return function.func
 
 
-def _is_too_wide(aval: Any) -> bool:
+def _is_too_wide(aval: AbstractValue) -> bool:
     """Whether a type exists only because the function has turned on x64 for itself."""
     dtype = getattr(aval, "dtype", None)
     return isinstance(dtype, np.dtype) and dtype != jax.dtypes.canonicalize_dtype(dtype)
 
 
-def _lifted(equations: list[Any]) -> tuple[list[Any], dict[Any, Any]]:
+def _lifted(equations: list[JaxprEqn]) -> tuple[list[JaxprEqn], dict[_Atom, np.ndarray]]:
     """The equations with variables in place of their float constants, and those constants."""
-    numbers: dict[Any, Any] = {}
+    numbers: dict[_Atom, np.ndarray] = {}
 
-    def lift(var: Any) -> Any:
+    def lift(var: _Atom) -> _Atom:
         aval: Any = var.aval
         if not isinstance(var, Literal) or aval.shape or aval.dtype.kind != "f":
             return var
@@ -168,7 +173,7 @@ def _lifted(equations: list[Any]) -> tuple[list[Any], dict[Any, Any]]:
         numbers[new] = np.asarray(var.val, aval.dtype)
         return new
 
-    def rewrite(equation: Any) -> Any:
+    def rewrite(equation: JaxprEqn) -> JaxprEqn:
         # An exponent stays: XLA turns the common ones into products and roots.
         kept = 1 if equation.primitive.name == "pow" else len(equation.invars)
         inputs = [*map(lift, equation.invars[:kept]), *equation.invars[kept:]]
@@ -178,7 +183,7 @@ def _lifted(equations: list[Any]) -> tuple[list[Any], dict[Any, Any]]:
     return (rewritten, numbers) if len(numbers) <= _MOST_NUMBERS else (equations, {})
 
 
-def _as_array(constant: Any, aval: Any) -> jax.Array:
+def _as_array(constant: Array, aval: AbstractValue) -> jax.Array:
     with jax.enable_x64(True) if _is_too_wide(aval) else contextlib.nullcontext():
         return jnp.asarray(constant)
 
@@ -202,7 +207,7 @@ class _Identity(NamedTuple):
 _KNOWN: weakref.WeakKeyDictionary[Any, _Identity] = weakref.WeakKeyDictionary()
 
 
-def _identity_of(jaxpr: Any) -> _Identity:
+def _identity_of(jaxpr: Jaxpr) -> _Identity:
     """Its operations with their settings and constants, apart from the names of its variables."""
     rules: list[Hashable] = []
 
@@ -218,11 +223,11 @@ def _identity_of(jaxpr: Any) -> _Identity:
         rules.extend(_KNOWN[value].rules)
         return _KNOWN[value].formula
 
-    def atom(var: Any) -> Hashable:
+    def atom(var: _Atom) -> Hashable:
         return (var.aval, _content(var.val)) if isinstance(var, Literal) else places[var]
 
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    places = {var: place for place, var in enumerate(inputs)}
+    places: dict[_Atom, Hashable] = {var: place for place, var in enumerate(inputs)}
     formula: list[Hashable] = [tuple(var.aval for var in inputs)]
     for equation in jaxpr.eqns:
         params = equation.params
@@ -236,14 +241,14 @@ def _identity_of(jaxpr: Any) -> _Identity:
 
 
 @functools.cache
-def _rules_of_jax() -> frozenset[Any]:
+def _rules_of_jax() -> frozenset[object]:
     """Those in the modules that define JAX's numerical functions, such as that of `relu`."""
     members = jax.nn.softplus, jax.nn.logsumexp, jax.scipy.special.logit, jnp.linalg.pinv
     functions = (f for member in members for f in inspect.unwrap(member).__globals__.values())
     return frozenset(function.jvp for function in functions if isinstance(function, jax.custom_jvp))
 
 
-def _rule(equation: Any) -> Hashable:
+def _rule(equation: JaxprEqn) -> Hashable:
     """A rule may read anything at any order, so only a known one is the same in two traces."""
     rule = jvp_rule(equation)
     if inspect.isfunction(rule) and (rule in PURE_RULES or rule in _rules_of_jax()):
@@ -252,7 +257,7 @@ def _rule(equation: Any) -> Hashable:
     return tuple(Static(value) for value in equation.params.values() if not is_jaxpr(value))
 
 
-def _content(value: Any) -> Hashable:
+def _content(value: Array) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return Static(value)
     if jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
@@ -261,7 +266,7 @@ def _content(value: Any) -> Hashable:
     return hashlib.blake2b(np.asarray(value).tobytes()).digest()
 
 
-def _cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
+def _cost_of(jaxpr: Jaxpr, inputs: Sequence[_Atom] = ()) -> Cost:
     """The cost of running a jaxpr once, without what does not depend on some of its `inputs`."""
     work, width, length, differences = 0.0, 1, 0, 0
     on_host = may_raise = loops = False
@@ -307,10 +312,10 @@ def _cost_of(jaxpr: Any, inputs: Any = None) -> Cost:
     )
 
 
-def _shape(variable: Any) -> list[int]:
+def _shape(variable: _Atom) -> list[int]:
     shape = getattr(variable.aval, "shape", ())
     return [_SYMBOLIC_LENGTH if is_symbolic_dim(length) else length for length in shape]
 
 
-def _size(variable: Any) -> int:
+def _size(variable: _Atom) -> int:
     return math.prod(_shape(variable))

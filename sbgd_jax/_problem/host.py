@@ -162,7 +162,7 @@ class HostProblem:
                 batch.residuals[index] = values
             batch.value[index] = self._value_of(values)
             return
-        values, _, jacobian = call.evaluate(x, sloped=True)
+        values, _, jacobian = call.evaluate(x, with_jacobian=True)
         if self.shape.residuals:
             fit, self._linearized = of_a_fit(values, jacobian, self._loss), (values, jacobian)
             batch.value[index], batch.gradient[index] = fit.value, fit.gradient
@@ -181,7 +181,7 @@ class HostProblem:
         first = 0 if self.compiled is None else self.compiled.shape.constraints
         for call, limits in self._constraints:
             rows = index, slice(first, first := first + call.outputs.size)
-            values, _, jacobian = call.evaluate(x, sloped=batch.jacobian is not None)
+            values, _, jacobian = call.evaluate(x, with_jacobian=batch.jacobian is not None)
             for part, own in zip(batch.constraints, (values, *limits), strict=True):
                 part[rows] = own
             if batch.jacobian is not None:
@@ -240,7 +240,7 @@ class HostProblem:
             value, aux = compiled.outputs(compiled.trace.objective, x)
         elif call is not None and (self.shape.residuals or call.has_aux):
             with as_in_plain_python():
-                values, flat, _ = call.evaluate(x, sloped=False)
+                values, flat, _ = call.evaluate(x, with_jacobian=False)
             aux = call.aux.unflatten(flat.astype(x.dtype))
             if self.shape.residuals:
                 aux = call.outputs.unflatten(values.astype(x.dtype)), aux

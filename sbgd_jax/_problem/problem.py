@@ -22,7 +22,7 @@ from sbgd_jax._local.loss import Loss
 from sbgd_jax._local.solver import Constraints, Evaluation
 from sbgd_jax._problem.computation import Cost
 from sbgd_jax._runtime import loops
-from sbgd_jax._runtime.arrays import Array, barrier, dot, namespace, numpy_rules, vecmat
+from sbgd_jax._runtime.arrays import Array, Namespace, barrier, dot, namespace, numpy_rules, vecmat
 from sbgd_jax._runtime.cpu.polynomials import by_polynomials
 from sbgd_jax._runtime.devices import Devices, on_each, platform_of
 
@@ -57,16 +57,16 @@ class Shape(NamedTuple):
     masked: int = 0  # So many of the residuals are 0, and do not count as data.
     by_differences: bool = False  # Whether the objective has no derivative of its own.
 
-    def blank_values(self, xp: Any, *batch: int) -> Evaluation:
+    def blank_values(self, xp: Namespace, *batch: int) -> Evaluation:
         """Zeros for the objective and the constraints."""
         rows = (xp.zeros((*batch, self.constraints), self.dtype) for _ in Constraints._fields)
         constraints = Constraints(*rows) if self.constraints else None
         return Evaluation(xp.zeros(batch, self.value_dtype), constraints)
 
-    def blank_derivatives(self, xp: Any, *batch: int) -> Evaluation:
+    def blank_derivatives(self, xp: Namespace, *batch: int) -> Evaluation:
         """Zeros for those and their derivatives."""
 
-        def zeros(*shape: int) -> Any:
+        def zeros(*shape: int) -> Array:
             return xp.zeros((*batch, *shape), self.dtype)
 
         return self.blank_values(xp, *batch)._replace(
@@ -215,12 +215,12 @@ def is_one_by_one(cost: Cost) -> bool:
     return cost.may_raise or (on_cpu and (cost.loops or cost.work > _ONE_BY_ONE))
 
 
-def side_by_side(function: Callable[..., Any], points: jax.Array) -> Any:
+def side_by_side(function: Partial, points: jax.Array) -> Evaluation:
     """With the batch axis last, along which a CPU vectorises."""
     return jax.tree.map(lambda all: jnp.moveaxis(all, -1, 0), jax.vmap(function, 1, -1)(points.T))
 
 
-def _batch(cost: Cost, function: Any, points: jax.Array, wanted: jax.Array) -> Evaluation:
+def _batch(cost: Cost, function: Partial, points: jax.Array, wanted: jax.Array) -> Evaluation:
     if not (cost.on_host or is_one_by_one(cost)):
         return barrier(side_by_side(function, barrier(points)))
 
@@ -232,7 +232,7 @@ def _batch(cost: Cost, function: Any, points: jax.Array, wanted: jax.Array) -> E
 
 def balanced(
     evaluate: Callable[..., Evaluation], n_devices: int, points: Array, wanted: Array
-) -> Any:
+) -> Evaluation:
     """`evaluate(points, wanted)` on rows in an order that gives each device as many wanted ones."""
     xp, count = namespace(wanted), len(wanted)
     # Each device takes one block, with every n-th row of `order`. Ranks from `count` are padding.

@@ -23,7 +23,7 @@ from sbgd_jax._arguments.masks import MASKED, without_masked
 from sbgd_jax._arguments.points import Layout, Template
 from sbgd_jax._local.geometry import Box
 from sbgd_jax._local.loss import Loss
-from sbgd_jax._problem.computation import Cost, computation_of, split
+from sbgd_jax._problem.computation import Cost, PointType, computation_of, split
 from sbgd_jax._problem.numpy.callback import TRACE_SCOPE, NumpyFunction, TraceScope, as_callback
 from sbgd_jax._problem.numpy.calls import NumpyCall
 from sbgd_jax._problem.problem import JaxProblem, Shape
@@ -35,6 +35,7 @@ from sbgd_jax._runtime.programs import Static
 # A function of the arrays that it reads and of a flat point. It gives (output, aux).
 Lifted: TypeAlias = Callable[[Sequence[Array], jax.Array], tuple[Any, Any]]
 _Vector: TypeAlias = Callable[[jax.Array], tuple[jax.Array, Any]]  # It gives a vector and aux.
+_WithJacobian: TypeAlias = tuple[jax.Array, tuple[jax.Array, Any]]
 _ROWS_AT_ONCE = 128  # Of a Jacobian in reverse mode. All at once would take rows x rows numbers.
 
 
@@ -191,7 +192,9 @@ def _within(scope: TraceScope) -> Iterator[None]:
         TRACE_SCOPE.reset(token)
 
 
-def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, name: str) -> Any:
+def _call(
+    fun: Callable[..., Any], x: ArrayTree, args: tuple[Any, ...], has_aux: bool, name: str
+) -> Any:
     """The output, and aux or None."""
     wrap = f"To keep the code as it is, at a far lower speed, pass sbgd.from_numpy({name})."
     try:
@@ -232,7 +235,7 @@ def _call(fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool,
 
 
 @contextlib.contextmanager
-def _blaming_tables(args: Any) -> Iterator[None]:
+def _blaming_tables(args: tuple[object, ...]) -> Iterator[None]:
     """A table in `args` is passed on as it is, and works until it meets a traced value."""
     try:
         yield
@@ -245,12 +248,12 @@ def _blaming_tables(args: Any) -> Iterator[None]:
         ) from error
 
 
-def _is_data(leaf: Any) -> bool:
+def _is_data(leaf: object) -> bool:
     numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUM"
     return numeric or isinstance(leaf, jax.Array | int | float | complex)
 
 
-def _first_output(function: Callable[..., Any], x: Any, *args: Any) -> Any:
+def _first_output(function: Callable[..., Any], x: ArrayTree, *args: Any) -> Any:
     first, _ = function(x, *args)
     return first
 
@@ -258,7 +261,7 @@ def _first_output(function: Callable[..., Any], x: Any, *args: Any) -> Any:
 # Reading what it returns.
 
 
-def _scalar(output: Any) -> jax.Array:
+def _scalar(output: object) -> jax.Array:
     if not isinstance(output, jax.Array | np.ndarray | np.generic | int | float):
         raise TypeError(
             f"fun must return a scalar, got {type(output).__name__}. "
@@ -274,7 +277,7 @@ def _scalar(output: Any) -> jax.Array:
     return value.reshape(())
 
 
-def flat_output(output: Any, name: str, complex_too: bool) -> jax.Array:
+def flat_output(output: ArrayTree, name: str, complex_too: bool) -> jax.Array:
     """A pytree of arrays as one vector. A complex number becomes its two parts."""
     parts = []
     for leaf in jax.tree.leaves(output):
@@ -389,7 +392,7 @@ def _in_reverse_mode(value: Partial, x: jax.Array) -> tuple[jax.Array, jax.Array
 
 
 def _with_gradient(
-    function: Lifted, arrays: list[Array], point: Any
+    function: Lifted, arrays: list[Array], point: PointType
 ) -> tuple[Partial, Static[bool]]:
     """A function of x that gives the value and the gradient, and whether by reverse mode."""
 
@@ -412,7 +415,7 @@ def _with_gradient(
 
 
 def with_jacobian(
-    function: Lifted, arrays: list[Array], point: Any, size: int, name: str
+    function: Lifted, arrays: list[Array], point: PointType, size: int, name: str
 ) -> Partial:
     """A function of x that gives the Jacobian [size, d] of the first output, and both outputs."""
     ways = [_by_rows, _forward] if size < point.shape[0] else [_forward, _transposed, _by_rows]
@@ -428,15 +431,15 @@ def with_jacobian(
     ) from errors[0]
 
 
-def _forward(function: _Vector, x: jax.Array) -> Any:
-    def twice(x: jax.Array) -> Any:
+def _forward(function: _Vector, x: jax.Array) -> _WithJacobian:
+    def twice(x: jax.Array) -> _WithJacobian:
         output = function(x)
         return output[0], output
 
     return jax.jacfwd(twice, has_aux=True)(x)
 
 
-def _transposed(function: _Vector, x: jax.Array) -> Any:
+def _transposed(function: _Vector, x: jax.Array) -> _WithJacobian:
     """Forward mode for a function that allows only reverse mode, by reversing that again."""
     values, back, rest = jax.vjp(function, x, has_aux=True)
     forth = jax.vjp(lambda weights: back(weights)[0], values * 0)[1]
@@ -444,7 +447,7 @@ def _transposed(function: _Vector, x: jax.Array) -> Any:
     return jax.vmap(forth, out_axes=1)(units)[0], (values, rest)
 
 
-def _by_rows(function: _Vector, x: jax.Array) -> Any:
+def _by_rows(function: _Vector, x: jax.Array) -> _WithJacobian:
     values, back, rest = jax.vjp(function, x, has_aux=True)
     places = jnp.arange(len(values))
 

@@ -41,7 +41,7 @@ def _warn_if_narrowed(args: object, context: Context) -> None:
     if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return
 
-    def is_wide(node: Any) -> bool:
+    def is_wide(node: object) -> bool:
         if isinstance(node, list):
             return bool(node) and all(isinstance(item, float | np.number) for item in node)
         return isinstance(node, np.ndarray | np.generic | float)

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 from jax.tree_util import Partial
 
 from sbgd_jax._arguments.domain import Domain
@@ -21,7 +22,7 @@ from sbgd_jax._problem.computation import computation_of, split
 from sbgd_jax._problem.differences import towards_room
 from sbgd_jax._problem.numpy.callback import NumpyFunction, TraceScope
 from sbgd_jax._problem.tracing import lifted, without_jac
-from sbgd_jax._runtime.arrays import Array, finite_or_zero, is_concrete, is_traced
+from sbgd_jax._runtime.arrays import Array, Namespace, finite_or_zero, is_concrete, is_traced
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.jax_internals import eval_context
 from sbgd_jax._runtime.programs import compile_aside
@@ -124,7 +125,7 @@ def _reasons(
     return reasons
 
 
-def _flat(xp: Any, output: Any) -> Any:
+def _flat(xp: Namespace, output: ArrayTree) -> Array:
     return xp.concatenate([xp.ravel(xp.asarray(leaf)) * 1.0 for leaf in jax.tree.leaves(output)])
 
 
@@ -152,7 +153,9 @@ def _evaluate(traces: list[Partial], x: jax.Array) -> list[jax.Array]:
     return [trace(x) for trace in traces]
 
 
-def _difference(function: Function, x: Any, traced: np.ndarray, size: np.ndarray) -> str | None:
+def _difference(
+    function: Function, x: ArrayTree, traced: np.ndarray, size: np.ndarray
+) -> str | None:
     """How a real call differs from the trace's values, of terms of this size. It may just raise."""
     fun, args = with_stand_ins((without_jac(function), function.args))
     own = Template(args, lambda _: False, fresh=True).filled([])
@@ -172,6 +175,6 @@ def _difference(function: Function, x: Any, traced: np.ndarray, size: np.ndarray
     return None if agree.all() else "gives other values when JAX traces it"
 
 
-def _contents(args: Any) -> list[int]:
+def _contents(args: object) -> list[int]:
     data = Template(args, lambda leaf: np.isscalar(leaf) or hasattr(leaf, "shape"))
     return list(map(id, data.taken))

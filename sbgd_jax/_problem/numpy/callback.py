@@ -10,7 +10,7 @@ import math
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from sbgd_jax._arguments.domain import Domain
-from sbgd_jax._arguments.functions import Function, Role
+from sbgd_jax._arguments.functions import Function, Jac, Role
 from sbgd_jax._arguments.points import Layout, as_floats, replaced
 from sbgd_jax._problem.computation import PURE_RULES
 from sbgd_jax._problem.numpy.calls import NumpyCall, as_in_plain_python
-from sbgd_jax._runtime.arrays import is_concrete
+from sbgd_jax._problem.numpy.workers import Map
+from sbgd_jax._runtime.arrays import Array, is_concrete
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.programs import is_eager
 
@@ -61,7 +62,11 @@ class NumpyFunction:
     """What `from_numpy` returns. An entry point makes a `NumpyCall` of it, or JAX code calls it."""
 
     def __init__(
-        self, fun: Callable[..., Any], jac: Any, on_error: str = "raise", workers: Any = None
+        self,
+        fun: Callable[..., Any],
+        jac: Jac,
+        on_error: str = "raise",
+        workers: int | Map | None = None,
     ) -> None:
         functools.update_wrapper(self, fun, updated=())
         self.fun, self.jac, self.on_error, self.workers = fun, jac, on_error, workers
@@ -128,21 +133,21 @@ class Callback:
     size: int
     differences: int  # The further values that a gradient takes.
     owner: NumpyCall | None  # A program that outlives the entry point's call has to keep it alive.
-    sloped: bool = False
+    with_jacobian: bool = False
 
-    def _parts(self, operands: Sequence[Any]) -> tuple[tuple[int, ...], list[tuple[int, ...]]]:
+    def _parts(self, operands: Sequence[Array]) -> tuple[tuple[int, ...], list[tuple[int, ...]]]:
         """The shape of the batch, and each operand's shape for one point."""
         pairs = [(v.shape, len(v.shape) - n) for v, n in zip(operands, self.ranks, strict=True)]
         batch = np.broadcast_shapes(*(shape[:n] for shape, n in pairs))
         return batch, [shape[n:] for shape, n in pairs]
 
-    def shapes(self, operands: Sequence[Any]) -> list[tuple[int, ...]]:
-        """Of the values, and if it is `sloped` of their Jacobians."""
+    def shapes(self, operands: Sequence[Array]) -> list[tuple[int, ...]]:
+        """Of the values, and `with_jacobian` also of their Jacobians."""
         batch, dim = self._parts(operands)[0], operands[1].shape[-1]
-        return [(*batch, self.size), (*batch, self.size, dim)][: 1 + self.sloped]
+        return [(*batch, self.size), (*batch, self.size, dim)][: 1 + self.with_jacobian]
 
     def evaluate(self, *operands: np.ndarray) -> list[np.ndarray]:
-        """On the present thread."""
+        """The values of a batch, computed on the present thread."""
         call, (batch, shapes) = _CALLS[operands[0].item(0)], self._parts(operands)
         _, x, *traced = (
             np.broadcast_to(v, batch + s) for v, s in zip(operands, shapes, strict=True)
@@ -150,17 +155,17 @@ class Callback:
         results, size = [np.zeros(s, x.dtype) for s in self.shapes(operands)], call.outputs.size
         # XLA may run callbacks side by side, and SciPy's wrappers keep state.
         with call.wrapped.lock, as_in_plain_python(), _with_subnormals():
-            call.expect(x.reshape(-1, x.shape[-1]), self.sloped)
+            call.expect(x.reshape(-1, x.shape[-1]), self.with_jacobian)
             for index in np.ndindex(batch):
                 call.given([array[index] for array in traced])
-                value, aux, jacobian = call.evaluate(x[index], self.sloped)
+                value, aux, jacobian = call.evaluate(x[index], self.with_jacobian)
                 results[0][index][:size], results[0][index][size:] = value, aux
-                if self.sloped:
+                if self.with_jacobian:
                     results[1][index][:size] = jacobian
         return results
 
     def serve(self, *operands: np.ndarray) -> list[np.ndarray]:
-        """For a compiled program. That of an eager call is served on the caller's thread."""
+        """`evaluate` for a compiled program. For an eager call, the caller's thread does it."""
         relay = _CALLS[operands[0].item(0)].context.relay
         if not relay.is_running:
             return self.evaluate(*operands)
@@ -170,7 +175,7 @@ class Callback:
         ]
 
 
-def _is_wide(array: Any) -> bool:
+def _is_wide(array: Array) -> bool:
     """Such numbers travel as raw bits, since a callback's thread may not have float64 enabled."""
     return array.dtype.itemsize == 8 and array.dtype.kind in "fiu"
 
@@ -201,15 +206,17 @@ def _lowered(*operands: jax.Array, callback: Callback) -> list[jax.Array]:
     return [jax.lax.bitcast_convert_type(result, dtype) for result in results]
 
 
-def _at_once(*operands: Any, callback: Callback) -> list[jax.Array]:
+def _at_once(*operands: Array, callback: Callback) -> list[jax.Array]:
     return list(map(jnp.asarray, callback.evaluate(*map(np.asarray, operands))))
 
 
-def _types(*operands: Any, callback: Callback) -> list[Any]:
+def _types(*operands: Array, callback: Callback) -> list[jax.core.ShapedArray]:
     return [jax.core.ShapedArray(shape, operands[1].dtype) for shape in callback.shapes(operands)]
 
 
-def _batched(operands: Any, axes: Any, callback: Callback) -> tuple[list[jax.Array], list[int]]:
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], callback: Callback
+) -> tuple[list[jax.Array], list[int]]:
     operands = [
         operand[None] if axis is None else jnp.moveaxis(operand, axis, 0)
         for operand, axis in zip(operands, axes, strict=True)
@@ -234,10 +241,10 @@ _ONLY_BY_X = (
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_jacobian(callback: Callback, *operands: jax.Array) -> list[jax.Array]:
-    return _numpy_call.bind(*operands, callback=dataclasses.replace(callback, sloped=True))
+    return _numpy_call.bind(*operands, callback=dataclasses.replace(callback, with_jacobian=True))
 
 
-def _refuse(*_: Any) -> Any:
+def _refuse(*_: object) -> NoReturn:
     raise TypeError(_ONLY_BY_X)
 
 
@@ -246,7 +253,9 @@ def _values(callback: Callback, *operands: jax.Array) -> jax.Array:
     return _numpy_call.bind(*operands, callback=callback)[0]
 
 
-def _values_jvp(callback: Callback, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _values_jvp(
+    callback: Callback, primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[jax.Array, jax.Array]:
     if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[2:]):
         raise TypeError(_ONLY_BY_X)
     value, jacobian = _with_jacobian(callback, *primals)
@@ -258,7 +267,7 @@ _values.defjvp(_values_jvp, symbolic_zeros=True)
 PURE_RULES.update((_refuse, _values_jvp))
 
 
-def as_callback(call: NumpyCall, x: jax.Array, tracers: Sequence[Any]) -> tuple[Any, Any]:
+def as_callback(call: NumpyCall, x: jax.Array, tracers: Sequence[Array]) -> tuple[Any, Any]:
     """The output and aux at a flat x."""
     _CALLS[number := next(_NUMBERS)] = call
     _callers_arithmetic()

@@ -1,4 +1,4 @@
-"""A NumPy function with its arguments, as a function between flat vectors."""
+"""A NumPy function bound to its arguments, as a function from flat points to flat values."""
 
 import contextlib
 import itertools
@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from chex import ArrayTree
 
 from sbgd_jax._arguments.domain import Domain
 from sbgd_jax._arguments.functions import Function, Role, as_pair
@@ -20,7 +21,7 @@ from sbgd_jax._problem import differences
 from sbgd_jax._problem.numpy import jac_check, noise
 from sbgd_jax._problem.numpy.outputs import Outputs
 from sbgd_jax._problem.numpy.workers import Pool, Remote
-from sbgd_jax._runtime.arrays import is_concrete, is_traced
+from sbgd_jax._runtime.arrays import Array, is_concrete, is_traced
 from sbgd_jax._runtime.context import Context, OutOfTime
 from sbgd_jax._runtime.jax_internals import eval_context
 from sbgd_jax._runtime.programs import is_eager
@@ -39,7 +40,7 @@ class _Skipped(Exception):
 
 @contextlib.contextmanager
 def as_in_plain_python() -> Iterator[None]:
-    """Round real calls: any JAX code in them runs at once, and in float64 as NumPy does."""
+    """In this block any JAX code in a NumPy function runs at once, and in float64."""
     with eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
         yield
 
@@ -86,7 +87,7 @@ class NumpyCall:
         with as_in_plain_python():
             self.outputs, self.aux = self._learn_outputs()
 
-    def given(self, values: Sequence[Any]) -> None:
+    def given(self, values: Sequence[Array]) -> None:
         """Put values in the places of the tracers."""
         if self.tracers and self._template is not None:
             scales, self._args, self._keywords = self._template.filled(values)
@@ -104,16 +105,16 @@ class NumpyCall:
         )
 
     def _scales_at(self, x: np.ndarray) -> np.ndarray:
-        """With bounds that keep differences and checks from moving an integer."""
+        """The scales, with bounds that keep differences and checks from moving an integer."""
         if self.domain.integers is None:
             return self._scales
         return np.vstack([*pinned(self._scales, self.domain.integers, x), *self._scales[2:]])
 
-    def _point(self, x: np.ndarray) -> Any:
+    def _point(self, x: np.ndarray) -> ArrayTree:
         return x.astype(float) if self._is_vector else self._x.unflatten(x)
 
     def _in_workers(self) -> dict[str, Remote]:
-        """For "fun" and "jac". Traced code may run when the call's processes are long gone."""
+        """The workers' "fun" and "jac". Traced code gets none, since it may outlive them."""
         workers, arguments = self.wrapped.workers, (self._args, self._keywords)
         if workers is None or (is_eager() and not self.gets_x):
             return {}
@@ -129,19 +130,19 @@ class NumpyCall:
             if callable(function)
         }
 
-    def expect(self, points: np.ndarray, sloped: bool) -> None:
+    def expect(self, points: np.ndarray, with_jacobian: bool) -> None:
         """Let any workers begin with the points [n, d] that are evaluated next."""
         if not self._remotes or time.perf_counter() > self.context.deadline:
             return
         asked = list(points.astype(float))
-        if sloped and self.jac is None:
+        if with_jacobian and self.jac is None:
             stencils = [
                 [x, *differences.points_of_jacobian(x, *self._for_differences(x))] for x in asked
             ]
             asked = list(itertools.chain(*stencils))
         with self._timed():
             for name, remote in self._remotes.items():
-                if name == "fun" or sloped:
+                if name == "fun" or with_jacobian:
                     remote.expect(asked)
 
     @contextlib.contextmanager
@@ -153,7 +154,7 @@ class NumpyCall:
             self.seconds += time.perf_counter() - began
 
     def _call(self, name: str, x: np.ndarray) -> Any:
-        """Of "fun" or "jac". This is the only place where the user's code is called."""
+        """Call "fun" or "jac". This is the only place where the user's code is called."""
         if time.perf_counter() > self.context.deadline:
             raise OutOfTime
         self.n_calls += name == "fun"
@@ -240,13 +241,13 @@ class NumpyCall:
             self._skip(skipped)
             return np.full(self.outputs.size, np.nan)
 
-    def evaluate(self, x: np.ndarray, sloped: bool) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The values [k], the flat aux, and if `sloped` the Jacobian [k, d]."""
+    def evaluate(self, x: np.ndarray, with_jacobian: bool) -> tuple[np.ndarray, np.ndarray, Array]:
+        """The values [k], the flat aux, and `with_jacobian` also the Jacobian [k, d]."""
         x, size, jac = x.astype(float), self.outputs.size, self.jac
         try:
             output, aux, slopes = self._returned(x)
             value, aux = self.outputs.flat(output), self.aux.flat(aux) if self.has_aux else _NO_AUX
-            if not sloped:
+            if not with_jacobian:
                 return value, aux, None
             if jac is None:
                 scales, eps = self._for_differences(x)
@@ -263,7 +264,7 @@ class NumpyCall:
         return self._scales_at(x), max(self.relative_noise(x), _EPS)
 
     def _sparing(self, function: Callable[..., _T], nothing: _T, most: float) -> Callable[..., _T]:
-        """For checks: they get so many calls, and an error at a point of theirs only ends them."""
+        """A function for a check: it gives `nothing` after `most` calls, and where it raises."""
         last = self.n_calls + most
 
         def spared(x: np.ndarray) -> _T:
@@ -286,14 +287,16 @@ class NumpyCall:
             scales, last = self._scales_at(x), self.n_calls + most_calls
 
             def all_values(points: np.ndarray) -> list[np.ndarray]:
-                self.expect(points[: int(min(last - self.n_calls, len(points)))], sloped=False)
+                self.expect(
+                    points[: int(min(last - self.n_calls, len(points)))], with_jacobian=False
+                )
                 return list(map(values, points))
 
             self._noise = noise.measure(all_values, noise.typical(x, scales), scales).relative
         return max(self._noise, self.outputs.rounding)
 
     def has_wrong_jac(self, x: np.ndarray | None = None, most_calls: float = math.inf) -> bool:
-        """Near x, or the first guess. If it has, a warning says where."""
+        """Whether its jac is wrong near x, or the first guess. If so, a warning says where."""
         if self.jac is None:
             return False
         x = self.domain.examples(1)[0] if x is None else x.astype(float)
@@ -316,7 +319,7 @@ class NumpyCall:
 
 
 def checkable(calls: list[NumpyCall]) -> list[NumpyCall]:
-    """Those that can be tried at the entry point's own points, without those of a second trace."""
+    """The calls that can be tried at the entry point's own points, one for each function."""
     usable = (call for call in calls if call.gets_x and is_concrete(call.domain.bounds))
     return list({(call.wrapped, call.name): call for call in usable}.values())
 

@@ -6,18 +6,21 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from chex import ArrayTree
+from jax.tree_util import PyTreeDef
 
 from sbgd_jax._arguments.masks import as_nan, mask_of
 from sbgd_jax._arguments.points import Layout
+from sbgd_jax._runtime.arrays import Array
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def _is_list_of_numbers(node: object) -> bool:
     return isinstance(node, list) and all(
         np.isscalar(item) or getattr(item, "ndim", None) == 0 for item in node
     )
 
 
-def _numbers(leaf: Any, name: str) -> np.ndarray:
+def _numbers(leaf: object, name: str) -> np.ndarray:
     array = np.asarray(leaf)
     if array.dtype.kind in "fiubc":
         return array
@@ -31,14 +34,14 @@ class Outputs:
     """The form of what a function returns. Flat, the imaginary parts follow all the real ones."""
 
     name: str
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     is_complex: np.ndarray  # For each number.
     left_out: np.ndarray | None = None  # The numbers whose mask is the data's. They count as 0.
     rounding: float = 0.0  # The precision of float32, once it has returned any.
 
     @classmethod
-    def of(cls, example: Any, name: str, complex_too: bool) -> Self:
+    def of(cls, example: ArrayTree, name: str, complex_too: bool) -> Self:
         """A list of numbers is one array."""
         leaves, structure = jax.tree.flatten(example, _is_list_of_numbers)
         parts = [[_numbers(part, name) for part in jax.tree.leaves(leaf)] for leaf in leaves]
@@ -55,7 +58,7 @@ class Outputs:
     def n_left_out(self) -> int:
         return 0 if self.left_out is None else int(self.left_out @ (1 + self.is_complex))
 
-    def flat(self, output: Any) -> np.ndarray:
+    def flat(self, output: ArrayTree) -> np.ndarray:
         """[size] in float64. Any other masked number is NaN."""
         count = len(self.is_complex)
         if isinstance(output, float) and count == 1 and not self.is_complex[0]:
@@ -90,7 +93,7 @@ class Outputs:
             rows = np.concatenate([rows.real, rows[self.is_complex].imag])
         return rows.astype(float, copy=False)
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: Array) -> ArrayTree:
         """The inverse of `flat`, in NumPy or traced, and in the precision of its argument."""
         leaves, start, imaginary = [], 0, len(self.is_complex)
         for shape in self.shapes:
