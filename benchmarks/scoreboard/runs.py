@@ -96,7 +96,6 @@ def fingerprint(current: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(current).encode()).hexdigest()[:10]
 
 
-
 @functools.cache
 def stored() -> dict[Path, tuple[dict[str, Any], list[Run]]]:
     """The header and the runs of each release, and of the peers."""

@@ -84,8 +84,11 @@ class Method(abc.ABC):
         return valid
 
     @abc.abstractmethod
-    def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
-        """Move the running trials once and count the evaluations. The mask says who stepped."""
+    def advance(self, agents: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+        """Move the running trials once and count the evaluations. The mask says who stepped.
+
+        The engine's parameter keeps the name that it had in release 0.3.0.
+        """
 
     def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, ArrayTree]:
         """What the agents of a new swarm at [N, d] keep between steps, besides a random key."""
@@ -104,6 +107,11 @@ class Method(abc.ABC):
     def fits_kernel(self) -> bool:
         """Whether a CPU can run it as one kernel, which admits no random draws or user's code."""
         return False
+
+    @property
+    def is_plain(self) -> bool:
+        """The name of `fits_kernel` in release 0.3.0."""
+        return self.fits_kernel
 
     @property
     def thins_out(self) -> bool:

@@ -37,10 +37,10 @@ class BacktrackingGD(Method):
     tol_residual: ArrayLike = number(1e-4, TOLERANCE)
     stop: Literal["leader", "swarm"] = choice("leader", "swarm")
 
-    def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+    def advance(self, agents: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
         ones = jnp.ones_like(swarm.masses)
         how = Backtracking("gradient", self.initial_step, self.shrink, ones, ones * self.descent)
-        return descend(engine, swarm, how)
+        return descend(agents, swarm, how)
 
     @property
     def fits_kernel(self) -> bool:

@@ -48,7 +48,7 @@ class Multistart(Method):
                 f"optimizer must be from optax, like optax.adam(0.1), got {self.optimizer!r}."
             )
 
-    def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+    def advance(self, agents: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
         def move(
             objective: JaxProblem, x: Array, height: Array, scale: Array, state: ArrayTree
         ) -> ArrayTree:
@@ -63,13 +63,13 @@ class Multistart(Method):
 
         steps, state = movers(swarm), swarm.memory["optimizer"]
         scale = jnp.broadcast_to(self.step_scale, steps.shape)
-        positions, state, extra, waits = engine.map(
+        positions, state, extra, waits = agents.map(
             move,
             steps,
             (swarm.positions, swarm.heights, scale, state),
             (swarm.positions, state, jnp.zeros(steps.shape, jnp.int32), jnp.zeros_like(steps)),
         )
-        heights = engine.heights(positions, steps, swarm.heights)
+        heights = agents.heights(positions, steps, swarm.heights)
         taken = heights < jnp.inf  # A step to a non-finite value is refused, as in a line search.
         swarm = swarm.replace(
             positions=jnp.where(taken[..., None], positions, swarm.positions),

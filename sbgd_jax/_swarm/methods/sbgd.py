@@ -104,17 +104,17 @@ class SBGD(Method):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 raise TypeError(f"{name} must be a function, got {getattr(self, name)!r}.")
 
-    def advance(self, engine: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
-        shed = _curve(engine, _relative_heights(swarm), self.p, self.mass_transition)
+    def advance(self, agents: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
+        shed = _curve(agents, _relative_heights(swarm), self.p, self.mass_transition)
         swarm = _exchange(swarm, shed, self.elimination, self.tol_mass)
 
         relative_mass = swarm.masses / jnp.max(swarm.masses, axis=0, keepdims=True)
-        demand = _curve(engine, relative_mass, self.q, self.step_weight) * self.descent
+        demand = _curve(agents, relative_mass, self.q, self.step_weight) * self.descent
         how = Backtracking(self.direction, self.initial_step, self.shrink, relative_mass, demand)
-        swarm, stepped = descend(engine, swarm, how)
+        swarm, stepped = descend(agents, swarm, how)
 
-        swarm = _merge(engine, swarm, jnp.asarray(self.tol_merge))
-        return _respawn(engine, swarm, self.direction) if self.respawn else swarm, stepped
+        swarm = _merge(agents, swarm, jnp.asarray(self.tol_merge))
+        return _respawn(agents, swarm, self.direction) if self.respawn else swarm, stepped
 
     def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, ArrayTree]:
         memory = jax.vmap(lambda x: optimizer_memory(self.direction, objective, x))(positions)
