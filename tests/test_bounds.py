@@ -4,6 +4,7 @@ import numpy as np
 import optax
 import pandas
 import pytest
+import scipy.optimize
 
 import sbgd_jax as sbgd
 from sbgd_jax._arguments.bounds import checked_bounds
@@ -187,3 +188,9 @@ def test_minimize_draws_across_finite_bounds():
     ).swarm.positions
     assert np.all(positions[0] == 0)
     assert np.ptp(positions[:, 0]) > 70 and 1 < np.ptp(positions[:, 1]) <= 2
+
+
+def test_a_constraint_is_not_taken_for_the_bounds_of_a_fit():
+    constraint = scipy.optimize.LinearConstraint([[1, 1]], 0, 1)
+    with pytest.raises(ValueError, match="belongs in constraints"):
+        sbgd.curve_fit(lambda t, a, b: a * t + b, [0, 1, 2], [1, 2, 3], bounds=constraint)

@@ -23,7 +23,7 @@ from sbgd_jax._problem.differences import VALUES_EACH
 from sbgd_jax._results.results import GlobalResult, Progress, Result
 from sbgd_jax._results.status import Status
 from sbgd_jax._runtime.context import Context
-from sbgd_jax._runtime.driver import Ending, Update, Watch, drive
+from sbgd_jax._runtime.driver import Cause, Update, Watch, drive
 from sbgd_jax._swarm.engine.task import SwarmPlan
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD, SBGD
 
@@ -94,8 +94,8 @@ class _Iterations:
             self.latest = after
             yield Update(int(after.nit), for_callback=_converted(after))
 
-    def result(self, ending: Ending, thorough: bool) -> "OptimizeResult":
-        return _stopped(_converted(self.latest)) if ending else _converted(self.latest)
+    def result(self, cause: Cause, thorough: bool) -> "OptimizeResult":
+        return _stopped(_converted(self.latest)) if cause else _converted(self.latest)
 
     def interrupted(self, thorough: bool) -> Result:
         stopped = {"status": np.int32(Status.STOPPED), "success": np.False_}

@@ -52,7 +52,7 @@ def flat_bounds(bounds: Any, names: Sequence[Hashable], *, are_pairs: bool) -> B
     """
     if isinstance(bounds, Mapping):
         bounds, are_pairs = by_name(bounds, dict.fromkeys(names), "bounds").values(), True
-    if hasattr(bounds, "lb"):
+    if _is_scipy_bounds(bounds):
         sides = bounds.lb, bounds.ub
     elif bounds is None:
         sides = None, None
@@ -95,7 +95,7 @@ def with_open_ends(side: Any, end: float) -> Any:
 
 
 def _read(bounds: Any, layout: Layout, context: Context, starts: ArrayTree | None) -> Sides:
-    if hasattr(bounds, "lb") and not hasattr(bounds, "A") and not hasattr(bounds, "fun"):
+    if _is_scipy_bounds(bounds):
         return _of_coordinates(bounds, layout)
     if isinstance(bounds, Mapping):
         return _of_sides(_sides_of_names(bounds, layout.numbered), layout)
@@ -112,6 +112,12 @@ def _read(bounds: Any, layout: Layout, context: Context, starts: ArrayTree | Non
     if are_pairs and layout.dim == 2:
         return _one_of_two(bounds, layout, context, starts)
     return _of_sides(bounds, layout)
+
+
+def _is_scipy_bounds(bounds: object) -> bool:
+    if hasattr(bounds, "lb") and (hasattr(bounds, "A") or hasattr(bounds, "fun")):
+        raise ValueError(f"{_FORMS}; got {type(bounds).__name__}, which belongs in constraints.")
+    return hasattr(bounds, "lb")
 
 
 def _of_coordinates(bounds: Any, layout: Layout) -> Sides:

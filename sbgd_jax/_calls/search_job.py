@@ -36,7 +36,7 @@ from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import Array, Namespace, numpy_rules, numpy_unless_jax
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import Devices
-from sbgd_jax._runtime.driver import Ending, Pace, Update, Watch
+from sbgd_jax._runtime.driver import Cause, Pace, Update, Watch
 from sbgd_jax._runtime.programs import Static, compile_aside
 from sbgd_jax._search import compiled as compiled_loop
 from sbgd_jax._search import loop
@@ -227,20 +227,20 @@ class SearchJob:
         self._search = search._replace(nfev=search.nfev + self._problem.recent_calls)
         self._problem.forget_recent()
 
-    def result(self, ending: Ending, thorough: bool) -> Outcome:
+    def result(self, cause: Cause, thorough: bool) -> Outcome:
         self._problem.report_errors()
-        return self._outcome(ending, thorough)
+        return self._outcome(cause, thorough)
 
     def interrupted(self, thorough: bool) -> GlobalResult:
         return self._outcome("stopped", thorough)[0]
 
-    def _outcome(self, ending: Ending, thorough: bool) -> Outcome:
+    def _outcome(self, cause: Cause, thorough: bool) -> Outcome:
         """Unless it is `thorough`, no jac is checked and a fit has no errors."""
         self._credit()
         problem, call = self._problem, self._call
         with np.errstate(all="ignore"):
             found = loop.conclude(self._plan, call.task, self._search)
-            findings = found.findings._replace(**{ending: True} if ending else {})
+            findings = found.findings._replace(**{cause: True} if cause else {})
             if thorough and not findings.not_finite and problem.calls:
                 wrong = problem.has_wrong_jac(found.x, self._calls_for_jac)
                 findings = findings._replace(bad_gradient=findings.bad_gradient | wrong)

@@ -33,7 +33,7 @@ from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import Array, like
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import on_each
-from sbgd_jax._runtime.driver import Ending, Pace, Update
+from sbgd_jax._runtime.driver import Cause, Pace, Update
 from sbgd_jax._runtime.programs import Static, compile_aside, compiled
 from sbgd_jax._swarm import ending
 from sbgd_jax._swarm.ending import Candidates, TestResult, TestSetup
@@ -122,7 +122,7 @@ class SwarmJob:
                 yield Update(min(first + self._at_once, plan.n_trials) - left)
             self._parts, self._batch = [*self._parts, self._conclude(self._batch)], None
 
-    def result(self, ending: Ending, thorough: bool) -> Result:
+    def result(self, cause: Cause, thorough: bool) -> Result:
         return jax.block_until_ready(
             _joined(self._parts, Static((self._plan, self._plan.n_trials)))
         )

@@ -101,7 +101,10 @@ def is_among(status: jax.Array, kinds: tuple[Status, ...]) -> jax.Array:
 
 
 class Findings(NamedTuple):
-    """What is true of each trial. The first field that holds gives the status of its name."""
+    """What is true of each trial. The first field that holds gives the status of its name.
+
+    So a late field that is simply True is the status of every trial for which nothing else holds.
+    """
 
     bad_setting: Array = False
     stopped: Array = False

@@ -29,7 +29,7 @@ _MOMENT = 0.5  # So many seconds of it are always allowed, even after Ctrl-C.
 _MOST_KEPT = 0.5  # If it needs over this share of the time, the job keeps no time back for it.
 _OVERRUN = 0.25  # It may pass the deadline by this share of its length, since a last turn may too.
 
-Ending: TypeAlias = Literal["stopped", "max_seconds"] | None  # Why a job was cut short, if it was.
+Cause: TypeAlias = Literal["stopped", "max_seconds"] | None  # Why a job was cut short, if it was.
 
 
 class Interrupted(KeyboardInterrupt):
@@ -71,7 +71,7 @@ class Job(Protocol[_R_co]):
     def updates(self) -> Generator[Update, None, None]:
         """Do the work."""
 
-    def result(self, ending: Ending, thorough: bool) -> _R_co:
+    def result(self, cause: Cause, thorough: bool) -> _R_co:
         """The result as things stand. Unless it is `thorough`, it has to come at once."""
 
     def interrupted(self, thorough: bool) -> object:
@@ -109,16 +109,16 @@ def drive(job: Job[_R_co], context: Context, watch: Watch) -> _R_co:
     """Run a job to its end or to the deadline. On Ctrl-C this raises `Interrupted`."""
     try:
         with progress_bar(watch.progress, **job.bar) as bar:
-            ending = _follow(job, context, watch, bar)
+            cause = _follow(job, context, watch, bar)
     except (KeyboardInterrupt, RuntimeError, ValueError) as error:
         if not is_interruption(error):
             raise
         raise Interrupted(job.interrupted(job.seconds_to_end <= _MOMENT)) from None
     left, needed = watch.deadline - time.perf_counter(), job.seconds_to_end
-    return job.result(ending, needed <= max(left + _OVERRUN * needed, _MOMENT))
+    return job.result(cause, needed <= max(left + _OVERRUN * needed, _MOMENT))
 
 
-def _follow(job: Job[object], context: Context, watch: Watch, bar: tqdm) -> Ending:
+def _follow(job: Job[object], context: Context, watch: Watch, bar: tqdm) -> Cause:
     allowed = watch.deadline - time.perf_counter()
     try:
         with contextlib.closing(job.updates()) as updates:

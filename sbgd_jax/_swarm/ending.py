@@ -19,7 +19,7 @@ from chex import ArrayTree
 from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._local import verify
 from sbgd_jax._local.geometry import Box, precision
-from sbgd_jax._local.solver import BAD_GRADIENT, GOING, NOISY, STALLED, UNBOUNDED
+from sbgd_jax._local.solver import BAD_GRADIENT, CONVERGED, GOING, NOISY, STALLED, UNBOUNDED
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Findings, Status, decide, is_among
 from sbgd_jax._results.swarm import Swarm
@@ -251,7 +251,7 @@ def finished(
     found, budget = _faults(found, candidates, test), candidates.budget
     assert budget is not None
     takes = test.lower & (test.turns <= budget) & (test.height <= candidates.height)
-    takes &= test.ending <= STALLED
+    takes &= (test.ending == GOING) | (test.ending == CONVERGED) | (test.ending == STALLED)
     spent, wanted = jnp.where(takes, test.turns, 0), tally(swarm.nfev, price * test.turns)
     swarm = with_leader_at(swarm, takes, test.x, test.height).replace(
         nit=swarm.nit + takes.astype(jnp.int32),

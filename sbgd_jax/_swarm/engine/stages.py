@@ -120,6 +120,7 @@ def _ended(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> tuple[Swarm, Findi
     if plan.from_guess and not task.method.descends:
         swarms = with_leader_at(swarms, origin.height < best(swarms)[1], origin.x, origin.height)
     found = limits_reached(swarms, limits_of(task, plan, trials), best(swarms)[1])
+    # The limits are read anew. Any other status that has stopped a trial has to be kept here.
     found = found._replace(
         bad_setting=swarms.status == int(Status.BAD_SETTING),
         stopped=running(swarms),
