@@ -1,4 +1,4 @@
-"""The part of the speed benchmark that times first calls, beside another checkout if given."""
+"""The part of the speed benchmark that times first and warm calls, beside another checkout if given."""
 
 import contextlib
 import sys
@@ -51,6 +51,24 @@ def _monte_carlo() -> float:
     return timed(lambda: sbgd.monte_carlo(WORKLOADS["ack2"].fun, np.full(2, -3), 3, **sizes))[0]
 
 
+def _run(name: str) -> float:
+    workload = WORKLOADS[name]
+    run = jax.jit(partial(sbgd.run_trials, workload.fun, method=workload.method))
+    return fastest({"": partial(run, jnp.asarray(workload.starts("float64")))}, 8)[""]
+
+
+def _call_of_numpy(entry_point: str, **options: Any) -> float:
+    """The seconds for each call of a function that itself takes next to none."""
+    calls = []
+
+    def fun(x: np.ndarray) -> float:
+        calls.append(None)
+        return np.sum(x**2 - np.cos(5 * x))
+
+    solve = partial(getattr(sbgd, entry_point), sbgd.from_numpy(fun), np.ones(5), **options)
+    return fastest({"": solve}, 4)[""] / (len(calls) / 4)
+
+
 def _network() -> float:
     starts = jnp.asarray(np.random.default_rng(0).uniform(-2, 2, (40, 32, 32)))
     run = jax.jit(partial(sbgd.run_trials, network, max_steps=30)).lower(starts).compile()
@@ -78,6 +96,9 @@ def table(names: list[str], beside: Path | None) -> None:
     jobs |= {"trace and compile, step": _jitted_step}
     jobs |= {"first minimize": _first_minimize, "warm minimize": _warm_minimize}
     jobs |= {"first monte_carlo": _monte_carlo}
+    jobs |= {f"warm, {name}": partial(_run, name) for name in names}
+    jobs |= {"a NumPy call in a search": partial(_call_of_numpy, "global_minimize", max_evals=5000)}
+    jobs |= {"a NumPy call in a swarm": partial(_call_of_numpy, "minimize", max_steps=3)}
     jobs |= {"a small neural network, warm": _network}
     print_head("Waiting, one core", "call", "seconds", *["beside", "ratio"] * bool(beside))
     for name, job in jobs.items():

@@ -100,21 +100,18 @@ class SwarmJob:
 
         is_small = plan.n_trials * plan.n_agents * cost.of_an_agent(dim) <= _MOST_UNOPTIMIZED_START
         beginning = compile_aside(_begin, call, zero, effort=0 if is_small else None)
-        # Each program is traced while the last one compiles. That needs only the types of a batch,
-        # unless it lies on several devices.
-        example = (
-            beginning.outputs
-            if plan.unsharded and not plan.devices
-            else bind(beginning, call)(zero)
-        )
+        # Each program is traced while the last one compiles, which needs only the types of a batch.
+        # But only a real batch shows where the arrays lie, if the call has chosen its devices.
+        if plan.devices or any(leaf.committed for leaf in jax.tree.leaves(call)):
+            self._batch = bind(beginning, call)(zero)
+        example = self._batch or beginning.outputs
         advancing = compile_aside(
             _advance, call, example, zero, effort=0 if self._is_brief else None
         )
         self._conclude = self._concluder(example)
-        begin = bind(beginning, call)
         for first in range(0, plan.n_trials, self._at_once):
-            self._batch, left = begin(np.int32(first)), self._at_once
-            advance = bind(advancing, call)
+            self._batch = self._batch or bind(beginning, call)(np.int32(first))
+            advance, left = bind(advancing, call), self._at_once
             while left:
                 self._batch, counts = advance(self._batch, np.int32(pace.start()))
                 if left := int(np.sum(jax.device_get(counts))):

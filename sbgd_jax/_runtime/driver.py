@@ -123,9 +123,8 @@ def _follow(job: Job[object], context: Context, watch: Watch, bar: tqdm) -> Caus
     try:
         with contextlib.closing(job.updates()) as updates:
             for update in updates:
-                if not bar.disable:
-                    bar.set_description_str(update.words, refresh=False)
-                    bar.update(update.done - bar.n)
+                bar.set_description_str(update.words, refresh=False)
+                bar.update(update.done - bar.n)
                 if update.for_callback is not None and _asks_to_stop(watch, update.for_callback):
                     return "stopped"
                 if watch.deadline < math.inf:
