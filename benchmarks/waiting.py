@@ -1,4 +1,4 @@
-"""The part of the speed benchmark that times first and warm calls, beside another checkout if given."""
+"""The part of the speed benchmark that times first and warm calls, beside another checkout."""
 
 import contextlib
 import sys

@@ -22,13 +22,21 @@ from sbgd_jax._results.status import Status
 from sbgd_jax._results.swarm import History, Swarm
 from sbgd_jax._runtime.driver import Interrupted
 from sbgd_jax._swarm.engine.schedule import Schedule
+from sbgd_jax._swarm.method import Agents, Method
+from sbgd_jax._swarm.methods.annealing import SwarmAnnealing
 from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
+from sbgd_jax._swarm.methods.cbo import CBO
+from sbgd_jax._swarm.methods.evosax import from_evosax
 from sbgd_jax._swarm.methods.multistart import Multistart
 from sbgd_jax._swarm.methods.sbgd import SBGD
+from sbgd_jax._swarm.methods.sbqn import SBQN
 from sbgd_jax._version import __version__
 
 __all__ = [
+    "CBO",
     "SBGD",
+    "SBQN",
+    "Agents",
     "AgentsNeeded",
     "BacktrackingGD",
     "CurveFit",
@@ -37,6 +45,7 @@ __all__ = [
     "GlobalResult",
     "History",
     "Interrupted",
+    "Method",
     "Multistart",
     "OptaxState",
     "Progress",
@@ -46,11 +55,13 @@ __all__ = [
     "StepInfo",
     "Summary",
     "Swarm",
+    "SwarmAnnealing",
     "__version__",
     "agents_needed",
     "as_optax",
     "correct_mean",
     "curve_fit",
+    "from_evosax",
     "from_numpy",
     "global_minimize",
     "init",

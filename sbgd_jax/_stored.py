@@ -94,6 +94,9 @@ def _register_exports(package: ModuleType) -> None:
         "SBGD",
         "BacktrackingGD",
         "Multistart",
+        "SBQN",
+        "CBO",
+        "SwarmAnnealing",
     ):
         export.register_pytree_node_serialization(
             getattr(package, name),

@@ -26,6 +26,7 @@ from sbgd_jax._problem.tracing import trace
 from sbgd_jax._results.results import Result
 from sbgd_jax._results.swarm import History
 from sbgd_jax._runtime.context import Context
+from sbgd_jax.objectives import Objective
 
 try:
     from matplotlib import pyplot
@@ -63,7 +64,7 @@ def _drawable(layout: Layout) -> Layout:
 
 def _grid(fun: Any, low: Any, high: Any, points: int) -> tuple[Layout, list[np.ndarray], Any]:
     """About `points` points: their coordinates as a mesh, and the points as pytrees."""
-    layout, corners = region_of(low, high, fun)
+    layout, corners = region_of(low, high, fun.dim if isinstance(fun, Objective) else None)
     side = round(points ** (1 / _drawable(layout).dim))
     ends = zip(*(np.asarray(layout.flatten(corner)) for corner in corners), strict=True)
     mesh = list(np.meshgrid(*(np.linspace(start, end, side) for start, end in ends)))

@@ -171,7 +171,7 @@ def with_rule(order, factor, reverse=False):
 
 @pytest.mark.parametrize(("order", "reverse"), [(1, False), (1, True), (2, False), (3, False)])
 def test_a_custom_rule_of_any_order_is_part_of_the_key(order, reverse):
-    evaluate = compiled(lambda traced, x: traced.value(x))
+    evaluate = compiled(lambda traced, x: traced.objective(x)[0])
 
     def derivative(factor):
         def value(t):

@@ -24,7 +24,7 @@ from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._swarm.method import Method, checked_method
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD
-from sbgd_jax._swarm.state import lowest
+from sbgd_jax._swarm.state import WHOLE, lowest, remembering
 
 
 class OptaxState(NamedTuple):
@@ -52,7 +52,7 @@ def as_optax(
     method: Method | None = None,
     *,
     key: jax.Array | int,
-    n_agents: int = 32,
+    n_agents: int | None = None,
     spread: Any = None,
     bounds: Any = None,
     verify: bool = True,
@@ -66,7 +66,7 @@ def as_optax(
     Args:
         method: By default `SBGD(p=2, stop="swarm")`.
         key: A random key of JAX, or an int as its seed.
-        n_agents: The size of the swarm.
+        n_agents: The size of the swarm, as in `minimize`.
         spread: How far from the first parameters the agents begin, as in `minimize`.
         bounds: As in `run`.
         verify: Whether to test that a swarm at rest is at a minimum, as in `run`.
@@ -75,7 +75,7 @@ def as_optax(
         An optax optimizer, whose state is an `OptaxState`.
 
     Raises:
-        TypeError: If `method` is none of this package's, or `update` gets no `value_fn`.
+        TypeError: If `method` is no `Method`, or `update` gets no `value_fn`.
 
     Examples:
         >>> import optax
@@ -90,7 +90,10 @@ def as_optax(
         True
     """
     method = checked_method(DEFAULT_METHOD if method is None else method)
-    key, n_agents = checked_key(key), size(n_agents, "n_agents")
+    key, n_agents = (
+        checked_key(key),
+        size(method.usual_agents if n_agents is None else n_agents, "n_agents"),
+    )
     verify = checked_flag(verify, "verify")
 
     def init_fn(params: Any) -> OptaxState:
@@ -120,18 +123,13 @@ def as_optax(
             for name, value in extra.items()
             if name in named or (takes_all and name not in ("value", "grad"))
         }
-        # The leader is wherever the caller has the parameters, which it may have changed.
-        leader = lowest(state.swarm.heights, state.swarm.alive)
         given, params = params, as_floats(params, "params")
         layout = Layout.of(params, given=given)
-        positions = jax.tree.map(
-            lambda all, x: all.at[leader].set(x), state.swarm.positions, params
-        )
         objective = objective_of(_with_keywords, (value_fn, keywords))
         if isinstance(value_fn, NumpyFunction):  # In args, its keywords would be rebuilt.
             objective = objective_of(functools.partial(value_fn, **keywords))
         options = {"method": method, "args": objective.args, "bounds": bounds, "verify": verify}
-        swarm = state.swarm.replace(positions=positions)
+        swarm = _with_best_at(state.swarm, params, layout)
         with Context() as context:
             domain = Domain(layout, bounds=checked_bounds(bounds, layout, context, params))
             swarm, best = advanced(context, objective.fun, swarm, None, {**options, "max_steps": 1})
@@ -142,6 +140,16 @@ def as_optax(
         return move, new_state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _with_best_at(swarm: Swarm, params: ArrayTree, layout: Layout) -> Swarm:
+    """The best point is wherever the caller has the parameters, which it may have changed."""
+    if WHOLE in swarm.memory:
+        return remembering(swarm, best_position=layout.flatten(params))
+    leader = lowest(swarm.heights, swarm.alive)
+    return swarm.replace(
+        positions=jax.tree.map(lambda all, x: all.at[leader].set(x), swarm.positions, params)
+    )
 
 
 def _with_keywords(x: Any, fun: Callable[..., Any], keywords: dict[str, Any]) -> Any:

@@ -40,8 +40,7 @@ def init(
     Args:
         fun: `fun(x, *args)`, a scalar for one point x, which is any pytree of floats.
         positions: A pytree like x with leaves [N, ...] for N agents.
-        method: `SBGD` (by default `SBGD()`), `BacktrackingGD` or `Multistart`. Pass the same one
-            to `init` and to each `step`.
+        method: Any `Method`, by default `SBGD()`. Pass the same one to `init` and to each `step`.
         args: Further arguments of `fun`.
         bounds: As in `run`.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -76,8 +75,7 @@ def step(
     Args:
         fun: `fun(x, *args)`, a scalar for one point x, which is any pytree of floats.
         state: The `Swarm` from `init` or from the last step.
-        method: `SBGD` (by default `SBGD()`), `BacktrackingGD` or `Multistart`. Pass the same one
-            to `init` and to each `step`.
+        method: Any `Method`, by default `SBGD()`. Pass the same one to `init` and to each `step`.
         args: Further arguments of `fun`.
         bounds: As in `run`.
         has_aux: Whether `fun` returns `(value, aux)`.

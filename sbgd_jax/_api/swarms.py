@@ -18,6 +18,7 @@ from sbgd_jax._runtime.programs import is_eager
 from sbgd_jax._swarm.engine.stages import draw, trial_keys
 from sbgd_jax._swarm.engine.task import Starts, SwarmPlan
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD
+from sbgd_jax.objectives import Objective
 
 
 def run(
@@ -36,13 +37,15 @@ def run(
         **options: Any of the keywords below.
 
     Keyword Args:
-        method: `SBGD` (by default `SBGD()`), `BacktrackingGD` or `Multistart`.
+        method: Any `Method`, such as `SBQN()`. By default it is `SBGD()`.
         args: Further arguments of `fun`. Arrays and numbers are traced.
         bounds: `(lower, upper)`, each a scalar or a pytree like x; SciPy's pairs or `Bounds`; or a
             dict of pairs for a dict x. None is an open end.
         has_aux: Whether `fun` returns `(value, aux)`.
-        max_steps: The most iterations of this call, by default 1000.
-        max_evals: Stop after the iteration in which this call's `nfev` reaches this.
+        max_steps: The most iterations of this call. By default 1000, or for a method that
+            `explores`, as many as `max_evals` allows if that is given.
+        max_evals: Stop after the iteration in which this call's `nfev` reaches this. A method with
+            an `update`, such as `SBQN`, stops before it would go beyond.
         patience: Stop after this many iterations without a new least value.
         target: Stop when the best value is at or below this.
         history: Whether to record every iteration in `Result.history`.
@@ -123,7 +126,7 @@ def minimize(
     x0: Any,
     *,
     key: jax.Array | int = 0,
-    n_agents: int = 32,
+    n_agents: int | None = None,
     spread: Any = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -138,7 +141,7 @@ def minimize(
         x0: A first guess, which is one of the agents. If it is within the bounds, the answer is
             never worse.
         key: A random key of JAX, or an int as its seed.
-        n_agents: The size of the swarm.
+        n_agents: The size of the swarm. By default it is 32, or what the method says is usual.
         spread: The others are uniform within this distance of x0, which is one number or a pytree
             like x0. By default they span the bounds where both are finite, and else it is 1.
         **options: Those of `run`, such as `args`, `bounds` and `method`.
@@ -158,8 +161,14 @@ def minimize(
         >>> bool(jnp.allclose(result.x, 5, atol=1e-2))
         True
     """
+    method = options.get("method")
+    n_agents = (
+        getattr(method, "usual_agents", DEFAULT_METHOD.usual_agents)
+        if n_agents is None
+        else n_agents
+    )
     with Context() as context:
-        domain, finishes = checked_domain(context, x0, spread), options.get("method") is None
+        domain, finishes = checked_domain(context, x0, spread), method is None
         return around_guess(context, fun, domain, key, n_agents, options, finishes)
 
 
@@ -254,7 +263,7 @@ def uniform_trials(
 ) -> Result:
     """`monte_carlo` at each point of `grid`, whose arrays stand in for the method's numbers."""
     key, n_trials, n_agents, first_trial, keep_swarm, devices, progress = experiment
-    layout, region = region_of(low, high, fun)
+    layout, region = region_of(low, high, fun.dim if isinstance(fun, Objective) else None)
     require(lambda k: k >= 0, "first_trial must be at least 0, got {:.0f}.", first_trial)
     shape = next((values.shape for values in (grid or {}).values()), ())
     sizes = size(n_agents, "n_agents"), size(n_trials, "n_trials") * math.prod(shape)

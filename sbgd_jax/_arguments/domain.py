@@ -13,7 +13,6 @@ from sbgd_jax._arguments.points import Layout, as_floats
 from sbgd_jax._local.geometry import Box, integer_limit
 from sbgd_jax._runtime.arrays import Array, Namespace, as_constant, is_concrete, numpy_unless_jax
 from sbgd_jax._runtime.context import Context
-from sbgd_jax.objectives import Objective
 
 
 class Domain(NamedTuple):
@@ -79,10 +78,11 @@ def checked_domain(
     return Domain(layout, x0, spread, bounds, integers)
 
 
-def region_of(low: Any, high: Any, fun: object = None) -> tuple[Layout, Sides]:
+def region_of(low: Any, high: Any, dim: int | None = None) -> tuple[Layout, Sides]:
     """The corners of a box of starts, as whole points.
 
-    The corner with more numbers gives the shape of x. If both are scalars, `fun` may know it.
+    The corner with more numbers gives the shape of x. If both are scalars, x is a vector of `dim`
+    numbers, where that is given.
     """
     with jax.ensure_compile_time_eval():
         corners = as_floats(low, "low"), as_floats(high, "high")
@@ -94,8 +94,8 @@ def region_of(low: Any, high: Any, fun: object = None) -> tuple[Layout, Sides]:
             return sum(leaf.size for leaf in leaves), ranks, structure.num_nodes
 
         point = max(corners, key=fullness)
-        if isinstance(fun, Objective) and isinstance(point, jax.Array) and point.ndim == 0:
-            point = jnp.broadcast_to(point, (fun.dim,))
+        if dim is not None and isinstance(point, jax.Array) and point.ndim == 0:
+            point = jnp.broadcast_to(point, (dim,))
         layout = Layout.of(point, given=low if point is corners[0] else high)
         box = layout.spread_out(corners[0], "low"), layout.spread_out(corners[1], "high")
     require(

@@ -39,8 +39,9 @@ from sbgd_jax._swarm import ending
 from sbgd_jax._swarm.ending import Candidates, TestResult, TestSetup
 from sbgd_jax._swarm.engine import schedule, stages, trials
 from sbgd_jax._swarm.engine.stages import Batch
-from sbgd_jax._swarm.engine.task import Ends, Starts, SwarmPlan, SwarmTask, shared
-from sbgd_jax._swarm.method import Method, new_swarm
+from sbgd_jax._swarm.engine.task import Ends, Starts, SwarmPlan, SwarmTask, shared, stepper_of
+from sbgd_jax._swarm.iteration import new_swarm
+from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.state import running
 
 _BAR = "{percentage:3.0f}%|{bar}| {n:,} of {total:,} trials [{elapsed}<{remaining}]"
@@ -94,7 +95,7 @@ class SwarmJob:
         call, plan, bind = self._call, self._plan, self._context.bind
         cost, dim, zero = call.trace.cost, call.domain.layout.dim, np.int32(0)
         turns = schedule.turns_in_a_second(
-            plan.schedule, cost, _batch_size(call), plan.n_agents, dim
+            plan.schedule, cost, _batch_size(call), plan.n_agents, dim, plan.state_size
         )
         pace = Pace(self._context, turns)
 
@@ -327,15 +328,21 @@ def _flat_starts(call: SwarmCall, objective: JaxProblem) -> Starts:
 def _flat_swarm(swarms: Swarm, layout: Layout, method: Method, objective: JaxProblem) -> Swarm:
     """A batch of states in the engine's form, if they were made by a method of this kind."""
     swarms = swarms.replace(positions=layout.flatten(swarms.positions))
-    key = jax.random.key(0)
-    wanted = jax.eval_shape(lambda x: new_swarm(method, objective, x, key), swarms.positions[0])
+    key = jax.random.key(0, impl="threefry2x32")
+    wanted = jax.eval_shape(
+        lambda x: new_swarm(stepper_of(method, objective), objective, x, key), swarms.positions[0]
+    )
     if len({jax.tree.structure(wanted), jax.tree.structure(swarms)}) > 1:
         raise ValueError(
             "The state was made with another kind of method: pass the same method as to init, or "
             "start afresh from state.positions. Or it was restored without a template, which loses "
             "the types of an optax state: restore it into the result of init."
         )
-    return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), swarms, wanted)
+    return jax.tree.map(
+        lambda leaf, like: leaf if leaf.dtype == like.dtype else leaf.astype(like.dtype),
+        swarms,
+        wanted,
+    )
 
 
 def _result_of(call: SwarmCall, objective: JaxProblem, ends: Ends) -> Result:

@@ -39,10 +39,15 @@ from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import is_sharded, moved_to, platform_of
 from sbgd_jax._runtime.driver import Watch, drive
 from sbgd_jax._runtime.programs import Static, is_eager
+from sbgd_jax._swarm.ask_tell import needs_of
+from sbgd_jax._swarm.descent import reads_key
 from sbgd_jax._swarm.engine.schedule import Schedule
 from sbgd_jax._swarm.engine.task import Starts, SwarmPlan
-from sbgd_jax._swarm.method import Method, checked_method
+from sbgd_jax._swarm.iteration import DescentMethod
+from sbgd_jax._swarm.method import Method, checked_method, defines
 from sbgd_jax._swarm.methods.sbgd import SBGD
+
+_MAX_STEPS = 1000
 
 
 class Options(TypedDict, total=False):
@@ -83,19 +88,16 @@ def run_swarms(
     method = checked_method(default if get("method") is None else get("method")).replace(
         **grid or {}
     )
-    limits = checked_limits(
-        get("max_steps", 1000), get("max_evals"), get("patience"), get("target")
-    )
+    limits = _limits(options, method, plan.n_agents)
     if starts.key is not None:
         starts = starts._replace(key=checked_key(starts.key))
-    elif method.is_random and starts.swarm is None:
-        raise ValueError("This method draws random numbers: pass a key, such as key=0.")
     plan, first = _with_options(plan, options, limits, layout), _first_points(domain, starts)
     domain = domain._replace(bounds=checked_bounds(get("bounds"), layout, context, first))
 
     objective = objective_of(fun, get("args", ()), get("has_aux", False))
     warn_of_arguments([objective], domain, context)
     traced, calls = trace([objective], domain, context, inputs := (domain, starts, method, limits))
+    plan = _with_method(plan, method, traced, starts, limits)
     runs = plan.moves and not plan.pauses  # One step, or none, needs no driver and no checks.
     if calls and runs:
         plan = dataclasses.replace(plan, noise=noise_in(calls, _one_of(first, domain)))
@@ -122,6 +124,48 @@ def _refuse_unknown(options: Options, default: SBGD) -> None:
             home = f"belongs in the method, as in method={usual}.replace({name}=...)"
         known = f"is not one of {', '.join(Options.__annotations__)}"
         raise TypeError(f"The keyword {name!r} {home or known}.")
+
+
+def _limits(options: Options, method: Method, n_agents: int) -> Limits:
+    get: Callable[..., Any] = options.get
+    limits = checked_limits(
+        get("max_steps", _MAX_STEPS), get("max_evals"), get("patience"), get("target")
+    )
+    if method.explores and limits.max_evals is not None and "max_steps" not in options:
+        return limits._replace(max_steps=limits.max_evals // n_agents)
+    return limits
+
+
+def _with_method(
+    plan: SwarmPlan, method: Method, traced: Trace, starts: Starts, limits: Limits
+) -> SwarmPlan:
+    """The plan with the size of the method's state, if the call has all that the method needs."""
+    shape, name = traced.shape.value, type(method).__name__
+    if isinstance(method, DescentMethod):
+        if any(defines(method, function) for function in ("init", "update", "at_rest")):
+            raise TypeError(
+                f"{name} takes the steps of its base class, which never calls init, update or "
+                "at_rest. To write those, subclass sbgd.Method."
+            )
+        draws = method.is_random
+        if (
+            starts.key is None
+            and draws
+            and callable(direction := getattr(method, "direction", None))
+        ):
+            draws = getattr(method, "respawn", False) or reads_key(direction, traced.layout.point)
+    else:
+        points = plan.n_agents, shape.dim
+        state, draws = needs_of(jax.tree.structure(method), points, shape.dtype, shape.value_dtype)
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(state))
+        plan = dataclasses.replace(plan, state_size=numbers // plan.n_agents)
+        if limits.max_evals is not None and starts.swarm is None:
+            price = plan.n_agents * (1 + traced.cost.differences * method.uses_gradients)
+            message = f"max_evals={{:.0f}} is too few: the starts of {name} take {price} values."
+            require(lambda most: most >= price, message, limits.max_evals)
+    if draws and starts.key is None and starts.swarm is None:
+        raise ValueError("This method draws random numbers: pass a key, such as key=0.")
+    return plan
 
 
 def _with_options(plan: SwarmPlan, options: Options, limits: Limits, layout: Layout) -> SwarmPlan:

@@ -21,7 +21,8 @@ class Swarm:
         heights: [N], the objective at each agent; +inf where it is not finite.
         masses: [N], summing to 1; 0 for dead agents.
         alive: [N], the mask. A live agent can have mass 0.
-        memory: What the method keeps per agent: optax states and random keys.
+        memory: What the method keeps per agent, such as optax states and random keys. For a method
+            with an `update`, `memory["swarm"]` has its `"state"` and the best point so far.
         status: A `Status` code.
         nit: Iterations so far.
         nfev: Objective values so far.

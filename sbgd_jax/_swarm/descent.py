@@ -11,7 +11,8 @@ Points are [d, ...], so that any batch axes can follow. An `Engine` chooses thos
 """
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from functools import partial
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +24,20 @@ from sbgd_jax._local.geometry import Box
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.arrays import Array, numpy_rules
+from sbgd_jax._runtime.jax_internals import opened
 from sbgd_jax._swarm.state import counted, movers
 
-Direction: TypeAlias = Literal["gradient", "random"] | optax.GradientTransformation
+Direction: TypeAlias = (
+    Literal["gradient", "random"] | optax.GradientTransformation | Callable[..., jax.Array]
+)
 Work: TypeAlias = Callable[..., ArrayTree]  # It takes the objective, then any arrays.
 # A search gives up at this share of initial_step, or after this many tries.
 _SMALLEST_STEP = 1e-30
 _MOST_TRIES = 10_000
+Evaluated: TypeAlias = tuple[jax.Array, Array]  # Heights, and gradients or None.
 
 
-def is_optimizer(value: object) -> bool:
+def is_optimizer(value: object) -> TypeGuard[optax.GradientTransformation]:
     return hasattr(value, "init") and hasattr(value, "update")
 
 
@@ -46,7 +51,7 @@ def optimizer_memory(
     direction: Direction, objective: JaxProblem, x: jax.Array
 ) -> dict[str, ArrayTree]:
     """The optax part of the memory of an agent that starts at x."""
-    if isinstance(direction, str):
+    if not is_optimizer(direction):
         return {}
     with numpy_rules():
         return {"optimizer": direction.init(objective.layout.unflatten(x))}
@@ -87,6 +92,21 @@ def optax_update(
     evaluations = sum((jnp.asarray(steps, jnp.int32) for _, steps in searches), jnp.int32(0))
     new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
     return layout.flatten(update), new_state, evaluations
+
+
+def chosen_direction(
+    direction: Any, gradient: jax.Array, relative_mass: jax.Array, key: PRNGKey
+) -> jax.Array:
+    """The "random" one, or that of the user's function."""
+    if direction == "random":
+        return _random_direction(key, gradient, relative_mass)
+    uphill = direction(gradient, relative_mass, key)
+    if getattr(uphill, "shape", None) != gradient.shape:
+        raise ValueError(
+            f"direction must return an array like the flat gradient, of shape {gradient.shape}; "
+            f"got {jax.tree.map(jnp.shape, uphill)}."
+        )
+    return jnp.asarray(uphill, gradient.dtype)
 
 
 def _random_direction(key: PRNGKey, gradient: jax.Array, relative_mass: jax.Array) -> jax.Array:
@@ -139,9 +159,9 @@ def aim(
         return Heading(gradient, jnp.sum(gradient * gradient), None, None, memory)
 
     memory, extra = dict(memory), None
-    if isinstance(direction, str):
+    if not is_optimizer(direction):
         key, memory["key"] = next_key(memory["key"])
-        uphill = _random_direction(key, gradient, relative_mass)
+        uphill = chosen_direction(direction, gradient, relative_mass, key)
     else:
         update, memory["optimizer"], extra = optax_update(
             direction, objective, x, height, gradient, memory["optimizer"]
@@ -208,6 +228,16 @@ def passes(line: Ray, box: Box, step: jax.Array, point: jax.Array, value: jax.Ar
     return (value <= line.height - (step * line.demand).astype(value.dtype)) & (value > -jnp.inf)
 
 
+def evaluated(objective: JaxProblem, x: jax.Array, with_gradient: bool) -> Evaluated:
+    """One point's height, and its gradient with 0 for what is not finite."""
+    value, gradient = (
+        objective.value_and_gradient(x) if with_gradient else (objective.value(x), None)
+    )
+    if gradient is not None:
+        gradient = jnp.where(jnp.isfinite(gradient) & jnp.isfinite(value), gradient, 0)
+    return jnp.where(jnp.isfinite(value), value, jnp.inf), gradient
+
+
 class Engine(Protocol):
     """What a method asks of the engine, which is to apply a function to some of the agents.
 
@@ -229,6 +259,12 @@ class Engine(Protocol):
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         """The objective at the agents. Every non-finite value ranks worst, as +inf."""
 
+    def evaluate(self, positions: jax.Array, who: jax.Array, with_gradients: bool) -> Evaluated:
+        """The `heights` at all agents, and their gradients if those are wanted.
+
+        Unlike the other functions, this may compute and return anything outside `who`.
+        """
+
     def backtrack(self, swarm: Swarm, who: jax.Array, how: Backtracking) -> Stepped:
         """Each agent takes the first step that `passes`, or stays if its slope is not finite."""
 
@@ -246,3 +282,39 @@ def descend(engine: Engine, swarm: Swarm, how: Backtracking) -> tuple[Swarm, jax
     swarm = swarm.replace(positions=new.position, heights=new.height, memory=new.memory)
     extra = 0 if new.extra is None else new.extra
     return counted(swarm, new.tries + extra, steps.astype(jnp.int32) + extra), steps
+
+
+def with_own_noise(state: ArrayTree, key: PRNGKey) -> ArrayTree:
+    """An optax state whose random keys depend on this one too.
+
+    An optimizer such as `noisy_sgd` is made with one key, which would give all agents one noise.
+    """
+
+    def mixed(path: jax.tree_util.KeyPath, leaf: jax.Array) -> jax.Array:
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            data = mixed((jax.tree_util.GetAttrKey("key"),), jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+        is_raw_key = leaf.dtype == jnp.uint32 and "key" in jax.tree_util.keystr(path[-1:])
+        return leaf ^ jax.random.bits(key, leaf.shape, jnp.uint32) if is_raw_key else leaf
+
+    return jax.tree.map_with_path(mixed, state)
+
+
+def traced_with_key(
+    function: Callable[..., ArrayTree], *types: ArrayTree
+) -> tuple[bool, ArrayTree]:
+    """Whether `function(key, *others)` reads its key, and the types of what it returns."""
+    key = jax.eval_shape(partial(jax.random.key, 0, impl="threefry2x32"))
+    closed, outputs = jax.make_jaxpr(function, return_shape=True)(key, *types)
+    jaxpr = opened(closed)
+    read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
+    return any(var is jaxpr.invars[0] for var in read), outputs
+
+
+def reads_key(direction: Callable[..., jax.Array], point: jax.ShapeDtypeStruct) -> bool:
+    """Whether a user's `direction` draws random numbers."""
+
+    def call(key: PRNGKey, gradient: jax.Array) -> jax.Array:
+        return chosen_direction(direction, gradient, gradient[0], key)
+
+    return traced_with_key(call, point)[0]

@@ -25,6 +25,7 @@ from sbgd_jax._results.status import Findings, Status, decide, is_among
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.arrays import Array, namespace
 from sbgd_jax._swarm.descent import Engine
+from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.state import best, leading, tally
 
 # A minimum within this share of a unit counts as reached. A coarse `tol_residual` widens it.
@@ -207,18 +208,24 @@ def _faults(found: Findings, candidates: Candidates, test: TestResult) -> Findin
     )
 
 
-def claims_rest(status: jax.Array) -> jax.Array:
-    """Whether a status is a success only if the test bears it out."""
-    return is_among(status, (Status.CONVERGED, Status.PATIENCE))
+def is_tested(status: Array, method: Method) -> Array:
+    """Whether a status is a success if the test bears it out."""
+    limits = (Status.MAX_EVALS, Status.MAX_STEPS) if method.explores else ()
+    return is_among(status, (Status.CONVERGED, Status.PATIENCE, *limits))
 
 
-def judged(status: jax.Array, candidates: Candidates, test: TestResult) -> jax.Array:
+def judged(
+    status: jax.Array, method: Method, candidates: Candidates, test: TestResult
+) -> jax.Array:
     """The statuses after a test that moves nothing."""
-    converged = status == int(Status.CONVERGED)
-    found = Findings(precision=test.coarse & converged, converged=converged, patience=True)
-    found = _faults(found, candidates, test)
-    found = found._replace(bad_step=found.bad_step | test.lower)
-    return jnp.where(claims_rest(status), decide(found), status)
+    patient = status == int(Status.PATIENCE)
+    coarse = test.coarse & (candidates.tol > 0) & ~patient
+    found = _faults(Findings(precision=coarse, converged=~patient, patience=True), candidates, test)
+    judgement = decide(found._replace(bad_step=found.bad_step | test.lower))
+    if method.explores:  # A run that a limit has ended short of a minimum needs a higher limit.
+        at_limit = is_among(status, (Status.MAX_EVALS, Status.MAX_STEPS))
+        judgement = jnp.where(at_limit & (judgement == int(Status.BAD_STEP)), status, judgement)
+    return jnp.where(is_tested(status, method), judgement, status)
 
 
 def swarm_steps(max_steps: jax.Array) -> jax.Array:

@@ -1,27 +1,25 @@
-"""What a method is (a frozen pytree of settings that moves a swarm), and its first swarm."""
+"""What a method is: a class of settings that says where a swarm should look next."""
 
-import abc
 import dataclasses
-from collections.abc import Callable, Iterable
+import inspect
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import fields
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree, PRNGKey
+from chex import PRNGKey
 
-from sbgd_jax._problem.problem import JaxProblem
-from sbgd_jax._results.status import Status
-from sbgd_jax._results.swarm import STATE_VERSION, Swarm
 from sbgd_jax._runtime.arrays import Array, is_traced
-from sbgd_jax._swarm.descent import Engine
+from sbgd_jax._runtime.programs import Static
 
-_M = TypeVar("_M", bound="Method")
 _Range = tuple[str, Callable[[Array], Array]]  # The valid values, in words and as a test.
 POSITIVE: _Range = ("positive and finite", lambda v: (v > 0) & (v < np.inf))
 FRACTION: _Range = ("between 0 and 1, exclusive", lambda v: (v > 0) & (v < 1))
 TOLERANCE: _Range = ("zero or positive", lambda v: v >= 0)
+_ANY: _Range = ("a number", lambda v: v == v)
+_TOL_RESIDUAL = 1e-4
 
 
 def number(default: float, allowed: _Range) -> Any:
@@ -32,6 +30,181 @@ def number(default: float, allowed: _Range) -> Any:
 def choice(*words: str) -> Any:
     """A field that holds one of some words, by default the first."""
     return dataclasses.field(default=words[0], metadata={"words": words})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Agents:
+    """What a `Method` is told about one swarm of N agents. Points are flat vectors of length d.
+
+    Attributes:
+        positions: [N, d], the points that have just been evaluated. They are within the bounds.
+        heights: [N], the objective there. It is +inf wherever the objective is not finite.
+        gradients: [N, d], with 0 for what is not finite. None unless the method `uses_gradients`.
+        best_position: [d], the lowest point that any agent has ever had.
+        best_height: The objective there.
+        region: `(low, high)`, each [d]. This is the box in which the agents have started.
+        bounds: `(lower, upper)`, each [d]. An open end is infinite.
+        nit: The count of updates so far, which goes on when a swarm is resumed.
+    """
+
+    positions: jax.Array
+    heights: jax.Array
+    gradients: Array
+    best_position: jax.Array
+    best_height: jax.Array
+    region: tuple[jax.Array, jax.Array]
+    bounds: tuple[Array, Array]
+    nit: jax.Array
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Method:
+    """The base of all methods. To write one, subclass this and define `update`.
+
+    A method sees one swarm, and is written in plain JAX. The engine evaluates and counts, keeps
+    the best point, clips to the bounds, and runs many swarms at once.
+
+    Annotated attributes are the method's settings, as in a frozen dataclass. One that is a `float`
+    is traced, so `sweep` and `jax.vmap` can vary it and a new value compiles nothing. All others
+    are static. Unless the method defines `at_rest`, it also gets the setting `tol_residual`.
+
+    Attributes:
+        uses_gradients: Whether the engine computes `Agents.gradients`. By default it does.
+        explores: Whether the agents go on looking however long they run. Such a method spends all
+            of `max_evals`, and its best point is tested even when a limit ends the run.
+        usual_agents: The size of the swarm in a call of `minimize` that gives none.
+
+    Examples:
+        >>> class Momentum(sbgd.Method):
+        ...     rate: float = 0.1
+        ...     def init(self, agents, key):
+        ...         return jnp.zeros_like(agents.positions)
+        ...     def update(self, agents, velocity, key):
+        ...         velocity = 0.5 * velocity - self.rate * agents.gradients
+        ...         return agents.positions + velocity, velocity
+        >>> result = sbgd.minimize(lambda x: (x - 3) ** 2, 0.0, method=Momentum(rate=0.2))
+        >>> round(float(result.x), 2), bool(result.success)
+        (3.0, True)
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+    _numbers: ClassVar[dict[str, _Range]] = {}
+    uses_gradients: ClassVar[bool] = True
+    explores: ClassVar[bool] = False
+    usual_agents: ClassVar[int] = 32
+
+    def init(self, agents: Agents, key: PRNGKey) -> Any:
+        """The method's first state, which by default is None.
+
+        Args:
+            agents: The swarm at its starts, which have been evaluated.
+            key: A random key that belongs to this swarm and this call.
+
+        Returns:
+            Any pytree of arrays, with rows for the agents or without.
+        """
+        return None
+
+    def update(self, agents: Agents, state: Any, key: PRNGKey) -> tuple[jax.Array, Any]:
+        """One iteration.
+
+        Args:
+            agents: The swarm at the positions that the last update asked for, or at its starts.
+            state: What the last update, or `init`, has returned.
+            key: A random key that belongs to this swarm and this iteration.
+
+        Returns:
+            The positions [N, d] to evaluate next, and the new state in the form of the old. An
+            agent whose new position is not finite stays where it is.
+        """
+        raise NotImplementedError
+
+    def at_rest(self, agents: Agents, state: Any) -> Array:
+        """The method's own stop rule, which is asked after each update has been evaluated.
+
+        Without one, a swarm rests when no agent has moved as far as `tol_residual` in two
+        iterations in a row. A swarm at rest is then tested for a minimum.
+
+        Args:
+            agents: The swarm as the next update would get it.
+            state: The state as the next update would get it.
+
+        Returns:
+            One bool.
+        """
+        raise NotImplementedError
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed.
+
+        Args:
+            **changes: The new settings, by their names.
+        """
+        return dataclasses.replace(self, **changes)
+
+    @classmethod
+    def numbers(cls) -> dict[str, _Range]:
+        """The traced settings, with their ranges."""
+        return cls._numbers
+
+    @classmethod
+    def choices(cls) -> dict[str, tuple[str, ...]]:
+        """The settings that are one of some words."""
+        return {f.name: f.metadata["words"] for f in fields(cls) if "words" in f.metadata}
+
+    def in_range(self) -> jax.Array:
+        """Whether all the numbers are valid: the run-time twin of the constructor's check."""
+        valid = jnp.bool_(True)
+        for name, (_, holds) in self.numbers().items():
+            valid = valid & holds(getattr(self, name))
+        return valid
+
+    def __post_init__(self) -> None:
+        for name, allowed in self.numbers().items():
+            object.__setattr__(self, name, _checked_number(name, getattr(self, name), allowed))
+        for name, words in self.choices().items():
+            if getattr(self, name) not in words:
+                raise ValueError(f"{name} must be one of {words}, got {getattr(self, name)!r}.")
+
+    def __init_subclass__(cls) -> None:
+        """Make the subclass a frozen dataclass and a pytree."""
+        _declare_fields(cls)
+        dataclasses.dataclass(frozen=True)(cls)
+        # Without these, a user's own `dataclass` decorator does no harm.
+        del cls.__setattr__, cls.__delattr__
+        cls._numbers = {f.name: f.metadata.get("range", _ANY) for f in fields(cls) if _is_traced(f)}
+        _register(cls)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise dataclasses.FrozenInstanceError(
+            f"{type(self).__name__} is frozen, so {name} cannot be set. Use .replace({name}=...) "
+            "for a setting, and keep what changes in the state that update returns."
+        )
+
+
+def defines(method: Method | type[Method], name: str) -> bool:
+    """Whether a method has its own version of one of the functions of `Method`."""
+    kind = method if isinstance(method, type) else type(method)
+    return getattr(kind, name) is not getattr(Method, name)
+
+
+def checked_method(value: object) -> Method:
+    """The argument, if it is a method with a single value for each setting."""
+    if isinstance(value, type) and issubclass(value, Method):
+        raise TypeError(f"method must be an instance: write {value.__name__}() with its brackets.")
+    if not isinstance(value, Method):
+        raise TypeError(
+            "method must be SBGD(), SBQN(), Multistart(optimizer) or another sbgd.Method, "
+            f"got {value!r}."
+        )
+    for name in value.numbers():
+        if np.ndim(getattr(value, name)) != 0:
+            raise ValueError(
+                f"{name} must be one number, got shape {np.shape(getattr(value, name))}. "
+                "For many values use sbgd.sweep or jax.vmap."
+            )
+    return value
 
 
 def _checked_number(name: str, value: object, allowed: _Range) -> Array:
@@ -47,138 +220,63 @@ def _checked_number(name: str, value: object, allowed: _Range) -> Array:
     return float(array) if array.ndim == 0 else array.astype(float)
 
 
-@dataclasses.dataclass(frozen=True)
-class Method(abc.ABC):
-    """A subclass has `advance`, and the fields `tol_residual` and `stop` for the stop rule."""
-
-    def __post_init__(self) -> None:
-        for name, allowed in self.numbers().items():
-            object.__setattr__(self, name, _checked_number(name, getattr(self, name), allowed))
-        for name, words in self.choices().items():
-            if getattr(self, name) not in words:
-                raise ValueError(f"{name} must be one of {words}, got {getattr(self, name)!r}.")
-
-    @classmethod
-    def numbers(cls) -> dict[str, _Range]:
-        """The traced settings, with their ranges."""
-        return {f.name: f.metadata["range"] for f in fields(cls) if "range" in f.metadata}
-
-    @classmethod
-    def choices(cls) -> dict[str, tuple[str, ...]]:
-        """The settings that are one of some words."""
-        return {f.name: f.metadata["words"] for f in fields(cls) if "words" in f.metadata}
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some settings changed.
-
-        Args:
-            **changes: The new settings, by their names.
-        """
-        return dataclasses.replace(self, **changes)
-
-    def in_range(self) -> jax.Array:
-        """Whether all the numbers are valid: the run-time twin of the constructor's check."""
-        valid = jnp.bool_(True)
-        for name, (_, holds) in self.numbers().items():
-            valid = valid & holds(getattr(self, name))
-        return valid
-
-    @abc.abstractmethod
-    def advance(self, agents: Engine, swarm: Swarm) -> tuple[Swarm, jax.Array]:
-        """Move the running trials once and count the evaluations. The mask says who stepped.
-
-        The engine's parameter keeps the name that it had in release 0.3.0.
-        """
-
-    def memory(self, objective: JaxProblem, positions: jax.Array) -> dict[str, ArrayTree]:
-        """What the agents of a new swarm at [N, d] keep between steps, besides a random key."""
-        return {}
-
-    def may_speed_up(self, swarm: Swarm) -> bool:
-        """Whether short steps may be a warm-up, and then must not count as convergence."""
-        return False
-
-    @property
-    def is_random(self) -> bool:
-        """Whether each agent needs a random key."""
-        return False
-
-    @property
-    def fits_kernel(self) -> bool:
-        """Whether a CPU can run it as one kernel, which admits no random draws or user's code."""
-        return False
-
-    @property
-    def is_plain(self) -> bool:
-        """The name of `fits_kernel` in release 0.3.0."""
-        return self.fits_kernel
-
-    @property
-    def thins_out(self) -> bool:
-        """Whether the swarm dwindles to a single agent if it runs long enough."""
-        return False
-
-    @property
-    def descends(self) -> bool:
-        """Whether no step ever rises."""
+def _is_traced(field: dataclasses.Field[Any]) -> bool:
+    if "range" in field.metadata or field.type in (float, "float"):
         return True
+    return isinstance(field.default, float) and "None" not in str(field.type)
 
 
-def pytree(cls: type[_M]) -> type[_M]:
+def _declare_fields(cls: type[Method]) -> None:
+    """Annotate `tol_residual`, and the inherited settings that get a new default."""
+    annotations = inspect.get_annotations(cls)
+    inherited = (
+        {field.name: field for field in fields(cls)} if dataclasses.is_dataclass(cls) else {}
+    )
+    if (
+        "tol_residual" not in annotations | inherited
+        and defines(cls, "update")
+        and not defines(cls, "at_rest")
+    ):
+        field = dataclasses.field(kw_only=True, metadata={"range": TOLERANCE})
+        inherited["tol_residual"], field.type = field, float
+        cls.tol_residual = vars(cls).get("tol_residual", _TOL_RESIDUAL)  # type: ignore[attr-defined]
+    for name, field in inherited.items():
+        if name not in vars(cls) or isinstance(default := vars(cls)[name], dataclasses.Field):
+            continue
+        if inspect.isfunction(default) and "self" in inspect.signature(default).parameters:
+            raise TypeError(
+                f"{cls.__name__}.{name} is a setting, so its function cannot take self."
+            )
+        annotations.setdefault(name, field.type)
+        kept: Any = {"metadata": field.metadata, "kw_only": field.kw_only}
+        setattr(cls, name, dataclasses.field(default=default, **kept))
+    cls.__annotations__ = annotations
+
+
+def _register(cls: type[Method]) -> None:
     """Like `register_dataclass`, but unflattening skips the checks: JAX passes placeholders."""
     traced = list(cls.numbers())
     static = [field.name for field in fields(cls) if field.name not in traced]
 
-    def flatten(method: _M) -> tuple[list[tuple[object, Array]], tuple[object, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(method, name)) for name in traced]
-        return leaves, tuple(getattr(method, name) for name in static)
+    def hashable(method: Method, name: str) -> Hashable:
+        if is_traced(value := getattr(method, name)):
+            raise TypeError(
+                f"{cls.__name__}.{name} is static, and cannot be traced. Annotate it as a float."
+            )
+        try:
+            hash(value)
+        except TypeError:
+            return Static(value)
+        return value
 
-    def unflatten(choices: tuple[object, ...], leaves: Iterable[Array]) -> _M:
+    def flatten(method: Method) -> tuple[list[tuple[object, Array]], tuple[Hashable, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(method, name)) for name in traced]
+        return leaves, tuple(hashable(method, name) for name in static)
+
+    def unflatten(settings: tuple[Hashable, ...], leaves: Iterable[Array]) -> Method:
         method = object.__new__(cls)
-        vars(method).update(zip(static + traced, [*choices, *leaves], strict=True))
+        values = [one.value if isinstance(one, Static) else one for one in settings]
+        vars(method).update(zip(static + traced, [*values, *leaves], strict=True))
         return method
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    return cls
-
-
-def new_swarm(
-    method: Method, objective: JaxProblem, positions: jax.Array, key: PRNGKey | None
-) -> Swarm:
-    """One trial's swarm at positions [N, d], with its heights still to be evaluated."""
-    n_agents = len(positions)
-    positions = jax.vmap(objective.project)(positions)
-    memory = method.memory(objective, positions)
-    if method.is_random:
-        assert key is not None
-        memory["key"] = jax.random.bits(key, (n_agents, 2), jnp.uint32)
-    return Swarm(
-        positions=positions,
-        heights=jnp.full(n_agents, jnp.inf, objective.shape.value_dtype),
-        masses=jnp.full(n_agents, 1 / n_agents, positions.dtype),
-        alive=jnp.ones(n_agents, bool),
-        memory=memory,
-        status=jnp.int32(Status.RUNNING),
-        nit=jnp.int32(0),
-        nfev=jnp.int32(n_agents),
-        njev=jnp.int32(0),
-        moved=jnp.zeros((), positions.dtype),
-        record=jnp.full((), jnp.inf, objective.shape.value_dtype),
-        stalled=jnp.int32(0),
-        version=jnp.int32(STATE_VERSION),
-    )
-
-
-def checked_method(value: object) -> Method:
-    """The argument, if it is a method with a single value for each setting."""
-    if not isinstance(value, Method):
-        raise TypeError(
-            f"method must be SBGD(), BacktrackingGD() or Multistart(optimizer), got {value!r}."
-        )
-    for name in value.numbers():
-        if np.ndim(getattr(value, name)) != 0:
-            raise ValueError(
-                f"{name} must be one number, got shape {np.shape(getattr(value, name))}. "
-                "For many values use sbgd.sweep or jax.vmap."
-            )
-    return value

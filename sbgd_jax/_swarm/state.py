@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree
 
 from sbgd_jax._results.status import Status
 from sbgd_jax._results.swarm import Swarm
 
 AGENT_FIELDS = ("positions", "heights", "masses", "alive", "memory")
+WHOLE = "swarm"  # The entry of `Swarm.memory` that has no axis of agents, if there is one.
 _Ranked = tuple[jax.Array, jax.Array]  # A height, and the index of its agent.
 
 
@@ -23,8 +25,16 @@ def movers(swarm: Swarm) -> jax.Array:
 
 def flip(swarm: Swarm) -> Swarm:
     """Swap the axes of agents and trials, from [B, N, ...] to [N, B, ...] or back."""
-    agents = {name: getattr(swarm, name) for name in AGENT_FIELDS}
-    return swarm.replace(**jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), agents))
+    agents, memory = {name: getattr(swarm, name) for name in AGENT_FIELDS}, swarm.memory or {}
+    if WHOLE in memory:
+        agents["memory"] = {**memory, WHOLE: None}
+    swarm = swarm.replace(**jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), agents))
+    return remembering(swarm, **memory[WHOLE]) if WHOLE in memory else swarm
+
+
+def remembering(swarm: Swarm, **changes: ArrayTree) -> Swarm:
+    """The swarm with some changes to the memory that it has as a whole."""
+    return swarm.replace(memory={**swarm.memory, WHOLE: {**(swarm.memory[WHOLE] or {}), **changes}})
 
 
 def indices(mask: jax.Array) -> jax.Array:
@@ -57,7 +67,9 @@ def pick(leaf: jax.Array, agents: jax.Array) -> jax.Array:
 
 
 def best(swarm: Swarm) -> tuple[jax.Array, jax.Array]:
-    """The leader's position [B, d] and height [B]."""
+    """The best position [B, d] and height [B]. They are the leader's, unless they are kept."""
+    if WHOLE in swarm.memory:
+        return swarm.memory[WHOLE]["best_position"], swarm.memory[WHOLE]["best_height"]
     leader = lowest(swarm.heights, swarm.alive)
     return pick(swarm.positions, leader), pick(swarm.heights, leader)
 

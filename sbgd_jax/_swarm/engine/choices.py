@@ -29,14 +29,14 @@ def is_serial(task: SwarmTask, plan: SwarmPlan) -> bool:
         return False
     if plan.report is not None and plan.n_trials > _MOST_TRIALS_TO_REPORT:
         return False
-    return task.method.fits_kernel and schedule.suits_one_kernel(task.objective.cost)
+    return task.stepper.fits_kernel and schedule.suits_one_kernel(task.objective.cost)
 
 
 def sizes_of(task: SwarmTask, plan: SwarmPlan, n_trials: int, n_agents: int) -> schedule.Sizes:
     cost, dim = task.objective.cost, task.objective.layout.dim
     if is_serial(task, plan):
         return schedule.serial_sizes(plan.schedule, cost, n_agents)
-    return schedule.choose(plan.schedule, cost, n_trials, n_agents, dim)
+    return schedule.choose(plan.schedule, cost, n_trials, n_agents, dim, plan.state_size)
 
 
 def polynomials_of(task: SwarmTask, plan: SwarmPlan) -> frozenset[str]:

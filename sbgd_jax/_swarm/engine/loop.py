@@ -17,14 +17,14 @@ from sbgd_jax._swarm.ending import swarm_steps
 from sbgd_jax._swarm.engine import schedule
 from sbgd_jax._swarm.engine.choices import engine_of, is_serial, sizes_of
 from sbgd_jax._swarm.engine.rows import pack, put, ranks, take, with_row
-from sbgd_jax._swarm.engine.task import SwarmPlan, SwarmTask, of_trials, per_trial
-from sbgd_jax._swarm.iteration import iterate
+from sbgd_jax._swarm.engine.task import SwarmPlan, SwarmTask, of_trials, per_trial, stepper_for
 from sbgd_jax._swarm.state import AGENT_FIELDS, best, count, flip, leading, lowest, pick, running
 
 Turns: TypeAlias = Array  # How many turns are still allowed, or None for any number.
 _Recorded = tuple[Swarm, History | None]
 _State = tuple[Swarm, History | None, Turns]
 _ITERATIONS_A_TURN = 2  # A block of several trials is refilled after so many iterations.
+_LOCKSTEP_ITERATIONS = 16  # Those of a method in lockstep cost little beside a refill.
 
 
 def snapshot(swarm: Swarm) -> History:
@@ -62,11 +62,11 @@ def _drain(
     def advance(block: Swarm, history: History | None, rows: jax.Array) -> _Recorded:
         ids = jnp.take(trials, rows, mode="clip")
         engine = engine_of(task, plan, ids, n_agents)
-        method, limits = per_trial(task.method, ids, plan.n_trials), limits_of(task, plan, ids)
+        stepper, limits = stepper_for(task, plan, ids), limits_of(task, plan, ids)
 
         def iteration(_: object, carry: _Recorded) -> _Recorded:
             before, history = carry
-            after = iterate(engine, method, limits, before, task.objective.cost.differences)
+            after = stepper.iterate(engine, limits, before)
             if history is not None and serial:
                 history = jax.tree.map(
                     lambda all, new: with_row(all[0], new[0], after.nit[0])[None],
@@ -81,9 +81,10 @@ def _drain(
             report(task, plan, ids, running(before), after)
             return after, history
 
-        if serial:
+        if serial or (stepper.in_lockstep and sizes.block == n_trials):
             return iteration(0, (block, history))
-        return loops.fori_loop(0, _ITERATIONS_A_TURN, iteration, (block, history))
+        length = _LOCKSTEP_ITERATIONS if stepper.in_lockstep else _ITERATIONS_A_TURN
+        return loops.fori_loop(0, length, iteration, (block, history))
 
     def repeat(goes_on: Callable, body: Callable, first: ArrayTree) -> ArrayTree:
         last, left = loops.while_loop(
@@ -134,7 +135,7 @@ def advance_all(
     """Run a batch of trials to their ends, or for some turns, and say how many are left."""
     cost, dim = task.objective.cost, swarms.positions.shape[2]
     narrow = schedule.narrows(plan.schedule, cost, plan.n_trials, plan.n_agents, dim)
-    narrow = narrow and history is None and task.method.thins_out
+    narrow = narrow and history is None and task.stepper.thins_out
     swarms, history, left = _drain(task, plan, trials, (swarms, history, turns), until_alone=narrow)
     if not narrow:
         return swarms, history, left

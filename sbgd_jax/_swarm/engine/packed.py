@@ -12,12 +12,20 @@ from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import Array
-from sbgd_jax._swarm.descent import Backtracking, Stepped, Work, aim, blank_heading
+from sbgd_jax._swarm.descent import (
+    Backtracking,
+    Evaluated,
+    Stepped,
+    Work,
+    aim,
+    blank_heading,
+    evaluated,
+)
 from sbgd_jax._swarm.engine import kernels
 from sbgd_jax._swarm.engine.rows import Queue, append, empty, pack, put, take
 from sbgd_jax._swarm.engine.schedule import Sizes, evenly
 from sbgd_jax._swarm.engine.task import of_trials, per_trial, shared
-from sbgd_jax._swarm.engine.tiles import Accepted, each, heights, line_of, try_ladder
+from sbgd_jax._swarm.engine.tiles import Accepted, at_all, each, heights, line_of, try_ladder
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +62,14 @@ class PackedEngine:
 
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         return self._apply(heights, who, (positions,), into, self.sizes.wide_tile)
+
+    def evaluate(self, positions: jax.Array, who: jax.Array, with_gradients: bool) -> Evaluated:
+        at = partial(evaluated, with_gradient=with_gradients)
+        if not self.sizes.dense:
+            nothing = jnp.zeros(who.shape, self.objective.shape.value_dtype)
+            blank = nothing, jnp.zeros_like(positions) if with_gradients else None
+            return self.map(at, who, (positions,), blank)
+        return at_all(at, of_trials(self.objective, self.trials, self.n_trials), positions)
 
     def backtrack(self, swarm: Swarm, who: jax.Array, how: Backtracking) -> Stepped:
         box, ladder, most = self.objective.box, self.sizes.ladder, how.most_tries

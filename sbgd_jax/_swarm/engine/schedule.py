@@ -61,6 +61,7 @@ class Sizes(NamedTuple):
     wide_tile: int  # For work on one point per agent.
     loops_at_once: int  # How many trials go through a loop of their own together.
     scratch: int  # How many numbers a tile of work without the objective may touch.
+    dense: bool  # Whether all agents of a block may go through the objective at once.
 
 
 class _Budget(NamedTuple):
@@ -87,17 +88,21 @@ def evenly(total: int, most: int) -> int:
     return math.ceil(total / math.ceil(total / max(most, 1)))
 
 
-def _state_size(n_agents: int, dim: int) -> int:
-    return n_agents * (dim + _AGENT_SCALARS)
+def _state_size(n_agents: int, numbers: int) -> int:
+    return n_agents * (numbers + _AGENT_SCALARS)
 
 
 def batch_size(
-    schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, rows: int, dim: int
+    schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, rows: int, dim: int, own: int
 ) -> int:
-    """How many trials are in memory at a time, with `rows` copies of each swarm."""
-    most = _ACCELERATOR.batch / _state_size(n_agents * rows, dim)
+    """How many trials are in memory at a time, with `rows` copies of each swarm.
+
+    Here and below, `own` counts the numbers in the method's own state, for each agent.
+    """
+    size = _state_size(n_agents * rows, dim) + n_agents * own
+    most = _ACCELERATOR.batch / size
     if schedule.on_cpu:
-        most = min(_CPU.batch / _state_size(n_agents * rows, dim), 8 * _affordable(cost, n_agents))
+        most = min(_CPU.batch / size, 8 * _affordable(cost, n_agents))
     return evenly(n_trials, max(int(most), schedule.block or 1))
 
 
@@ -107,18 +112,20 @@ def _affordable(cost: Cost, n_agents: int) -> float:
 
 
 def turns_in_a_second(
-    schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int
+    schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int, own: int
 ) -> int:
     """A cautious guess at how many turns a block takes in a second."""
-    agents = choose(schedule, cost, n_trials, n_agents, dim).block * n_agents
-    work = _HOST_WORK if cost.on_host else cost.of_an_agent(dim)
+    agents = choose(schedule, cost, n_trials, n_agents, dim, own).block * n_agents
+    work = _HOST_WORK if cost.on_host else cost.of_an_agent(dim + own)
     return max(int(2 * _WORK_IN_A_BLOCK / (agents * work + 1e5)), 1)
 
 
-def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int) -> Sizes:
+def choose(
+    schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: int, own: int = 0
+) -> Sizes:
     """Fill in the sizes for a batch."""
     budget = _CPU if schedule.on_cpu else _ACCELERATOR
-    fits = budget.block / _state_size(n_agents, dim)
+    fits = budget.block / _state_size(n_agents, dim + own)
     if schedule.on_cpu:
         fits = min(fits, _affordable(cost, n_agents))
     # Refilling costs more than a block that is somewhat too large. Trials are the vector axis.
@@ -148,6 +155,8 @@ def choose(schedule: Schedule, cost: Cost, n_trials: int, n_agents: int, dim: in
         wide_tile=schedule.tile * 4 if schedule.tile else wide_tile,
         loops_at_once=_loops_at_once(schedule, n_trials, dim, wide_tile),
         scratch=budget.tile,
+        dense=not (cost.on_host or cost.may_raise or schedule.tile)
+        and slots * cost.width <= budget.batch,
     )
 
 
@@ -166,7 +175,9 @@ def serial_sizes(schedule: Schedule, cost: Cost, n_agents: int) -> Sizes:
     wide_tile = _VECTOR if n_agents >= 4 * _VECTOR and cost.work >= 100 else 1
     if cost.width >= _LONG_ARRAY:  # One point fills the vectors.
         ladder = wide_tile = 1
-    return Sizes(1, 1, min(schedule.ladder or ladder, _MOST_RUNGS), wide_tile, 1, _CPU.tile)
+    return Sizes(
+        1, 1, min(schedule.ladder or ladder, _MOST_RUNGS), wide_tile, 1, _CPU.tile, dense=True
+    )
 
 
 def _loops_at_once(schedule: Schedule, n_trials: int, dim: int, most: int) -> int:

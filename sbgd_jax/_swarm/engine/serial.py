@@ -15,11 +15,13 @@ from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._swarm.descent import (
     Backtracking,
+    Evaluated,
     Heading,
     Ray,
     Stepped,
     Work,
     aim,
+    evaluated,
     is_optimizer,
     landing,
     passes,
@@ -28,7 +30,7 @@ from sbgd_jax._swarm.engine import kernels
 from sbgd_jax._swarm.engine.rows import listed, row, take, with_row
 from sbgd_jax._swarm.engine.schedule import Sizes
 from sbgd_jax._swarm.engine.task import shared
-from sbgd_jax._swarm.engine.tiles import heights, line_of
+from sbgd_jax._swarm.engine.tiles import at_all, heights, line_of
 
 
 def _stored(results: ArrayTree, own: ArrayTree, slot: jax.Array) -> ArrayTree:
@@ -88,6 +90,10 @@ class SerialEngine:
 
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         return jnp.where(who, heights(shared(self.objective), positions[:, 0])[:, None], into)
+
+    def evaluate(self, positions: jax.Array, who: jax.Array, with_gradients: bool) -> Evaluated:
+        at = partial(evaluated, with_gradient=with_gradients)
+        return at_all(at, shared(self.objective), positions)
 
     def backtrack(self, swarm: Swarm, who: jax.Array, how: Backtracking) -> Stepped:
         shares = barrier(_powers(how.shrink[0, 0], self.sizes.ladder + 1))

@@ -19,11 +19,18 @@ from sbgd_jax._swarm import ending
 from sbgd_jax._swarm.ending import Candidates, Origin, TestResult, origin_of, with_leader_at
 from sbgd_jax._swarm.engine.choices import engine_of, polynomials_of
 from sbgd_jax._swarm.engine.loop import Turns, advance_all, limits_of, report, snapshot
-from sbgd_jax._swarm.engine.task import Ends, Starts, SwarmPlan, SwarmTask, of_trials, per_trial
+from sbgd_jax._swarm.engine.task import (
+    Ends,
+    Starts,
+    SwarmPlan,
+    SwarmTask,
+    of_trials,
+    per_trial,
+    stepper_for,
+)
 from sbgd_jax._swarm.engine.tiles import each
-from sbgd_jax._swarm.iteration import limits_reached
-from sbgd_jax._swarm.method import Method, new_swarm
-from sbgd_jax._swarm.state import best, flip, leading, running, tally
+from sbgd_jax._swarm.iteration import Stepper, new_swarm
+from sbgd_jax._swarm.state import WHOLE, best, flip, leading, remembering, running, tally
 
 
 def trial_keys(key: PRNGKey, index: jax.Array) -> jax.Array:
@@ -38,7 +45,7 @@ def draw(key: PRNGKey, low: jax.Array, high: jax.Array, n_agents: int) -> jax.Ar
     return jnp.clip((1 - share) * low[None] + share * high[None], low[None], high[None])
 
 
-def _first_swarm(method: Method, n_agents: int, objective: JaxProblem, starts: Starts) -> Swarm:
+def _first_swarm(stepper: Stepper, n_agents: int, objective: JaxProblem, starts: Starts) -> Swarm:
     """One trial's first swarm. Limits apply per call, so a resumed one counts from zero."""
     if starts.swarm is not None:
         zero = jnp.int32(0)
@@ -57,8 +64,11 @@ def _first_swarm(method: Method, n_agents: int, objective: JaxProblem, starts: S
             if positions is not None:
                 drawn = jnp.concatenate([positions, drawn[len(positions) :]])
             positions = drawn
+    elif not stepper.fits_kernel:
+        # Such a method needs no key, but its optax optimizer may have noise of its own.
+        method_key = trial_keys(jax.random.key(0, impl="threefry2x32"), starts.number)[1]
     assert positions is not None
-    return new_swarm(method, objective, positions, method_key)
+    return new_swarm(stepper, objective, positions, method_key, starts.region)
 
 
 class Batch(NamedTuple):
@@ -77,16 +87,15 @@ def begin(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, end: jax.Array | 
     starts = of_trials(task.starts, trials, plan.n_trials)
     starts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), starts)
     objective = of_trials(task.objective, trials, plan.n_trials)
-    swarms = flip(each(partial(_first_swarm, task.method, plan.n_agents), objective, starts))
+    swarms = flip(each(partial(_first_swarm, task.stepper, plan.n_agents), objective, starts))
 
     valid = per_trial(task.method, trials, plan.n_trials).in_range()[0] & wanted
     if objective.box is not None:
         valid &= jnp.all(objective.box[0] <= objective.box[1], axis=1)
-    who = jnp.bool_(True) if starts.swarm is None else swarms.alive
-    engine = engine_of(task, plan, trials, plan.n_agents)
-    swarms = swarms.replace(heights=engine.heights(swarms.positions, who, swarms.heights))
+    engine, stepper = engine_of(task, plan, trials, plan.n_agents), stepper_for(task, plan, trials)
+    swarms = stepper.evaluated(engine, swarms, starts.swarm is not None)
     origin = origin_of(swarms)
-    found = limits_reached(swarms, limits_of(task, plan, trials), origin.height)
+    found = stepper.stops(swarms, limits_of(task, plan, trials), origin.height)
     swarms = swarms.replace(status=decide(found._replace(bad_setting=~valid)), record=origin.height)
 
     history = None
@@ -117,19 +126,22 @@ def _price(task: SwarmTask) -> int:
 def _ended(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> tuple[Swarm, Findings, Candidates]:
     """What is known of the trials before their test. One that still runs is `STOPPED`."""
     trials, swarms, _, origin = batch._replace(swarms=flip(batch.swarms))
-    if plan.from_guess and not task.method.descends:
+    if plan.from_guess and not task.stepper.descends:
         swarms = with_leader_at(swarms, origin.height < best(swarms)[1], origin.x, origin.height)
-    found = limits_reached(swarms, limits_of(task, plan, trials), best(swarms)[1])
+    found = task.stepper.stops(swarms, limits_of(task, plan, trials), height := best(swarms)[1])
     # The limits are read anew. Any other status that has stopped a trial has to be kept here.
     found = found._replace(
         bad_setting=swarms.status == int(Status.BAD_SETTING),
         stopped=running(swarms),
+        not_finite=~(height < jnp.inf),
         converged=swarms.status == int(Status.CONVERGED),
         max_steps=not plan.pauses and found.max_steps,
     )
     rests, tol = found.converged | found.patience, _tol_residual(task, plan, trials)
     if not plan.finishes:
-        candidates = Candidates(*best(swarms), origin, tol, ending.claims_rest(decide(found)))
+        candidates = Candidates(
+            *best(swarms), origin, tol, ending.is_tested(decide(found), task.method)
+        )
         return swarms, found._replace(untested=not plan.verifies and rests), candidates
     candidates = Candidates(*best(swarms), origin, tol, rests)
     limits = per_trial(task.limits, trials, plan.n_trials)
@@ -137,8 +149,8 @@ def _ended(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> tuple[Swarm, Findi
 
 
 def _tol_residual(task: SwarmTask, plan: SwarmPlan, trials: jax.Array) -> jax.Array:
-    tol = of_trials(task.method, trials, plan.n_trials).tol_residual
-    return jnp.broadcast_to(tol, trials.shape)
+    tol = stepper_for(task, plan, trials).tol_residual[0]
+    return jnp.broadcast_to(jnp.asarray(tol, task.objective.layout.dtype), trials.shape)
 
 
 def candidates_of(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> Candidates:
@@ -163,8 +175,10 @@ def tested(
 ) -> jax.Array:
     """The statuses of concluded trials with these `ends` (x, height), after a compiled test."""
     tol = _tol_residual(task, plan, trials)
-    candidates = Candidates(*ends, origin, tol, ending.claims_rest(status))
-    return ending.judged(status, candidates, _compiled_tests(task, plan, trials, candidates))
+    candidates = Candidates(*ends, origin, tol, ending.is_tested(status, task.method))
+    return ending.judged(
+        status, task.method, candidates, _compiled_tests(task, plan, trials, candidates)
+    )
 
 
 def conclude(
@@ -187,7 +201,7 @@ def conclude(
         height = jnp.where(jnp.isfinite(height), height, jnp.inf)
         swarms = _with_lowest(swarms, height[None])
         found = found._replace(not_finite=~(height < jnp.inf))
-        if history is not None and task.method.descends:  # The history must still never rise.
+        if history is not None and task.stepper.descends:  # The history must still never rise.
             history = history._replace(
                 fun=jnp.maximum(history.fun, height[:, None]),
                 heights=jnp.maximum(history.heights, height[:, None, None]),
@@ -196,7 +210,7 @@ def conclude(
     if plan.finishes:
         report(task, plan, trials, swarms.nit > steps, swarms)
     elif tests is not None:
-        swarms = swarms.replace(status=ending.judged(swarms.status, candidates, tests))
+        swarms = swarms.replace(status=ending.judged(swarms.status, task.method, candidates, tests))
     if history is not None:
         history = _hold_last(history, swarms)
 
@@ -213,6 +227,8 @@ def conclude(
 
 def _with_lowest(swarms: Swarm, height: jax.Array) -> Swarm:
     """The swarms, with this height for the leader and no live agent's below it."""
+    if WHOLE in swarms.memory:
+        return remembering(swarms, best_height=height[0])
     others = jnp.where(swarms.alive, jnp.maximum(swarms.heights, height), swarms.heights)
     return swarms.replace(heights=jnp.where(leading(swarms), height, others))
 

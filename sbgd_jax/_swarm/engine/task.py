@@ -19,8 +19,10 @@ from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import History, Swarm
 from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._runtime.devices import Devices
+from sbgd_jax._swarm.ask_tell import AskTell
 from sbgd_jax._swarm.engine.rows import take
 from sbgd_jax._swarm.engine.schedule import Schedule
+from sbgd_jax._swarm.iteration import DescentMethod, DescentStepper, Stepper
 from sbgd_jax._swarm.method import Method
 
 
@@ -46,6 +48,11 @@ class SwarmTask(NamedTuple):
     limits: Limits
     starts: Starts
 
+    @property
+    def stepper(self) -> Stepper:
+        """One whose numbers belong to no trials in particular."""
+        return stepper_of(self.method, self.objective)
+
 
 @dataclasses.dataclass(frozen=True)
 class SwarmPlan:
@@ -60,6 +67,7 @@ class SwarmPlan:
     unsharded: bool = False  # Whether each input is known to be on one device.
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     history_rows: int = 0
+    state_size: int = 0  # The count of numbers in the method's own state, for each agent.
     moves: bool = True  # Whether any step is allowed. Without one, little has to be compiled.
     pauses: bool = False  # Whether trials that run out of steps count as still running.
     from_guess: bool = False  # Whether it begins round a guess, and must end no worse than that.
@@ -92,3 +100,16 @@ def of_trials(tree: ArrayTree, trials: jax.Array, n_trials: int) -> ArrayTree:
 def per_trial(tree: ArrayTree, trials: jax.Array, n_trials: int) -> ArrayTree:
     """The entries of some trials, shaped to broadcast over their agents."""
     return jax.tree.map(lambda leaf: leaf[None], of_trials(tree, trials, n_trials))
+
+
+def stepper_of(method: Method, objective: JaxProblem) -> Stepper:
+    if isinstance(method, DescentMethod):
+        return DescentStepper(method, objective.cost.differences)
+    return AskTell(method, objective.cost.differences, objective.box)
+
+
+def stepper_for(task: SwarmTask, plan: SwarmPlan, trials: jax.Array) -> Stepper:
+    """The one with the settings and the bounds of some trials."""
+    box = of_trials(task.objective.box, trials, plan.n_trials)
+    objective = dataclasses.replace(task.objective, box=box)
+    return stepper_of(per_trial(task.method, trials, plan.n_trials), objective)

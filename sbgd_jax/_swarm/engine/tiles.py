@@ -4,6 +4,7 @@ A tile's `JaxProblem` has leaves with a leading axis of T, or of 1 if the agents
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -93,3 +94,11 @@ def try_ladder(
         jnp.minimum(tried + first + 1, most),
     )
     return found, accepted | (tried + ladder >= most)
+
+
+def at_all(
+    function: Callable[..., ArrayTree], block: JaxProblem, positions: jax.Array
+) -> ArrayTree:
+    """`function(objective, x)` at all positions [N, B, d], for the objective of B trials."""
+    objective, axes = _unshared(block)
+    return jax.vmap(jax.vmap(function, (axes, 0)), (None, 0))(objective, positions)

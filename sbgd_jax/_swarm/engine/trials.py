@@ -101,7 +101,7 @@ def _in_turn(
         return jax.lax.scan(turn, carry, rows)[1]
 
     # A user's code in the method may close over what a `vmap` batches, which no kernel allows.
-    if (serial := is_serial(task, plan)) and task.method.fits_kernel:
+    if (serial := is_serial(task, plan)) and task.stepper.fits_kernel:
         return one_kernel(plan.unsharded, run, task, rows, carry)
     return run(task, rows, carry)
 
@@ -154,7 +154,9 @@ def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, tests: TestResult |
 def size_of(plan: SwarmPlan, cost: Cost, dim: int, n_trials: int) -> int:
     """How many of a device's trials are in memory at a time."""
     rows = 1 + plan.history_rows
-    return schedule.batch_size(plan.schedule, cost, n_trials, plan.n_agents, rows, dim)
+    return schedule.batch_size(
+        plan.schedule, cost, n_trials, plan.n_agents, rows, dim, plan.state_size
+    )
 
 
 def _solve_range(task: SwarmTask, plan: SwarmPlan, first: jax.Array, n_trials: int) -> Ends:

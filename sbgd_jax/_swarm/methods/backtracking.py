@@ -1,6 +1,5 @@
 """Gradient descent with backtracking."""
 
-import dataclasses
 from typing import Literal
 
 import jax
@@ -9,12 +8,11 @@ from jax.typing import ArrayLike
 
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._swarm.descent import Backtracking, Engine, descend
-from sbgd_jax._swarm.method import FRACTION, POSITIVE, TOLERANCE, Method, choice, number, pytree
+from sbgd_jax._swarm.iteration import DescentMethod
+from sbgd_jax._swarm.method import FRACTION, POSITIVE, TOLERANCE, choice, number
 
 
-@pytree
-@dataclasses.dataclass(frozen=True)
-class BacktrackingGD(Method):
+class BacktrackingGD(DescentMethod):
     """The paper's GD(BT): gradient descent with Armijo's line search, for each agent on its own.
 
     An agent takes the first step h of `initial_step * shrink**k` for which

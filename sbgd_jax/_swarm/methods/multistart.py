@@ -1,6 +1,5 @@
 """Independent copies of an optax optimizer."""
 
-import dataclasses
 from typing import Literal
 
 import jax
@@ -13,15 +12,14 @@ from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._swarm.descent import Engine, is_optimizer, optax_update, optimizer_memory
-from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Method, choice, number, pytree
+from sbgd_jax._swarm.iteration import DescentMethod
+from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, choice, number
 from sbgd_jax._swarm.state import counted, movers
 
 _SCHEDULES = (optax.ScaleByScheduleState, optax.InjectStatefulHyperparamsState)
 
 
-@pytree
-@dataclasses.dataclass(frozen=True)
-class Multistart(Method):
+class Multistart(DescentMethod):
     """One independent copy of an optax optimizer for each agent.
 
     Attributes:

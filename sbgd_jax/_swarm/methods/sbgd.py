@@ -31,16 +31,16 @@ from sbgd_jax._swarm.descent import (
     is_optimizer,
     next_key,
     optimizer_memory,
+    with_own_noise,
 )
-from sbgd_jax._swarm.method import FRACTION, POSITIVE, TOLERANCE, Method, choice, number, pytree
+from sbgd_jax._swarm.iteration import DescentMethod
+from sbgd_jax._swarm.method import FRACTION, POSITIVE, TOLERANCE, choice, number
 from sbgd_jax._swarm.state import best, count, indices, leading, lowest, pick, running, tally
 
 _Curve = Callable[[jax.Array], jax.Array]
 
 
-@pytree
-@dataclasses.dataclass(frozen=True)
-class SBGD(Method):
+class SBGD(DescentMethod):
     """Swarm-based gradient descent.
 
     Each iteration an agent at relative height eta in [0, 1] sheds the share `eta**p` of its mass
@@ -60,7 +60,9 @@ class SBGD(Method):
             ("immediate"), or never ("none").
         stop: End when the best position rests ("leader") or when all agents do ("swarm").
         direction: "gradient"; "random", within a cone round the gradient that widens as the
-            agent gets lighter; or an optax optimizer, whose update is the direction.
+            agent gets lighter; an optax optimizer, whose update is the direction; or a function
+            `direction(gradient, relative_mass, key)` that returns a vector to use in the place of
+            the flat gradient. Where a direction does not lead down, the gradient is used.
         respawn: Redraw dead agents round the leader, in a box the size of the starts'.
         mass_transition: A function in place of `eta**p`, from one number in [0, 1] to another.
         step_weight: A function in place of `r**q`, from one number in [0, 1] to another.
@@ -95,9 +97,10 @@ class SBGD(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not is_optimizer(self.direction) and self.direction not in ("gradient", "random"):
+        is_own = is_optimizer(self.direction) or callable(self.direction)
+        if not is_own and self.direction not in ("gradient", "random"):
             raise ValueError(
-                "direction must be 'gradient', 'random' or an optax optimizer, "
+                "direction must be 'gradient', 'random', a function or an optax optimizer, "
                 f"got {self.direction!r}."
             )
         for name in ("mass_transition", "step_weight"):
@@ -122,7 +125,7 @@ class SBGD(Method):
 
     @property
     def is_random(self) -> bool:
-        return self.respawn or self.direction == "random"
+        return self.respawn or self.direction == "random" or callable(self.direction)
 
     @property
     def fits_kernel(self) -> bool:
@@ -222,7 +225,10 @@ def _respawn(engine: Engine, swarm: Swarm, direction: Direction) -> Swarm:
         key, kept = next_key(memory["key"])
         offset = jax.random.uniform(key, centre.shape, centre.dtype, -1, 1) * memory["reach"]
         x = objective.project(centre + offset)
-        return x, {**memory, "key": kept, **optimizer_memory(direction, objective, x)}
+        fresh = with_own_noise(
+            optimizer_memory(direction, objective, x), jax.random.fold_in(key, 1)
+        )
+        return x, {**memory, "key": kept, **fresh}
 
     dead = running(swarm)[None] & ~swarm.alive
     centres = jnp.broadcast_to(best(swarm)[0][None], swarm.positions.shape)
