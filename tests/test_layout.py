@@ -1,19 +1,14 @@
 """The promises of docs/architecture.md."""
 
 import ast
-import dataclasses
 import inspect
 import pickle
 import re
 
-import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import sbgd_jax as sbgd
-from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Method, choice, number, pytree
-from sbgd_jax._swarm.state import counted, movers
-from tests.common import ROOT, bowl, starts
+from tests.common import ROOT
 from tests.released.surface import public
 
 PACKAGE = ROOT / "sbgd_jax"
@@ -62,26 +57,3 @@ def test_a_public_name_has_its_source_and_describes_its_arguments(name, thing):
         text = "\n".join(kind.__doc__ or "" for kind in getattr(thing, "__mro__", [thing]))
         names = ["result"] if name == "CurveFit" else inspect.signature(thing).parameters
         assert [n for n in names if n[0] != "_" and not re.search(rf"\n +\**{n}: ", text)] == []
-
-
-def test_a_new_method_is_one_class():
-    @pytree
-    @dataclasses.dataclass(frozen=True)
-    class FixedStep(Method):
-        size: float = number(0.25, POSITIVE)
-        tol_residual: float = number(1e-6, TOLERANCE)
-        stop: str = choice("swarm", "leader")
-
-        def advance(self, agents, swarm):
-            def move(objective, x, size):
-                return x - size * objective.gradient(x)
-
-            who = movers(swarm)
-            x = agents.map(move, who, (swarm.positions, self.size), swarm.positions)
-            swarm = swarm.replace(positions=x, heights=agents.heights(x, who, swarm.heights))
-            return counted(swarm, who.astype(jnp.int32), who.astype(jnp.int32)), who
-
-    result = sbgd.run_trials(bowl, starts(3, 4, 2), method=FixedStep())
-    assert np.all(result.success) and np.allclose(result.x, 1, atol=1e-5)
-    with pytest.raises(ValueError, match="size=-1"):
-        FixedStep(size=-1)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import optimize
 
 import sbgd_jax as sbgd
 from benchmarks import known_minima
@@ -80,6 +81,15 @@ def _differentiated(optimizer: Any, problem: Problem, seed: int, *limits: int) -
         sensitivity = "wrong"
     name = sbgd.Status(int(status)).name
     return Outcome([(int(nfev), x)], int(nfev), name, bool(success), sensitivity=sensitivity)
+
+
+def by_swarm(method: sbgd.Method | None, problem: Problem, seed: int) -> Outcome:
+    """`minimize`, which has to stop by itself. Its path is one point."""
+    options = {"args": problem.args, "spread": problem.spread, "method": method}
+    bounds = problem.bounds and optimize.Bounds(*problem.box)
+    result = sbgd.minimize(problem.fun, problem.x0, key=seed, bounds=bounds, **options)
+    name, count = sbgd.Status(int(result.status)).name, int(result.nfev)
+    return Outcome([(count, np.asarray(result.x))], count, name, bool(result.success))
 
 
 CALLS: dict[str, Callable[[Problem, int, int, int], Outcome]] = {

@@ -1,14 +1,14 @@
 """One problem from its loading to its judged runs."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from benchmarks.scoreboard import peers
-from benchmarks.scoreboard.calls import CALLS, Outcome
+from benchmarks.scoreboard.calls import CALLS, Outcome, by_swarm
 from benchmarks.scoreboard.groups import Case, Group
 from benchmarks.scoreboard.problem import TOLERANCES, Functions, Problem
 from benchmarks.scoreboard.referee import Referee
@@ -57,8 +57,17 @@ def _judged(outcome: Outcome, problem: Problem, referee: Referee) -> dict[str, A
     }
 
 
-def measure(name: str, group: Group, case: Case, wanted: Sequence[tuple[str, int]]) -> list[Run]:
-    """The runs of a case in the group of this name, for pairs of a solver and a seed."""
+def measure(
+    name: str,
+    group: Group,
+    case: Case,
+    wanted: Sequence[tuple[str, int]],
+    swarms: Mapping[str, Any] | None = None,
+) -> list[Run]:
+    """The runs of a case in the group of this name, for pairs of a solver and a seed.
+
+    `swarms` are methods of `minimize`, by the names under which they are solvers.
+    """
     runs = []
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         with jax.enable_x64(case.dtype == "float64"):
@@ -72,6 +81,8 @@ def measure(name: str, group: Group, case: Case, wanted: Sequence[tuple[str, int
                 try:
                     if solver == OURS:
                         outcome = CALLS[group.call](problem, seed, case.budget, group.cutoff)
+                    elif swarms and solver in swarms:
+                        outcome = by_swarm(swarms[solver], problem, seed)
                     else:
                         outcome = _by_peer(solver, problem, case, seed)
                 except Exception as error:  # One crash is a result, and spoils no other.

@@ -15,8 +15,9 @@ from sbgd_jax._results.results import Result
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import chosen_devices, is_sharded, moved_to, row_sharding
 from sbgd_jax._runtime.programs import is_eager
-from sbgd_jax._swarm.engine.stages import draw, trial_keys
+from sbgd_jax._swarm.engine.stages import draw
 from sbgd_jax._swarm.engine.task import Starts, SwarmPlan
+from sbgd_jax._swarm.iteration import trial_keys
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD
 from sbgd_jax.objectives import Objective
 

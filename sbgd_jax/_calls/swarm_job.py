@@ -328,9 +328,8 @@ def _flat_starts(call: SwarmCall, objective: JaxProblem) -> Starts:
 def _flat_swarm(swarms: Swarm, layout: Layout, method: Method, objective: JaxProblem) -> Swarm:
     """A batch of states in the engine's form, if they were made by a method of this kind."""
     swarms = swarms.replace(positions=layout.flatten(swarms.positions))
-    key = jax.random.key(0, impl="threefry2x32")
     wanted = jax.eval_shape(
-        lambda x: new_swarm(stepper_of(method, objective), objective, x, key), swarms.positions[0]
+        lambda x: new_swarm(stepper_of(method, objective), objective, x), swarms.positions[0]
     )
     if len({jax.tree.structure(wanted), jax.tree.structure(swarms)}) > 1:
         raise ValueError(

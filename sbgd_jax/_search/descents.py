@@ -19,7 +19,10 @@ A. Zenginoglu, "Swarm-based gradient descent method for non-convex optimization"
 the AMS 4 (2024).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from sbgd_jax._local import solver
 from sbgd_jax._local.solver import GOING, STALLED, Descent, Point
@@ -58,20 +61,28 @@ def run_after(run: Run, end: Point, count: Array, margin: Array) -> tuple[Run, A
 
 def candidates(draws: Draws, space: Space, run: Run, lanes: int, each: int) -> tuple[Array, Array]:
     """Points [lanes, each, d], and for each lane whether they are fresh."""
-    xp, dim = namespace(space.x0), len(space.x0)
-    offsets, coins = draws.uniform(2, lanes, each, dim)
-    anew, kind, length, log = draws.uniform(4, lanes, 1, 1)
-    offsets, log = 2 * offsets - 1, log < LOG_SHARE
+    offsets, coins = draws.uniform(2, lanes, each, len(space.x0))
+    anew, *dials = draws.uniform(4, lanes, 1, 1)
+    fresh = (anew < FRESH_SHARE) | (run.descents < FRESH_AT_FIRST) | (run.incumbent.value == np.inf)
+    return new_starts(space, run.incumbent.x, fresh, offsets, coins, dials), fresh[:, 0, 0]
 
+
+def new_starts(
+    space: Space, x: Array, fresh: Array, offsets: Array, coins: Array, dials: Sequence[Array]
+) -> Array:
+    """Starts [..., d] that are `fresh` [..., 1], or else hops from x.
+
+    The other arguments are uniform in [0, 1]. Each start has three `dials` [..., 1].
+    """
+    xp, dim, (kind, length, log) = namespace(space.x0), len(space.x0), dials
+    offsets, log = 2 * offsets - 1, log < LOG_SHARE
     few = coins <= xp.maximum(coins.min(-1, keepdims=True), 1 / dim)
     shortest = SHORTEST_HOP
     if space.integers is not None:  # No descent moves an integer and the rest together.
         shortest = xp.where(space.integers, xp.minimum(1 / space.unit, shortest), shortest)
     step = LONGEST_HOP * (shortest / LONGEST_HOP) ** length * offsets
     step = xp.where(few | (kind < SHAKE_SHARE), step, 0)
-    hops = space.hopped(run.incumbent.x, step * space.free, log)
-    fresh = (anew < FRESH_SHARE) | (run.descents < FRESH_AT_FIRST) | (run.incumbent.value == xp.inf)
-    return xp.where(fresh, space.scattered(offsets, log), hops), fresh[:, 0, 0]
+    return xp.where(fresh, space.scattered(offsets, log), space.hopped(x, step * space.free, log))
 
 
 class Lanes(NamedTuple):

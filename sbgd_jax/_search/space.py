@@ -132,7 +132,8 @@ class HostDraws:
         return self._generator.standard_normal(shape, np.float32)
 
 
-def _hashed(bits: Array) -> Array:
+def hashed(bits: Array) -> Array:
+    """A one-to-one mixing of 32 bits."""
     for shift, factor in _ROUNDS:
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)
     return bits ^ (bits >> _LAST_SHIFT)
@@ -147,9 +148,9 @@ class TracedDraws:
     def uniform(self, *shape: int) -> Array:
         self._count += 1
         first, second = jax.random.key_data(self._key)
-        turn = _hashed(first + _hashed(_hashed(second) + jnp.asarray(self._turn, jnp.uint32)))
+        turn = hashed(first + hashed(hashed(second) + jnp.asarray(self._turn, jnp.uint32)))
         counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        bits = _hashed(counter * np.uint32(_STRIDE) + barrier(_hashed(turn + self._count)))
+        bits = hashed(counter * np.uint32(_STRIDE) + barrier(hashed(turn + self._count)))
         digits = np.finfo(np.float32).nmant
         return barrier(((bits & (2**digits - 1)).astype(jnp.float32) + 0.5) / 2**digits)
 

@@ -23,10 +23,21 @@ from sbgd_jax._results.status import Findings, decide
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.arrays import Array, numpy_rules
 from sbgd_jax._runtime.programs import MOST_PROGRAMS
+from sbgd_jax._search.space import hashed
 from sbgd_jax._swarm.descent import Engine, Evaluated, traced_with_key
 from sbgd_jax._swarm.iteration import limits_reached
 from sbgd_jax._swarm.method import Agents, Method, defines
-from sbgd_jax._swarm.state import WHOLE, best, flip, lowest, pick, remembering, running, tally
+from sbgd_jax._swarm.state import (
+    WHOLE,
+    best,
+    flip,
+    lowest,
+    outward,
+    pick,
+    remembering,
+    running,
+    tally,
+)
 
 _STILL_ITERATIONS = 2  # A method with momentum may stand still for one.
 _Sides: TypeAlias = tuple[Array, Array]
@@ -45,18 +56,17 @@ class AskTell:
         self.tol_residual = getattr(method, "tol_residual", np.zeros((1, 1), np.float32))
 
     def memory(
-        self, objective: JaxProblem, x: jax.Array, key: Array, region: Box
+        self, objective: JaxProblem, x: jax.Array, key: PRNGKey, number: Array, region: Box
     ) -> dict[str, Any]:
         """The state is all zeros until the starts are `evaluated`."""
         method, dtype = self._method, objective.shape.value_dtype
         types = needs_of(jax.tree.structure(method), x.shape, x.dtype, dtype).state
-        finite = jnp.where(jnp.isfinite(x), x, jnp.nan)
         whole = {
             "state": jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), types),
-            "key": jax.random.key_data(key),
+            "key": _key_of_trial(key, number),
             "best_position": x[0],
             "best_height": jnp.full((), jnp.inf, dtype),
-            "region": jnp.stack(region or [jnp.nanmin(finite, 0), jnp.nanmax(finite, 0)]),
+            "region": jnp.stack(region) if region else outward(x) * np.array([[-1], [1]], x.dtype),
             "nit": jnp.int32(0),
             "still": jnp.int32(0),  # The last iterations in a row in which no agent has moved.
         }
@@ -86,7 +96,7 @@ class AskTell:
         on, (old_x, old_height) = running(before), best(before)
         asked, state = self._for_each_trial(_next_points, before, 0, (1, 0))
         asked = clip(self._box and tuple(side[None] for side in self._box), asked)
-        positions = jnp.where(jnp.isfinite(asked).all(2, keepdims=True), asked, before.positions)
+        positions = jnp.where(jnp.isfinite(asked), asked, before.positions)
         found = self._at(engine, positions, jnp.broadcast_to(on[None], before.alive.shape))
         after = self._counted(self._told(before, positions, *found))
         after = remembering(after, state=state, nit=before.memory[WHOLE]["nit"] + 1)
@@ -128,8 +138,8 @@ class AskTell:
     def _counted(self, swarm: Swarm) -> Swarm:
         values, gradients = self._values_each, int(self._method.uses_gradients)
         return swarm.replace(
-            nfev=tally(swarm.nfev, np.int32(len(swarm.alive) * values)),
-            njev=tally(swarm.njev, np.int32(len(swarm.alive) * gradients)),
+            nfev=tally(swarm.nfev, jnp.int32(len(swarm.alive) * values)),
+            njev=tally(swarm.njev, jnp.int32(len(swarm.alive) * gradients)),
         )
 
     def _for_each_trial(
@@ -189,6 +199,13 @@ def needs_of(
     with numpy_rules():
         reads_key, state = traced_with_key(run, settings, points, point)
     return Needs(state, reads_key)
+
+
+def _key_of_trial(key: PRNGKey, number: Array) -> jax.Array:
+    """The data of a key that differs for each trial. A hash compiles far sooner than `fold_in`."""
+    data = jax.random.key_data(key)
+    mixed = hashed(data + hashed(data[::-1] + np.array([1, 2], np.uint32)))
+    return hashed(mixed + jnp.asarray(number, jnp.uint32))
 
 
 def _open(like: jax.Array) -> _Sides:

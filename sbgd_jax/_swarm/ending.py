@@ -26,7 +26,7 @@ from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.arrays import Array, namespace
 from sbgd_jax._swarm.descent import Engine
 from sbgd_jax._swarm.method import Method
-from sbgd_jax._swarm.state import best, leading, tally
+from sbgd_jax._swarm.state import best, leading, outward, tally
 
 # A minimum within this share of a unit counts as reached. A coarse `tol_residual` widens it.
 _NEAR = 3e-3
@@ -55,10 +55,8 @@ class Origin(NamedTuple):
 
 
 def origin_of(swarm: Swarm) -> Origin:
-    """The origin of a swarm that has its first heights."""
-    signs = np.array([-1, 1], swarm.positions.dtype).reshape(1, 1, 2, 1)
-    both = swarm.positions[:, :, None] * signs  # One reduction compiles sooner than two.
-    return Origin(jnp.max(jnp.where(jnp.isfinite(both), both, -jnp.inf), axis=0), *best(swarm))
+    """That of swarms that have their first heights."""
+    return Origin(outward(swarm.positions), *best(swarm))
 
 
 class Candidates(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
+from chex import ArrayTree, PRNGKey
 
 from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._local.geometry import Box
@@ -34,9 +34,9 @@ class Stepper(Protocol):
     tol_residual: Array  # 0 for a method with a stop rule of its own.
 
     def memory(
-        self, objective: JaxProblem, x: jax.Array, key: Array, region: Box
+        self, objective: JaxProblem, x: jax.Array, key: PRNGKey, number: Array, region: Box
     ) -> dict[str, Any]:
-        """That of one new swarm at [N, d]. Its starts were drawn in the `region`, if it has one."""
+        """That of the trial of this `number` at [N, d], which were drawn in any `region`."""
 
     def evaluated(self, engine: Engine, swarm: Swarm, resumed: bool) -> Swarm:
         """The swarms with the heights at their starts."""
@@ -48,10 +48,26 @@ class Stepper(Protocol):
         """One iteration of the running trials, with their new statuses."""
 
 
+def trial_keys(key: PRNGKey, index: jax.Array) -> jax.Array:
+    """A trial's two keys, for its starts and for its method. They depend on nothing else."""
+    return jax.random.split(jax.random.fold_in(key, index))
+
+
 def new_swarm(
-    stepper: Stepper, objective: JaxProblem, positions: jax.Array, key: Array, region: Box = None
+    stepper: Stepper,
+    objective: JaxProblem,
+    positions: jax.Array,
+    key: PRNGKey | None = None,
+    number: Array = 0,
+    region: Box = None,
 ) -> Swarm:
     """One trial's swarm at positions [N, d], with its heights still to be evaluated."""
+    # A call without a key has a method that needs none, but an optax optimizer may have its own.
+    key = (
+        jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl="threefry2x32")
+        if key is None
+        else key
+    )
     n_agents = len(positions)
     positions = jax.vmap(objective.project)(positions)
     return Swarm(
@@ -59,7 +75,7 @@ def new_swarm(
         heights=jnp.full(n_agents, jnp.inf, objective.shape.value_dtype),
         masses=jnp.full(n_agents, 1 / n_agents, positions.dtype),
         alive=jnp.ones(n_agents, bool),
-        memory=stepper.memory(objective, positions, key, region),
+        memory=stepper.memory(objective, positions, key, number, region),
         status=jnp.int32(Status.RUNNING),
         nit=jnp.int32(0),
         nfev=jnp.int32(n_agents),
@@ -141,9 +157,11 @@ class DescentStepper:
         self.descends, self.tol_residual = method.descends, method.tol_residual
 
     def memory(
-        self, objective: JaxProblem, x: jax.Array, key: Array, region: Box
+        self, objective: JaxProblem, x: jax.Array, key: PRNGKey, number: Array, region: Box
     ) -> dict[str, Any]:
         memory = self._method.memory(objective, x)
+        if "optimizer" in memory or self._method.is_random:
+            key = trial_keys(key, number)[1]
         if "optimizer" in memory:
             keys = jax.random.split(jax.random.fold_in(key, 1), len(x))
             memory["optimizer"] = jax.vmap(with_own_noise)(memory["optimizer"], keys)

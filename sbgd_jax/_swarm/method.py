@@ -115,8 +115,8 @@ class Method:
             key: A random key that belongs to this swarm and this iteration.
 
         Returns:
-            The positions [N, d] to evaluate next, and the new state in the form of the old. An
-            agent whose new position is not finite stays where it is.
+            The positions [N, d] to evaluate next, and the new state in the form of the old. A
+            coordinate that is not finite stays where it was.
         """
         raise NotImplementedError
 

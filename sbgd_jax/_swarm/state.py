@@ -89,3 +89,10 @@ def counted(swarm: Swarm, values: jax.Array, gradients: jax.Array) -> Swarm:
     return swarm.replace(
         nfev=tally(swarm.nfev, count(values)), njev=tally(swarm.njev, count(gradients))
     )
+
+
+def outward(positions: jax.Array) -> jax.Array:
+    """[..., 2, d], the greatest -x and x of the agents. One reduction compiles sooner than two."""
+    signs = np.array([-1, 1], positions.dtype).reshape(*[1] * (positions.ndim - 1), 2, 1)
+    both = positions[..., None, :] * signs
+    return jnp.max(jnp.where(jnp.isfinite(both), both, -jnp.inf), axis=0)

@@ -29,13 +29,8 @@ from sbgd_jax._swarm.engine.task import (
     stepper_for,
 )
 from sbgd_jax._swarm.engine.tiles import each
-from sbgd_jax._swarm.iteration import Stepper, new_swarm
+from sbgd_jax._swarm.iteration import Stepper, new_swarm, trial_keys
 from sbgd_jax._swarm.state import WHOLE, best, flip, leading, remembering, running, tally
-
-
-def trial_keys(key: PRNGKey, index: jax.Array) -> jax.Array:
-    """A trial's two keys, for its starts and for its method. They depend on nothing else."""
-    return jax.random.split(jax.random.fold_in(key, index))
 
 
 def draw(key: PRNGKey, low: jax.Array, high: jax.Array, n_agents: int) -> jax.Array:
@@ -56,19 +51,16 @@ def _first_swarm(stepper: Stepper, n_agents: int, objective: JaxProblem, starts:
             njev=zero,
             stalled=zero,
         )
-    positions, method_key = starts.positions, None
-    if starts.key is not None:
-        start_key, method_key = trial_keys(starts.key, starts.number)
-        if starts.region is not None:
-            drawn = draw(start_key, starts.region[0], starts.region[1], n_agents)
-            if positions is not None:
-                drawn = jnp.concatenate([positions, drawn[len(positions) :]])
-            positions = drawn
-    elif not stepper.fits_kernel:
-        # Such a method needs no key, but its optax optimizer may have noise of its own.
-        method_key = trial_keys(jax.random.key(0, impl="threefry2x32"), starts.number)[1]
+    positions = starts.positions
+    if starts.key is not None and starts.region is not None:
+        drawn = draw(
+            trial_keys(starts.key, starts.number)[0], starts.region[0], starts.region[1], n_agents
+        )
+        positions = (
+            drawn if positions is None else jnp.concatenate([positions, drawn[len(positions) :]])
+        )
     assert positions is not None
-    return new_swarm(stepper, objective, positions, method_key, starts.region)
+    return new_swarm(stepper, objective, positions, starts.key, starts.number, starts.region)
 
 
 class Batch(NamedTuple):

@@ -59,7 +59,7 @@ class CBO(Method):
         x, heights = agents.positions, agents.heights
         # From the least height the weights cannot all underflow. If none is finite, all are equal.
         gaps = jnp.where(heights > heights.min(), heights - heights.min(), 0)
-        weights = jnp.exp(-self.alpha * gaps).astype(x.dtype)[:, None]
+        weights = jnp.exp(-gaps * self.alpha).astype(x.dtype)[:, None]
         offsets = x - (weights * x).sum(0) / weights.sum()
         scale = (
             offsets if self.noise == "anisotropic" else jnp.linalg.norm(offsets, axis=1)[:, None]

@@ -28,9 +28,12 @@ from jax.typing import ArrayLike
 from sbgd_jax._local.geometry import ROUNDINGS, blocked, precision
 from sbgd_jax._local.inverse_hessian import DENSE_UP_TO, Factored, Limited
 from sbgd_jax._local.line_search import ARMIJO
-from sbgd_jax._local.solver import feasible
 from sbgd_jax._runtime.arrays import dot, is_concrete, positive_or_one, select
-from sbgd_jax._search.descents import LEAST_MASS, Run, candidates
+from sbgd_jax._search.descents import (
+    FRESH_SHARE,
+    LEAST_MASS,
+    new_starts,
+)
 from sbgd_jax._search.space import Space, TracedDraws, new_space
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Agents, Method, number
 
@@ -70,8 +73,7 @@ class SBQN(Method):
 
     def init(self, agents: Agents, key: PRNGKey) -> dict[str, Any]:
         born = _born(agents.positions, agents.heights, _space_of(agents))
-        count = jnp.int32(0)
-        return {"agents": born, "record": agents.best_height, "ended": count, "fruitless": count}
+        return {"agents": born, "record": agents.best_height, "fruitless": jnp.int32(0)}
 
     def update(self, agents: Agents, state: dict[str, Any], key: PRNGKey) -> tuple[jax.Array, Any]:
         space, least = _space_of(agents), agents.best_height
@@ -84,8 +86,7 @@ class SBQN(Method):
         returns = space.is_same(agents.best_position, now["x"]) & (now["height"] > least)
         ends = rests | returns | (now["mass"] < LEAST_MASS)
 
-        run = Run(feasible(agents.best_position, least), state["ended"], 0)
-        starts = candidates(TracedDraws(key, 0, 0), space, run, len(trials), 1)[0][:, 0]
+        starts = _drawn_starts(agents, space, key)
         born = _born(starts, agents.heights, space)
         now = jax.tree.map(lambda new, old: select(ends, new, old), born, now)
 
@@ -94,7 +95,6 @@ class SBQN(Method):
         return select(ends, starts, trials), {
             "agents": now,
             "record": jnp.where(gains, least, state["record"]),
-            "ended": state["ended"] + count,
             "fruitless": jnp.where(gains, 0, state["fruitless"] + count),
         }
 
@@ -142,6 +142,15 @@ def _space_of(agents: Agents) -> Space:
     is_open = is_concrete(agents.bounds) and np.isinf(agents.bounds).all()
     box = None if is_open else agents.bounds
     return new_space(agents.best_position, *agents.region, box, logs=True, integers=None)
+
+
+def _drawn_starts(agents: Agents, space: Space, key: PRNGKey) -> jax.Array:
+    """A new start for each agent, of the kinds that the global search draws."""
+    count, dim = agents.positions.shape
+    numbers = TracedDraws(key, 0, 0).uniform(count, 2 * dim + 4)
+    offsets, coins, anew, *dials = jnp.split(numbers, np.cumsum([dim, dim, 1, 1, 1]), axis=1)
+    fresh = (anew < FRESH_SHARE) | (agents.best_height == jnp.inf)
+    return new_starts(space, agents.best_position, fresh, offsets, coins, dials)
 
 
 def _kind(x: jax.Array) -> type[Factored | Limited]:
