@@ -43,8 +43,9 @@ def run(
         bounds: `(lower, upper)`, each a scalar or a pytree like x; SciPy's pairs or `Bounds`; or a
             dict of pairs for a dict x. None is an open end.
         has_aux: Whether `fun` returns `(value, aux)`.
-        max_steps: The most iterations of this call. By default 1000, or for a method that
-            `explores`, as many as `max_evals` allows if that is given.
+        max_steps: The most iterations of this call. By default it is the method's
+            `usual_steps`: 10,000 for `SBQN` and otherwise 1000. A method that `explores` gets as
+            many as `max_evals` allows, if that is given.
         max_evals: Stop after the iteration in which this call's `nfev` reaches this. A method with
             an `update`, such as `SBQN`, stops before it would go beyond.
         patience: Stop after this many iterations without a new least value.

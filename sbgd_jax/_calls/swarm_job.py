@@ -173,9 +173,9 @@ class _TestInNumpy:
             self._problem = HostProblem(layout, compiled, [])
 
     def __call__(self, candidates: Candidates) -> TestResult:
-        resumed, noise = self._call.starts.swarm is not None, self._call.plan.value.noise
+        how = stages.scrutiny_of(self._call.method, self._call.starts, self._call.plan.value)
         with np.errstate(all="ignore"):
-            setup = ending.setup_of(jax.tree.map(np.asarray, candidates), resumed, noise)
+            setup = ending.setup_of(jax.tree.map(np.asarray, candidates), how)
             return ending.run_in_numpy(self._evaluate, self._box, setup, self._alone)
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

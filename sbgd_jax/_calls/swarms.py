@@ -47,8 +47,6 @@ from sbgd_jax._swarm.iteration import DescentMethod
 from sbgd_jax._swarm.method import Method, checked_method, defines
 from sbgd_jax._swarm.methods.sbgd import SBGD
 
-_MAX_STEPS = 1000
-
 
 class Options(TypedDict, total=False):
     """The keywords that the entry points share. `run` describes them."""
@@ -129,7 +127,7 @@ def _refuse_unknown(options: Options, default: SBGD) -> None:
 def _limits(options: Options, method: Method, n_agents: int) -> Limits:
     get: Callable[..., Any] = options.get
     limits = checked_limits(
-        get("max_steps", _MAX_STEPS), get("max_evals"), get("patience"), get("target")
+        get("max_steps", method.usual_steps), get("max_evals"), get("patience"), get("target")
     )
     if method.explores and limits.max_evals is not None and "max_steps" not in options:
         return limits._replace(max_steps=limits.max_evals // n_agents)

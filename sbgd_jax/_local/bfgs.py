@@ -28,12 +28,11 @@ Optimization 16 (2005).
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 from sbgd_jax._local import line_search, solver
 from sbgd_jax._local.geometry import ROUNDINGS, Box, blocked, precision, reach, rounding
-from sbgd_jax._local.inverse_hessian import DENSE_UP_TO, Factored, Limited
+from sbgd_jax._local.inverse_hessian import DENSE_UP_TO, Factored, Limited, diagonal
 from sbgd_jax._local.line_search import EXPANSION, Line
 from sbgd_jax._local.solver import Descent, Evaluation, Tolerance
 from sbgd_jax._runtime.arrays import (
@@ -88,7 +87,7 @@ class BFGS:
         zero, none = zeros[..., 0], xp.full_like(blank.value, xp.inf)
         memory = Memory(
             gradient=zeros,
-            hessian=(Factored if x.shape[-1] <= DENSE_UP_TO else Limited).of_units(unit),
+            hessian=diagonal(unit),
             held=zeros > 0,
             fresh=zero == 0,
             direction=zeros,
@@ -148,8 +147,11 @@ class BFGS:
         held = blocked(box, x, gradient)
         if self.thorough:
             held = old.held | (held & old.fresh[..., None])
-            anew = functools.partial(_optimistic, old.hessian, gradient, unit, held)
-            hessian = either(old.fresh, anew, lambda: old.hessian)
+            hessian = either(
+                old.fresh,
+                lambda: diagonal(optimistic(gradient, unit, held), scaled=True),
+                lambda: old.hessian,
+            )
         hessian, direction, length = hessian.newton_step(barrier(xp.where(held, 0, gradient)))
         direction = xp.where(held | blocked(box, x, -direction), 0, direction)
         size = (abs(direction) / unit).max(-1)
@@ -215,14 +217,12 @@ def _judged(descent: Descent, new: Evaluation, box: Box, noise: Array, finest: A
     return _Judgement(line, outcome, contradicted & ~(outcome.accepted | outcome.curved), ending)
 
 
-def _optimistic(
-    old: Factored | Limited, gradient: Array, unit: Array, held: Array
-) -> Factored | Limited:
-    """A diagonal H that moves each free coordinate by many units, however small its slope."""
+def optimistic(gradient: Array, unit: Array, held: Array) -> Array:
+    """The root of a diagonal H that moves each free coordinate far, however small its slope."""
     xp, free = namespace(unit), namespace(unit).where(held, 0, unit)
-    if isinstance(old, Limited):  # L-BFGS rescales its diagonal at every step.
-        return Limited.of_units(free)
+    if unit.shape[-1] > DENSE_UP_TO:  # L-BFGS rescales its diagonal at every step.
+        return free
     steepness = xp.sqrt(abs(gradient)) * xp.sqrt(free)
     steepest = positive_or_one(steepness.max(-1, keepdims=True))
     steepness = xp.where(steepness > 0, xp.maximum(steepness, precision(unit) * steepest), steepest)
-    return Factored.of_units(OPTIMISM * free / steepness)._replace(scaled=xp.ones_like(old.scaled))
+    return OPTIMISM * free / steepness

@@ -124,3 +124,17 @@ class Limited(NamedTuple):
             xp.ones_like(self.scaled),
         )
         return select(who & (sy > 0) & (sy < xp.inf), new, self)
+
+
+def kind_for(dim: int) -> type[Factored] | type[Limited]:
+    return Factored if dim <= DENSE_UP_TO else Limited
+
+
+def diagonal(root: Array, scaled: Array = False) -> Factored | Limited:
+    """A first H. A dense one that is `scaled` is not rescaled by its first update."""
+    hessian = kind_for(root.shape[-1]).of_units(root)
+    return (
+        hessian._replace(scaled=hessian.scaled | scaled)
+        if isinstance(hessian, Factored)
+        else hessian
+    )

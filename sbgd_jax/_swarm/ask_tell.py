@@ -28,9 +28,9 @@ from sbgd_jax._swarm.descent import Engine, Evaluated, traced_with_key
 from sbgd_jax._swarm.iteration import limits_reached
 from sbgd_jax._swarm.method import Agents, Method, defines
 from sbgd_jax._swarm.state import (
+    AGENT_FIELDS,
     WHOLE,
     best,
-    flip,
     lowest,
     outward,
     pick,
@@ -73,19 +73,19 @@ class AskTell:
         return {WHOLE: whole, **({"gradients": jnp.zeros_like(x)} if method.uses_gradients else {})}
 
     def evaluated(self, engine: Engine, swarm: Swarm, resumed: bool) -> Swarm:
-        positions, everyone = swarm.positions, jnp.ones_like(swarm.alive)
-        if not resumed:
-            none = swarm.replace(nfev=0 * swarm.nfev)
-            swarm = self._counted(
-                self._told(none, positions, *self._at(engine, positions, everyone))
-            )
-            return remembering(swarm, state=self._for_each_trial(_first_state, swarm, -1))
-        # The objective may have changed since the last call, so the best point is measured anew.
-        kept = clip(self._box, best(swarm)[0])
-        points = jnp.concatenate([kept[None], positions])
-        found = self._at(engine, points, jnp.ones(points.shape[:2], bool))
-        swarm = remembering(swarm, best_position=kept, best_height=found[0][0])
-        return self._told(swarm, positions, *jax.tree.map(lambda leaf: leaf[1:], found))
+        positions, count = swarm.positions, len(swarm.alive)
+        if resumed:  # The objective may have changed, so the best point is measured anew too.
+            positions = jnp.concatenate([positions, clip(self._box, best(swarm)[0])[None]])
+        nothing = (
+            jnp.zeros(positions.shape[:2], swarm.heights.dtype),
+            jnp.zeros_like(positions) if self._method.uses_gradients else None,
+        )
+        found = engine.evaluate(positions, jnp.ones(positions.shape[:2], bool), nothing)
+        if resumed:
+            swarm = remembering(swarm, best_position=positions[-1], best_height=found[0][-1])
+            return _told(swarm, *jax.tree.map(lambda leaf: leaf[:count], (positions, found)))
+        swarm = self._counted(_told(swarm.replace(nfev=0 * swarm.nfev), positions, found))
+        return remembering(swarm, state=self._for_each_trial(_first_state, swarm, -1))
 
     def stops(self, swarm: Swarm, limits: Limits, height: jax.Array) -> Findings:
         """A swarm that has found no finite value yet may still find one."""
@@ -93,19 +93,20 @@ class AskTell:
         return limits_reached(swarm, limits, height, price)._replace(not_finite=False)
 
     def iterate(self, engine: Engine, limits: Limits, before: Swarm) -> Swarm:
-        on, (old_x, old_height) = running(before), best(before)
+        """A trial that has ended keeps its points, and so gets the same heights again."""
+        on, whole, (old_x, old_height) = running(before), before.memory[WHOLE], best(before)
         asked, state = self._for_each_trial(_next_points, before, 0, (1, 0))
         asked = clip(self._box and tuple(side[None] for side in self._box), asked)
-        positions = jnp.where(jnp.isfinite(asked), asked, before.positions)
-        found = self._at(engine, positions, jnp.broadcast_to(on[None], before.alive.shape))
-        after = self._counted(self._told(before, positions, *found))
-        after = remembering(after, state=state, nit=before.memory[WHOLE]["nit"] + 1)
+        positions = jnp.where(on[None, :, None] & jnp.isfinite(asked), asked, before.positions)
+        who, old = jnp.broadcast_to(on[None], before.alive.shape), before.memory.get("gradients")
+        after = _told(before, positions, engine.evaluate(positions, who, (before.heights, old)))
+        after = self._counted(remembering(after, state=state, nit=whole["nit"] + 1))
 
         if defines(self._method, "at_rest"):
             rests = self._for_each_trial(_is_at_rest, after, 0)
         else:
             far = jnp.sum((positions - before.positions) ** 2, axis=2) >= self.tol_residual**2
-            still = jnp.where(far.any(0), 0, before.memory[WHOLE]["still"] + 1)
+            still = jnp.where(far.any(0), 0, whole["still"] + 1)
             after, rests = remembering(after, still=still), still >= _STILL_ITERATIONS
         x, height = best(after)
         after = after.replace(
@@ -115,25 +116,8 @@ class AskTell:
             stalled=jnp.where(height < old_height, 0, before.stalled + 1),
         )
         spends = self._method.explores and limits.max_evals is not None
-        found_out = self.stops(after, limits, height)._replace(converged=not spends and rests)
-        return _where_running(on, after.replace(status=decide(found_out)), before)
-
-    def _at(self, engine: Engine, positions: jax.Array, who: jax.Array) -> Evaluated:
-        return engine.evaluate(positions, who, self._method.uses_gradients)
-
-    def _told(
-        self, swarm: Swarm, positions: jax.Array, heights: jax.Array, gradients: Array
-    ) -> Swarm:
-        """The swarms at these points, with the best of them if it is a new best."""
-        memory = swarm.memory if gradients is None else {**swarm.memory, "gradients": gradients}
-        swarm, (x, height) = (
-            swarm.replace(positions=positions, heights=heights, memory=memory),
-            best(swarm),
-        )
-        leader = lowest(heights, jnp.ones_like(swarm.alive))
-        gains = (low := pick(heights, leader)) < height
-        x = jnp.where(gains[:, None], pick(positions, leader), x)
-        return remembering(swarm, best_position=x, best_height=jnp.where(gains, low, height))
+        found = self.stops(after, limits, height)._replace(converged=not spends and rests)
+        return _where_running(on, after.replace(status=decide(found)), before)
 
     def _counted(self, swarm: Swarm) -> Swarm:
         values, gradients = self._values_each, int(self._method.uses_gradients)
@@ -201,6 +185,17 @@ def needs_of(
     return Needs(state, reads_key)
 
 
+def _told(swarm: Swarm, positions: jax.Array, found: Evaluated) -> Swarm:
+    """The swarms at these points, with the lowest of them if it is a new best."""
+    (heights, gradients), (x, height) = found, best(swarm)
+    memory = swarm.memory if gradients is None else {**swarm.memory, "gradients": gradients}
+    leader = lowest(heights, jnp.ones_like(swarm.alive))
+    gains = (low := pick(heights, leader)) < height
+    x, height = jnp.where(gains[:, None], pick(positions, leader), x), jnp.where(gains, low, height)
+    swarm = swarm.replace(positions=positions, heights=heights, memory=memory)
+    return remembering(swarm, best_position=x, best_height=height)
+
+
 def _key_of_trial(key: PRNGKey, number: Array) -> jax.Array:
     """The data of a key that differs for each trial. A hash compiles far sooner than `fold_in`."""
     data = jax.random.key_data(key)
@@ -214,10 +209,16 @@ def _open(like: jax.Array) -> _Sides:
 
 
 def _where_running(on: jax.Array, new: Swarm, old: Swarm) -> Swarm:
+    """The new swarms, in which the trials that have ended keep all that is not an agent's."""
+
     def choose(new: jax.Array, old: jax.Array) -> jax.Array:
         return jnp.where(jnp.expand_dims(on, range(1, old.ndim)), new, old)
 
-    return flip(jax.tree.map(choose, flip(new), flip(old)))
+    names = vars(old).keys() - set(AGENT_FIELDS)
+    fields = {name: choose(getattr(new, name), getattr(old, name)) for name in sorted(names)}
+    return remembering(
+        new.replace(**fields), **jax.tree.map(choose, new.memory[WHOLE], old.memory[WHOLE])
+    )
 
 
 # The calls of the user's code, with the checks of what it returns.

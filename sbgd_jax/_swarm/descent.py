@@ -259,10 +259,10 @@ class Engine(Protocol):
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         """The objective at the agents. Every non-finite value ranks worst, as +inf."""
 
-    def evaluate(self, positions: jax.Array, who: jax.Array, with_gradients: bool) -> Evaluated:
-        """The `heights` at all agents, and their gradients if those are wanted.
+    def evaluate(self, positions: jax.Array, who: jax.Array, into: Evaluated) -> Evaluated:
+        """The heights at the agents, and their gradients unless `into` has None for those.
 
-        Unlike the other functions, this may compute and return anything outside `who`.
+        The agents outside `who` may be evaluated too, where that is faster.
         """
 
     def backtrack(self, swarm: Swarm, who: jax.Array, how: Backtracking) -> Stepped:

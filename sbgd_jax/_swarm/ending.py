@@ -70,6 +70,14 @@ class Candidates(NamedTuple):
     budget: Array = None  # The turns for going on to the minimum, if the descent is to be finished.
 
 
+class Scrutiny(NamedTuple):
+    """What is the same for the tests of all candidates of a call."""
+
+    resumed: bool  # Whether the swarms were resumed, and so have forgotten their starts.
+    noise: float  # Relative, as it was measured in the values; or 0.
+    strict: bool  # Whether they are held to the standard of a finish, without getting one.
+
+
 class TestSetup(NamedTuple):
     """Where the test of a candidate begins, what it holds that to, and how long it may take."""
 
@@ -114,24 +122,25 @@ def blank_result(candidates: Candidates | TestSetup) -> TestResult:
     return TestResult(count, flag, flag.copy(), x, height, count.copy())
 
 
-def setup_of(candidates: Candidates, resumed: bool, noise: float) -> TestSetup:
-    """The setup of one trial or a batch. A budget makes it stricter. `noise` is relative, or 0."""
+def setup_of(candidates: Candidates, how: Scrutiny) -> TestSetup:
+    """The test of one trial or of a batch. A strict one, and one with a budget, asks for more."""
     (x, height, origin, tol, wanted, budget), xp = candidates, namespace(candidates.x)
-    unit, length = _unit(origin, x, tol[..., None], resumed), verify.round_length(x.shape[-1])
+    unit, length = _unit(origin, x, tol[..., None], how.resumed), verify.round_length(x.shape[-1])
     near = xp.clip(10 * tol[..., None], _NEAR * unit, 10 * _NEAR * unit)
-    gain, fine = xp.full_like(height, xp.inf), xp.bool_(False)
+    gain = xp.full_like(height, xp.inf)
     turns = xp.where(wanted, xp.int32(_ROUNDS * length), 0)
     further = xp.int32(_FURTHER_ROUNDS * length)
-    if budget is not None:
-        fine = budget > 0
+    if budget is not None or how.strict:
+        fine = xp.ones_like(wanted) if budget is None else budget > 0
         # A swarm that has not moved sets no standard, and would chase a minimum at 0 to underflow.
         way = xp.maximum(abs(x - origin.x), precision(x) ** _LEAST_WAY * unit)
         near = xp.where(fine[..., None], xp.minimum(near, _NEAR_IF_FINISHING * way), near)
         gained = origin.height - height
         gain = xp.where(fine & (height < origin.height), _GAIN_IF_FINISHING * gained, gain)
-        further = xp.where(fine, budget, further)
-    standard = verify.Standard(unit, origin.x, near, gain, _CLEAR_GAIN, precision=noise or None)
-    return TestSetup(standard, x, height, tol, turns, further, fine)
+    finishes = xp.bool_(False) if budget is None else fine
+    further = further if budget is None else xp.where(fine, budget, further)
+    standard = verify.Standard(unit, origin.x, near, gain, _CLEAR_GAIN, precision=how.noise or None)
+    return TestSetup(standard, x, height, tol, turns, further, finishes)
 
 
 def _unit(origin: Origin, x: Array, tol: Array, resumed: bool) -> Array:
@@ -147,11 +156,11 @@ def _unit(origin: Origin, x: Array, tol: Array, resumed: bool) -> Array:
     return xp.where(low < high, reach, lone)
 
 
-def run_compiled(engine: Engine, candidates: Candidates, resumed: bool, noise: float) -> TestResult:
+def run_compiled(engine: Engine, candidates: Candidates, how: Scrutiny) -> TestResult:
     """Test the candidates in compiled code, each in a loop of its own."""
 
     def test(objective: JaxProblem, one: Candidates) -> TestResult:
-        setup, evaluate = setup_of(one, resumed, noise), objective.value_and_gradient
+        setup, evaluate = setup_of(one, how), objective.value_and_gradient
         return setup.result(
             verify.run(evaluate, setup.standard, objective.box, setup.begin(), setup.goes_on)
         )

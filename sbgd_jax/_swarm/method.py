@@ -74,6 +74,7 @@ class Method:
         explores: Whether the agents go on looking however long they run. Such a method spends all
             of `max_evals`, and its best point is tested even when a limit ends the run.
         usual_agents: The size of the swarm in a call of `minimize` that gives none.
+        usual_steps: The `max_steps` of a call that gives none.
 
     Examples:
         >>> class Momentum(sbgd.Method):
@@ -93,6 +94,7 @@ class Method:
     uses_gradients: ClassVar[bool] = True
     explores: ClassVar[bool] = False
     usual_agents: ClassVar[int] = 32
+    usual_steps: ClassVar[int] = 1000
 
     def init(self, agents: Agents, key: PRNGKey) -> Any:
         """The method's first state, which by default is None.

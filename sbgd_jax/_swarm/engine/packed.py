@@ -63,12 +63,10 @@ class PackedEngine:
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         return self._apply(heights, who, (positions,), into, self.sizes.wide_tile)
 
-    def evaluate(self, positions: jax.Array, who: jax.Array, with_gradients: bool) -> Evaluated:
-        at = partial(evaluated, with_gradient=with_gradients)
+    def evaluate(self, positions: jax.Array, who: jax.Array, into: Evaluated) -> Evaluated:
+        at = partial(evaluated, with_gradient=into[1] is not None)
         if not self.sizes.dense:
-            nothing = jnp.zeros(who.shape, self.objective.shape.value_dtype)
-            blank = nothing, jnp.zeros_like(positions) if with_gradients else None
-            return self.map(at, who, (positions,), blank)
+            return self.map(at, who, (positions,), into)
         return at_all(at, of_trials(self.objective, self.trials, self.n_trials), positions)
 
     def backtrack(self, swarm: Swarm, who: jax.Array, how: Backtracking) -> Stepped:

@@ -91,8 +91,8 @@ class SerialEngine:
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         return jnp.where(who, heights(shared(self.objective), positions[:, 0])[:, None], into)
 
-    def evaluate(self, positions: jax.Array, who: jax.Array, with_gradients: bool) -> Evaluated:
-        at = partial(evaluated, with_gradient=with_gradients)
+    def evaluate(self, positions: jax.Array, who: jax.Array, into: Evaluated) -> Evaluated:
+        at = partial(evaluated, with_gradient=into[1] is not None)
         return at_all(at, shared(self.objective), positions)
 
     def backtrack(self, swarm: Swarm, who: jax.Array, how: Backtracking) -> Stepped:

@@ -16,7 +16,14 @@ from sbgd_jax._results.status import Findings, Status, decide
 from sbgd_jax._results.swarm import History, Swarm
 from sbgd_jax._runtime.devices import memory
 from sbgd_jax._swarm import ending
-from sbgd_jax._swarm.ending import Candidates, Origin, TestResult, origin_of, with_leader_at
+from sbgd_jax._swarm.ending import (
+    Candidates,
+    Origin,
+    Scrutiny,
+    TestResult,
+    origin_of,
+    with_leader_at,
+)
 from sbgd_jax._swarm.engine.choices import engine_of, polynomials_of
 from sbgd_jax._swarm.engine.loop import Turns, advance_all, limits_of, report, snapshot
 from sbgd_jax._swarm.engine.task import (
@@ -30,6 +37,7 @@ from sbgd_jax._swarm.engine.task import (
 )
 from sbgd_jax._swarm.engine.tiles import each
 from sbgd_jax._swarm.iteration import Stepper, new_swarm, trial_keys
+from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.state import WHOLE, best, flip, leading, remembering, running, tally
 
 
@@ -150,11 +158,16 @@ def candidates_of(task: SwarmTask, plan: SwarmPlan, batch: Batch) -> Candidates:
     return _ended(task, plan, batch)[2]
 
 
+def scrutiny_of(method: Method, starts: Starts, plan: SwarmPlan) -> Scrutiny:
+    """A limit may end a method that explores at any moment, so its end has to prove more."""
+    return Scrutiny(starts.swarm is not None, plan.noise, strict=method.explores)
+
+
 def _compiled_tests(
     task: SwarmTask, plan: SwarmPlan, trials: jax.Array, candidates: Candidates
 ) -> TestResult:
     engine = engine_of(task, plan, trials, plan.n_agents)
-    return ending.run_compiled(engine, candidates, task.starts.swarm is not None, plan.noise)
+    return ending.run_compiled(engine, candidates, scrutiny_of(task.method, task.starts, plan))
 
 
 def tested(

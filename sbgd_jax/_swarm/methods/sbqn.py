@@ -14,10 +14,13 @@ Each iteration costs every agent one value and one gradient. There is no inner l
        eta = shedding gap / (shedding gap + progress),   mass <- mass (1 - eta^2).            (2)
 
 3. Respawn. An agent that has lost its mass or has come to rest begins again, anywhere in the region
-   of starts or a random hop from the best point, as in basin hopping (Leary, 2000).
+   of starts or a random hop from the best point, as in basin hopping (Leary, 2000). But one that
+   rests at a new best point begins again there, with an H that is far too large. BFGS is slow to
+   correct an H that is too small, and so comes to rest early on a badly scaled function.
 """
 
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,20 +28,20 @@ import numpy as np
 from chex import PRNGKey
 from jax.typing import ArrayLike
 
+from sbgd_jax._local.bfgs import optimistic
 from sbgd_jax._local.geometry import ROUNDINGS, blocked, precision
-from sbgd_jax._local.inverse_hessian import DENSE_UP_TO, Factored, Limited
+from sbgd_jax._local.inverse_hessian import Factored, Limited, diagonal, kind_for
 from sbgd_jax._local.line_search import ARMIJO
 from sbgd_jax._runtime.arrays import dot, is_concrete, positive_or_one, select
-from sbgd_jax._search.descents import (
-    FRESH_SHARE,
-    LEAST_MASS,
-    new_starts,
-)
+from sbgd_jax._search.descents import FRESH_SHARE, LEAST_MASS, new_starts
 from sbgd_jax._search.space import Space, TracedDraws, new_space
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Agents, Method, number
 
-_GROWTH = 4  # The factor on t after a step that has met no curvature.
+_GROWTH = 4  # A trial is at most this many times as long as the last step.
 _SHORTEST, _LONGEST = 0.1, 0.5  # The limits of the factor on t after a rejection.
+_LEAST_UNIT = 10  # Times the root of the precision and the size of x, so that a step shows in x.
+# Each agent's x, height, gradient, hessian and mass. Any checkpoint can store a dict.
+_Descents: TypeAlias = dict[str, Any]
 
 
 class SBQN(Method):
@@ -69,79 +72,90 @@ class SBQN(Method):
     first_step: ArrayLike = number(0.1, POSITIVE)
 
     explores = True
-    usual_agents = 8
+    usual_agents, usual_steps = 8, 10_000
 
     def init(self, agents: Agents, key: PRNGKey) -> dict[str, Any]:
-        born = _born(agents.positions, agents.heights, _space_of(agents))
-        return {"agents": born, "record": agents.best_height, "fruitless": jnp.int32(0)}
+        hessian = diagonal(_unit_at(_space_of(agents), agents.positions))
+        descents = _born(agents.positions, agents.heights, hessian)
+        # The record is the best height when an agent last began again at the best point.
+        record = jnp.full_like(agents.best_height, jnp.inf)
+        return {"descents": descents, "record": record, "fruitless": jnp.int32(0)}
 
     def update(self, agents: Agents, state: dict[str, Any], key: PRNGKey) -> tuple[jax.Array, Any]:
         space, least = _space_of(agents), agents.best_height
-        now, trials, progress, rests = self._stepped(agents, state["agents"], space)
+        now, trials, progress, rests = self._stepped(agents, state["descents"], space)
+        x, height, gradient = now["x"], now["height"], now["gradient"]
 
-        gap = self.shedding * (now["height"] - least)
-        eta = jnp.where(gap > 0, gap / (gap + progress), 0).astype(trials.dtype)
-        now["mass"] *= 1 - eta**2
+        gap = self.shedding * (height - least)
+        now["mass"] *= 1 - jnp.where(gap > 0, gap / (gap + progress), 0).astype(x.dtype) ** 2
         # An agent that is near the best point and no lower would only find that minimum again.
-        returns = space.is_same(agents.best_position, now["x"]) & (now["height"] > least)
+        returns = space.is_same(agents.best_position, x) & (height > least)
         ends = rests | returns | (now["mass"] < LEAST_MASS)
 
-        starts = _drawn_starts(agents, space, key)
-        born = _born(starts, agents.heights, space)
-        now = jax.tree.map(lambda new, old: select(ends, new, old), born, now)
-
-        gains = least < state["record"] - precision(least) ** 0.5 * abs(least)
-        count = ends.sum(dtype=jnp.int32)
+        gains = least + ROUNDINGS * precision(x, least) * abs(least) < state["record"]
+        renews = rests & gains & (height <= least)
+        starts = select(renews, x, _drawn_starts(agents, space, key))
+        unit = _unit_at(space, starts)
+        root = select(renews, optimistic(gradient, unit, blocked(space.box, x, gradient)), unit)
+        born = _born(starts, height, diagonal(root, scaled=renews))
         return select(ends, starts, trials), {
-            "agents": now,
-            "record": jnp.where(gains, least, state["record"]),
-            "fruitless": jnp.where(gains, 0, state["fruitless"] + count),
+            "descents": jax.tree.map(partial(select, ends), born, now),
+            "record": jnp.where(renews.any(), least, state["record"]),
+            "fruitless": jnp.where(gains, 0, state["fruitless"] + ends.sum(dtype=jnp.int32)),
         }
 
     def at_rest(self, agents: Agents, state: dict[str, Any]) -> jax.Array:
-        """The descent that has the best point is never cut short."""
-        lowest = jnp.minimum(state["agents"]["height"], agents.heights).min()
-        still_leads = (lowest <= agents.best_height) & (state["fruitless"] < 2 * self.restarts)
-        return (state["fruitless"] >= self.restarts) & ~still_leads
+        return state["fruitless"] >= self.restarts
 
-    def _stepped(self, agents: Agents, old: dict[str, Any], space: Space) -> tuple[Any, ...]:
-        """The agents after their trials, their next trials, their progress, and who is at rest."""
+    def _stepped(
+        self, agents: Agents, old: _Descents, space: Space
+    ) -> tuple[_Descents, jax.Array, jax.Array, jax.Array]:
+        """The descents after their trials, their next trials, their progress, and who rests."""
         is_new, s = old["height"] == jnp.inf, agents.positions - old["x"]
         predicted, fall = -dot(old["gradient"], s), old["height"] - agents.heights
-        moves = (fall >= ARMIJO * jnp.maximum(predicted, 0)) & (agents.heights < jnp.inf)
-        x, height, gradient = (
-            select(moves, new, old[name])
-            for name, new in [
-                ("x", agents.positions),
-                ("height", agents.heights),
-                ("gradient", agents.gradients),
-            ]
+        # A new best point is taken in any case, so that some agent descends from it.
+        demand = jnp.where(
+            agents.heights > agents.best_height, ARMIJO * jnp.maximum(predicted, 0), 0
         )
-        y = jnp.where(s != 0, agents.gradients - old["gradient"], 0)
-        learns = moves & ~is_new & (dot(s, y) > 0)
-        hessian = _kind(x)(**old["hessian"]).updated(s, y, learns, s != 0)
+        moves = (fall >= demand) & (agents.heights < jnp.inf)
+        x = select(moves, agents.positions, old["x"])
+        height = select(moves, agents.heights, old["height"])
+        gradient = select(moves, agents.gradients, old["gradient"])
 
-        shorter = jnp.nan_to_num(predicted / (2 * (predicted - fall))).clip(_SHORTEST, _LONGEST)
-        step = jnp.where(is_new | learns, 1, old["step"] * jnp.where(moves, _GROWTH, shorter))
-        held, unit = blocked(space.box, x, gradient), space.unit_at(x)
+        # A line search that rounding has ended still shows the curvature that is in its way.
+        eps, unit, progress = (
+            precision(x, height),
+            _unit_at(space, x),
+            jnp.maximum(fall, abs(predicted)),
+        )
+        is_spent = progress <= ROUNDINGS * eps * abs(height)
+        is_spent |= (abs(s) <= eps * (abs(x) + eps * unit)).all(-1)
+        y = jnp.where(s != 0, agents.gradients - old["gradient"], 0)
+        learns = (moves | is_spent) & ~is_new & (dot(s, y) > 0)
+        hessian = kind_for(x.shape[1])(**old["hessian"]).updated(s, y, learns, s != 0)
+
+        held = blocked(space.box, x, gradient)
         hessian, direction, length = hessian.newton_step(jnp.where(held, 0, gradient))
         direction = jnp.where(held, 0, direction)
-        first = self.first_step / positive_or_one((abs(direction) / unit).max(-1))
-        trials = x + (step * jnp.where(hessian.scaled, length, first))[:, None] * direction
+        # The lengths of steps are in units.
+        size, last = ((abs(step) / unit).max(-1) for step in (direction, s))
+        full = jnp.where(hessian.scaled, length * size, jnp.inf)
+        shorter = jnp.nan_to_num(predicted / (2 * (predicted - fall))).clip(_SHORTEST, _LONGEST)
+        step = last * jnp.where(moves, _GROWTH, shorter)
+        step = jnp.where(
+            is_new | learns, jnp.minimum(full, jnp.maximum(step, self.first_step)), step
+        )
+        trials = (x + (step / positive_or_one(size))[:, None] * direction).astype(x.dtype)
 
-        eps, progress = precision(x, height), jnp.maximum(jnp.maximum(fall, predicted), 0)
-        rests = (progress <= ROUNDINGS * eps * abs(height)) | (
-            abs(s) <= eps * (abs(x) + eps * unit)
-        ).all(-1)
+        rests = jnp.where(is_new, ~moves, is_spent & (~learns | (full <= _GROWTH * last)))
         now = {"x": x, "height": height, "gradient": gradient, "hessian": hessian._asdict()}
-        now |= {"step": step, "mass": old["mass"]}
-        return now, trials.astype(x.dtype), progress, jnp.where(is_new, ~moves, rests)
+        return now | {"mass": old["mass"]}, trials, progress, rests
 
 
-def _space_of(agents: Agents) -> Space:
-    is_open = is_concrete(agents.bounds) and np.isinf(agents.bounds).all()
-    box = None if is_open else agents.bounds
-    return new_space(agents.best_position, *agents.region, box, logs=True, integers=None)
+def _born(x: jax.Array, like: jax.Array, hessian: Factored | Limited) -> _Descents:
+    """Descents that are yet to learn their heights, whose dtype is `like` that of others."""
+    known = {"x": x, "height": jnp.full_like(like, jnp.inf), "gradient": jnp.zeros_like(x)}
+    return known | {"hessian": hessian._asdict(), "mass": jnp.ones_like(x[:, 0])}
 
 
 def _drawn_starts(agents: Agents, space: Space, key: PRNGKey) -> jax.Array:
@@ -153,12 +167,12 @@ def _drawn_starts(agents: Agents, space: Space, key: PRNGKey) -> jax.Array:
     return new_starts(space, agents.best_position, fresh, offsets, coins, dials)
 
 
-def _kind(x: jax.Array) -> type[Factored | Limited]:
-    return Factored if x.shape[-1] <= DENSE_UP_TO else Limited
+def _space_of(agents: Agents) -> Space:
+    """It has a log scale for each coordinate whose bounds are positive and span decades."""
+    is_open = is_concrete(agents.bounds) and np.isinf(agents.bounds).all()
+    box = None if is_open else agents.bounds
+    return new_space(agents.best_position, *agents.region, box, logs=True, integers=None)
 
 
-def _born(x: jax.Array, like: jax.Array, space: Space) -> dict[str, Any]:
-    """Agents that are yet to learn their heights. Any checkpoint can store these dicts."""
-    ones, hessian = jnp.ones_like(x[:, 0]), _kind(x).of_units(space.unit_at(x))
-    agents = {"x": x, "height": jnp.full_like(like, jnp.inf), "gradient": jnp.zeros_like(x)}
-    return agents | {"hessian": hessian._asdict(), "step": ones, "mass": ones}
+def _unit_at(space: Space, x: jax.Array) -> jax.Array:
+    return jnp.maximum(space.unit_at(x), _LEAST_UNIT * precision(x) ** 0.5 * abs(x))
