@@ -58,3 +58,10 @@ def test_an_eager_experiment_compiles_no_test(tmp_path):
     counts(experiment, XLA_FLAGS=f"--xla_dump_to={tmp_path}")
     programs = tmp_path.glob("*after_optimizations.txt")
     assert 100 < sum(path.read_text().count(" fusion(") for path in programs) <= 260
+
+
+def test_sbqn_is_a_small_program():
+    (count,) = counts(
+        "show(lambda x: sbgd.run_trials(fit, x, key=0, method=sbgd.SBQN()).x, starts)"
+    )
+    assert count <= 120

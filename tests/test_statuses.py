@@ -75,6 +75,17 @@ def test_the_defaults_find_the_minimum_or_say_that_there_is_none(entry_point, na
 
 
 @each_case
+@pytest.mark.slow
+def test_sbqn_finds_the_minimum_or_says_that_there_is_none(name):
+    result, least = solve(sbgd.minimize, name, method=sbgd.SBQN())
+    if least is None:
+        at_an_edge = name in ("wall", "overflow")
+        assert result.status == (Status.BAD_STEP if at_an_edge else Status.UNBOUNDED)
+    else:
+        assert result.success and result.fun <= least + 1e-3
+
+
+@each_case
 @pytest.mark.parametrize("method", [sbgd.SBGD(), slow_if(True, sbgd.Multistart(optax.adam(0.1)))])
 def test_the_papers_stop_rule_alone_is_no_success(method, name):
     result, least = solve(sbgd.minimize, name, method=method)

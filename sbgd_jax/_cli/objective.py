@@ -56,18 +56,22 @@ def _imported(file: str) -> ModuleType:
     return module
 
 
-def _from_file(spec: str) -> Callable[..., Any]:
-    file, _, name = spec.rpartition(":")
+def names_in(file: str) -> dict[str, Any]:
+    """What a user's file defines."""
     if not Path(file).is_file():
         raise ValueError(f"There is no file {file!r}.")
     sys.path.insert(0, str(Path(file).resolve().parent))  # As for a script: it may have siblings.
     try:
-        names = vars(_imported(file))
+        return vars(_imported(file))
     except (Exception, SystemExit) as error:
         raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
-    if not callable(names.get(name)):
+
+
+def _from_file(spec: str) -> Callable[..., Any]:
+    file, _, name = spec.rpartition(":")
+    if not callable(function := names_in(file).get(name)):
         raise ValueError(f"{file} defines no function {name!r}.")
-    return names[name]
+    return function
 
 
 def load(

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -80,7 +81,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="NAME[:SETTING=VALUE,...]",
-        help=f"any of {', '.join(named.METHODS)}, as in: sbgd:p=2 adam (default: sbgd)",
+        help=f"any of {', '.join(named.METHODS)}, another algorithm of evosax, or file.py:Class "
+        "for a method of your own, as in: sbgd:p=2 adam mine.py:Mine:rate=0.5 (default: sbgd)",
     )
     for name in SBGD.numbers():
         add(_flag(name), type=float, help=f"default: {getattr(SBGD, name):g}")
@@ -92,14 +94,30 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     hosts.add_options(parser)
 
 
-def _value(name: str, text: str) -> Any:
-    if name in _CHOICES:
+def _value(name: str, text: str, default: object) -> Any:
+    """A setting from its text, of the type that its default has."""
+    if isinstance(default, str):
         return text
     try:
-        return {"true": True, "false": False}[text] if name == "respawn" else float(text)
+        if isinstance(default, bool):
+            return {"true": True, "false": False}[text]
+        return int(text) if isinstance(default, int) else float(text)
     except (KeyError, ValueError):
-        wanted = "true or false" if name == "respawn" else "a number"
+        wanted = {bool: "true or false", int: "a whole number"}.get(type(default), "a number")
         raise ValueError(f"{name} must be {wanted}, got {text!r}.") from None
+
+
+def _kind(label: str) -> tuple[str, str | type[Method], str]:
+    """The name in a label, what it stands for, and the text of its settings."""
+    if not (own := re.fullmatch(r"(.+\.py):(\w+):?(.*)", label)):
+        name, _, rest = label.partition(":")
+        name = name.lower().replace("-", "_")
+        return name, name, rest
+    with common.chatter_to_stderr():
+        kind = objective.names_in(own[1]).get(own[2])
+    if not (isinstance(kind, type) and issubclass(kind, Method)):
+        raise ValueError(f"{own[1]} defines no subclass of sbgd.Method that is called {own[2]!r}.")
+    return own[2], kind, own[3]
 
 
 def _methods(options: argparse.Namespace) -> dict[str, tuple[Method, dict[str, Any]]]:
@@ -107,17 +125,16 @@ def _methods(options: argparse.Namespace) -> dict[str, tuple[Method, dict[str, A
     shared = {name: vars(options)[name] for name in _SETTINGS if vars(options)[name] is not None}
     methods = {}
     for label in options.method or ["sbgd"]:
-        name, _, rest = label.partition(":")
-        name = name.lower().replace("-", "_")
-        known = named.setting_names(name)
+        name, kind, rest = _kind(label)
+        known = named.defaults(kind)
         settings = {setting: value for setting, value in shared.items() if setting in known}
         for pair in filter(None, rest.split(",")):
             setting, _, text = pair.partition("=")
             setting = setting.replace("-", "_")
             if setting not in known:
                 raise ValueError(f"{name} has no setting {setting!r}; it has {', '.join(known)}.")
-            settings[setting] = _value(setting, text)
-        methods[label] = named.method(name, settings), settings
+            settings[setting] = _value(setting, text, known[setting])
+        methods[label] = named.method(kind, settings), settings
     for setting in shared:
         if not any(setting in settings for _, settings in methods.values()):
             raise ValueError(f"{_flag(setting)} is not a setting of {' or '.join(methods)}.")
@@ -157,7 +174,6 @@ def _record(summary: Summary, result: Result) -> dict[str, Any]:
 
 
 def run(options: argparse.Namespace) -> None:
-    methods = _methods(options)
     if not options.radius >= 0:
         raise ValueError(f"--radius must be zero or positive, got {options.radius}.")
     if options.plot:
@@ -166,6 +182,7 @@ def run(options: argparse.Namespace) -> None:
         check_path(options.plot)
     common.set_up_jax(options)
     devices = hosts.join(options)
+    methods = _methods(options)  # A user's file, or evosax, may start JAX.
     fun, dim = objective.load(options, options.minimizer)
     minimizer = getattr(fun, "minimizer", None)
     if options.minimizer is not None:

@@ -201,12 +201,16 @@ def run_in_numpy(
     return results
 
 
+def _distance(candidates: Candidates) -> jax.Array:
+    """The size of each candidate, as a multiple of the size of its trial's starts."""
+    size = jnp.max(abs(candidates.origin.outward), axis=(1, 2), initial=1)
+    return jnp.max(abs(candidates.x), axis=1) / size
+
+
 def _faults(found: Findings, candidates: Candidates, test: TestResult) -> Findings:
-    """The findings, with the faults that the test found. `bad_step` means it could not tell."""
-    x, height, origin = candidates[:3]
-    # Where a stepper has diverged, rounding can leave the gradient with no meaning to test.
-    size = jnp.max(abs(origin.outward), axis=(1, 2), initial=1)
-    diverged = (height > origin.height) & (jnp.max(abs(x), axis=1) > _DIVERGED * size)
+    """The findings with what the test has found wrong. `bad_step` says that it could not tell."""
+    # Where an optimizer has diverged, rounding can leave the gradient with no meaning to test.
+    diverged = (candidates.height > candidates.origin.height) & (_distance(candidates) > _DIVERGED)
     return found._replace(
         noisy=test.ending == NOISY,
         unbounded=test.ending == UNBOUNDED,
@@ -228,10 +232,16 @@ def judged(
     patient = status == int(Status.PATIENCE)
     coarse = test.coarse & (candidates.tol > 0) & ~patient
     found = _faults(Findings(precision=coarse, converged=~patient, patience=True), candidates, test)
-    judgement = decide(found._replace(bad_step=found.bad_step | test.lower))
-    if method.explores:  # A run that a limit has ended short of a minimum needs a higher limit.
-        at_limit = is_among(status, (Status.MAX_EVALS, Status.MAX_STEPS))
-        judgement = jnp.where(at_limit & (judgement == int(Status.BAD_STEP)), status, judgement)
+    found = found._replace(bad_step=found.bad_step | test.lower)
+    if not method.explores:
+        return jnp.where(is_tested(status, method), decide(found), status)
+    # Such a method follows an endless slope until it overflows, where the test has no room left.
+    ran_off = _distance(candidates) * precision(candidates.x) ** 2 > 1
+    unbounded = found.unbounded | (ran_off & (found.bad_step | found.bad_gradient))
+    judgement = decide(found._replace(unbounded=unbounded))
+    # A run that a limit has ended short of a minimum needs a higher limit.
+    at_limit = is_among(status, (Status.MAX_EVALS, Status.MAX_STEPS))
+    judgement = jnp.where(at_limit & (judgement == int(Status.BAD_STEP)), status, judgement)
     return jnp.where(is_tested(status, method), judgement, status)
 
 

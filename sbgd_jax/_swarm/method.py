@@ -173,8 +173,11 @@ class Method:
         """Make the subclass a frozen dataclass and a pytree."""
         _declare_fields(cls)
         dataclasses.dataclass(frozen=True)(cls)
-        # Without these, a user's own `dataclass` decorator does no harm.
+        # A user's own `dataclass` decorator runs after this, and has to find the class as it was.
         del cls.__setattr__, cls.__delattr__
+        for field in fields(cls):
+            if field.default_factory is not dataclasses.MISSING:
+                setattr(cls, field.name, field)
         cls._numbers = {f.name: f.metadata.get("range", _ANY) for f in fields(cls) if _is_traced(f)}
         _register(cls)
 

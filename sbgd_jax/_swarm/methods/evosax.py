@@ -135,3 +135,9 @@ def _finite(heights: jax.Array) -> jax.Array:
     finite = heights < jnp.inf
     known = jnp.where(finite, heights, jnp.where(finite.any(), heights.min(), 0))
     return jnp.where(finite, heights, known.max() + positive_or_one(jnp.ptp(known)))
+
+
+def parameters_of(algorithm: type) -> list[str]:
+    """The names of the fields of its `Params`. A small instance has to tell them."""
+    strategy = algorithm(population_size=8, solution=np.zeros(2))
+    return [field.name for field in dataclasses.fields(strategy.default_params)]

@@ -68,7 +68,7 @@ class SBQN(Method):
     """
 
     restarts: ArrayLike = number(200.0, POSITIVE)
-    shedding: ArrayLike = number(2e-3, TOLERANCE)
+    shedding: ArrayLike = number(8e-3, TOLERANCE)
     first_step: ArrayLike = number(0.1, POSITIVE)
 
     explores = True
@@ -88,9 +88,7 @@ class SBQN(Method):
 
         gap = self.shedding * (height - least)
         now["mass"] *= 1 - jnp.where(gap > 0, gap / (gap + progress), 0).astype(x.dtype) ** 2
-        # An agent that is near the best point and no lower would only find that minimum again.
-        returns = space.is_same(agents.best_position, x) & (height > least)
-        ends = rests | returns | (now["mass"] < LEAST_MASS)
+        ends = rests | (now["mass"] < LEAST_MASS)
 
         gains = least + ROUNDINGS * precision(x, least) * abs(least) < state["record"]
         renews = rests & gains & (height <= least)
