@@ -156,3 +156,9 @@ class TracedDraws:
 
     def normal(self, *shape: int) -> Array:
         return barrier(2**0.5 * jax.lax.erf_inv(2 * self.uniform(*shape) - 1))
+
+
+def normal_like(x: jax.Array, key: jax.Array) -> jax.Array:
+    """Standard normal numbers in x's shape. `jax.random` would take most of a cheap iteration."""
+    # A CPU vectorises along the last axis only, which in x may be short.
+    return TracedDraws(key, 0, 0).normal(x.size).reshape(x.shape)

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax.typing import ArrayLike
 
+from sbgd_jax._search.space import normal_like
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Agents, Method, number
 
 
@@ -64,7 +65,7 @@ class SwarmAnnealing(Method):
         heights = jnp.where(finite, agents.heights, jnp.where(finite.any(), highest, 0))
         logs = jax.nn.log_softmax(state - self.dt * heights)
         sigma = self.temperature * (-jnp.expm1(logs)) ** len(x)
-        kicks = jnp.sqrt(2 * sigma * self.dt)[:, None] * jax.random.normal(key, x.shape, x.dtype)
+        kicks = jnp.sqrt(2 * sigma * self.dt)[:, None] * normal_like(x, key)
         return x - self.dt * agents.gradients + kicks, logs
 
     def at_rest(self, agents: Agents, state: jax.Array) -> bool:

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax.typing import ArrayLike
 
+from sbgd_jax._search.space import normal_like
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Agents, Method, choice, number
 
 
@@ -64,5 +65,5 @@ class CBO(Method):
         scale = (
             offsets if self.noise == "anisotropic" else jnp.linalg.norm(offsets, axis=1)[:, None]
         )
-        kicks = self.sigma * jnp.sqrt(self.dt) * scale * jax.random.normal(key, x.shape, x.dtype)
+        kicks = self.sigma * jnp.sqrt(self.dt) * scale * normal_like(x, key)
         return x - self.drift * self.dt * offsets + kicks, None
