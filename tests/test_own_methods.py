@@ -239,6 +239,10 @@ def test_settings_are_those_of_a_frozen_dataclass():
         method.rate = 1.0
     with pytest.raises(TypeError, match="rate must be a real number"):
         Momentum("fast")
+    with pytest.raises(TypeError, match=r"uses_gradients is no setting.*annotated"):
+        Walk(uses_gradients=True)
+    with pytest.raises(TypeError, match="cannot have an __init__"):
+        type("Own", (sbgd.Method,), {"__init__": lambda self: None})
     with pytest.raises(ValueError, match="max_evals=2 is too few"):
         sbgd.run(bowl, starts(3, 2), method=Momentum(), max_evals=2)
 
@@ -287,5 +291,5 @@ def test_the_command_takes_a_class_from_a_file(tmp_path, capsys, monkeypatch):
     assert main([*line, f"{file}:Descend", f"{file}:Descend:rate=0.002"]) == 0
     still, moving = json.loads(capsys.readouterr().out)["methods"]
     assert still["statuses"] == {"BAD_STEP": 4} and moving["statuses"] == {"CONVERGED": 4}
-    assert main([*line, f"{file}:sbgd"]) == 2
+    assert main([*line, f"{file}:sbgd"]) == 1
     assert "defines no subclass" in capsys.readouterr().err

@@ -83,9 +83,8 @@ def run_swarms(
     get: Callable[..., Any] = options.get
     layout, default = domain.layout, default or SBGD()
     _refuse_unknown(options, default)
-    method = checked_method(default if get("method") is None else get("method")).replace(
-        **grid or {}
-    )
+    method = checked_method(default if get("method") is None else get("method"))
+    method = method.replace(**grid or {})
     limits = _limits(options, method, plan.n_agents)
     if starts.key is not None:
         starts = starts._replace(key=checked_key(starts.key))
@@ -146,12 +145,8 @@ def _with_method(
                 "at_rest. To write those, subclass sbgd.Method."
             )
         draws = method.is_random
-        if (
-            starts.key is None
-            and draws
-            and callable(direction := getattr(method, "direction", None))
-        ):
-            draws = getattr(method, "respawn", False) or reads_key(direction, traced.layout.point)
+        if starts.key is None and isinstance(method, SBGD) and callable(method.direction):
+            draws = method.respawn or reads_key(method.direction, traced.layout.point)
     else:
         points = plan.n_agents, shape.dim
         state, draws = needs_of(jax.tree.structure(method), points, shape.dtype, shape.value_dtype)

@@ -8,6 +8,7 @@ from sbgd_jax._cli import figures, minimize, reproduce, trials
 from sbgd_jax._cli.common import Parser
 from sbgd_jax._problem.numpy.calls import own_traceback
 from sbgd_jax._runtime.programs import is_compiling
+from sbgd_jax._swarm.ask_tell import TRACING_A_METHOD
 from sbgd_jax._version import __version__
 
 _COMMANDS = {"trials": trials, "minimize": minimize, "reproduce": reproduce, "figures": figures}
@@ -47,5 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         cause = "" if plain else f"{type(error).__name__}: "
         first_line = next(iter(str(error).splitlines()), "")
         print(f"sbgd {options.command}: error: {cause}{first_line}", file=sys.stderr)
+        for note in getattr(error, "__notes__", ()):
+            if note.startswith(TRACING_A_METHOD):
+                print(f"{note} --debug shows the line.", file=sys.stderr)
         return 1
     return 0

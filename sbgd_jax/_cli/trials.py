@@ -23,7 +23,7 @@ from sbgd_jax._experiments.statistics import (
 from sbgd_jax._paper.report import aligned
 from sbgd_jax._results.results import Result
 from sbgd_jax._results.status import SUCCESSES, Status
-from sbgd_jax._swarm.method import Method
+from sbgd_jax._swarm.method import HOW_TO_DECLARE, Method
 from sbgd_jax._swarm.methods.sbgd import SBGD
 
 _CHOICES = {**SBGD.choices(), "direction": ("gradient", "random")}
@@ -132,7 +132,10 @@ def _methods(options: argparse.Namespace) -> dict[str, tuple[Method, dict[str, A
             setting, _, text = pair.partition("=")
             setting = setting.replace("-", "_")
             if setting not in known:
-                raise ValueError(f"{name} has no setting {setting!r}; it has {', '.join(known)}.")
+                hint = f" {HOW_TO_DECLARE}" * (kind != name)
+                raise ValueError(
+                    f"{name} has no setting {setting!r}; it has {', '.join(known)}.{hint}"
+                )
             settings[setting] = _value(setting, text, known[setting])
         methods[label] = named.method(kind, settings), settings
     for setting in shared:

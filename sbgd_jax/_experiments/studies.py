@@ -52,7 +52,8 @@ def sweep(
     base = checked_method(SBGD() if method is None else method)
     if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(base.numbers()):
         raise ValueError(
-            f"grid must map some of {list(base.numbers())} to their values, got {grid!r}."
+            f"grid must map some of {list(base.numbers())} to their values, got {grid!r}. "
+            "Only a setting that is annotated as a float can be swept."
         )
     axes = {
         name: as_floats(list(values) if isinstance(values, tuple | range) else values, name)

@@ -64,7 +64,8 @@ _MESSAGES = {
     Status.BAD_STEP: (
         "Stopped short of a minimum: the steps became tiny, yet a point nearby is clearly lower. "
         "The objective is stiff, kinked or not finite beyond an edge, or initial_step (the "
-        "learning rate) does not suit its scale. Use minimize's default method, or global_minimize."
+        "learning rate) does not suit its scale, or a method's update has returned NaN. Use SBQN, "
+        "minimize's default method, or global_minimize."
     ),
     Status.BAD_SETTING: (
         "A traced setting is out of range. Needed: p, q, initial_step > 0; descent and shrink "

@@ -8,7 +8,7 @@ what the method returns.
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,12 +39,12 @@ from sbgd_jax._swarm.state import (
     tally,
 )
 
+TRACING_A_METHOD = "This was raised while JAX traced"
 _STILL_ITERATIONS = 2  # A method with momentum may stand still for one.
-_Sides: TypeAlias = tuple[Array, Array]
 
 
 class AskTell:
-    """Each gradient counts as `differences` further values."""
+    """A `Stepper`. Each gradient counts as `differences` further values."""
 
     fits_kernel = thins_out = False
     descends = in_lockstep = True
@@ -76,11 +76,9 @@ class AskTell:
         positions, count = swarm.positions, len(swarm.alive)
         if resumed:  # The objective may have changed, so the best point is measured anew too.
             positions = jnp.concatenate([positions, clip(self._box, best(swarm)[0])[None]])
-        nothing = (
-            jnp.zeros(positions.shape[:2], swarm.heights.dtype),
-            jnp.zeros_like(positions) if self._method.uses_gradients else None,
-        )
-        found = engine.evaluate(positions, jnp.ones(positions.shape[:2], bool), nothing)
+        heights = jnp.zeros(positions.shape[:2], swarm.heights.dtype)
+        gradients = jnp.zeros_like(positions) if self._method.uses_gradients else None
+        found = engine.evaluate(positions, jnp.ones(heights.shape, bool), (heights, gradients))
         if resumed:
             swarm = remembering(swarm, best_position=positions[-1], best_height=found[0][-1])
             return _told(swarm, *jax.tree.map(lambda leaf: leaf[:count], (positions, found)))
@@ -203,8 +201,8 @@ def _key_of_trial(key: PRNGKey, number: Array) -> jax.Array:
     return hashed(mixed + jnp.asarray(number, jnp.uint32))
 
 
-def _open(like: jax.Array) -> _Sides:
-    """These are known at once, so that a method can leave out its work for bounds."""
+def _open(like: jax.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Infinite bounds. They are known at once, so a method can leave out its work for them."""
     return np.full(like.shape, -np.inf, like.dtype), np.full(like.shape, np.inf, like.dtype)
 
 
@@ -236,9 +234,11 @@ def _blaming(method: Method, function: str) -> Iterator[str]:
             "that fixes a shape as an int."
         ) from error
     except Exception as error:
-        error.add_note(f"This was raised while JAX traced {name}, which gets one swarm.")
+        error.add_note(f"{TRACING_A_METHOD} {name}, which gets one swarm.")
         if not method.uses_gradients and "None" in str(error):
             error.add_note("agents.gradients is None, since uses_gradients is False.")
+        if not defines(method, "init") and "None" in str(error):
+            error.add_note("The first state is None, since the method has no init.")
         raise
 
 

@@ -30,9 +30,9 @@ from sbgd_jax._swarm.state import best, leading, outward, tally
 
 # A minimum within this share of a unit counts as reached. A coarse `tol_residual` widens it.
 _NEAR = 3e-3
-# A trial that may finish is held to more: the distance and the fall that are left must be within
-# these shares of those that it has covered since its best start.
-_NEAR_IF_FINISHING, _GAIN_IF_FINISHING = 1e-3, 1e-6
+# In a finish or a strict test, the distance and the fall that are left must be within these shares
+# of those that the trial has covered since its best start.
+_NEAR_IF_STRICT, _GAIN_IF_STRICT = 1e-3, 1e-6
 _TOLERANCES_IN_A_UNIT = 1e4  # The default spread is so many times the default tol_residual.
 _CLEAR_GAIN = 0.01  # A gain of this share of the rise over a tenth of a unit always counts.
 _LEAST_WAY = 3  # The distance from the best start counts as at least precision**3 units.
@@ -134,9 +134,9 @@ def setup_of(candidates: Candidates, how: Scrutiny) -> TestSetup:
         fine = xp.ones_like(wanted) if budget is None else budget > 0
         # A swarm that has not moved sets no standard, and would chase a minimum at 0 to underflow.
         way = xp.maximum(abs(x - origin.x), precision(x) ** _LEAST_WAY * unit)
-        near = xp.where(fine[..., None], xp.minimum(near, _NEAR_IF_FINISHING * way), near)
+        near = xp.where(fine[..., None], xp.minimum(near, _NEAR_IF_STRICT * way), near)
         gained = origin.height - height
-        gain = xp.where(fine & (height < origin.height), _GAIN_IF_FINISHING * gained, gain)
+        gain = xp.where(fine & (height < origin.height), _GAIN_IF_STRICT * gained, gain)
     finishes = xp.bool_(False) if budget is None else fine
     further = further if budget is None else xp.where(fine, budget, further)
     standard = verify.Standard(unit, origin.x, near, gain, _CLEAR_GAIN, precision=how.noise or None)

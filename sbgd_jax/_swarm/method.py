@@ -1,6 +1,7 @@
 """What a method is: a class of settings that says where a swarm should look next."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import fields
@@ -20,6 +21,7 @@ FRACTION: _Range = ("between 0 and 1, exclusive", lambda v: (v > 0) & (v < 1))
 TOLERANCE: _Range = ("zero or positive", lambda v: v >= 0)
 _ANY: _Range = ("a number", lambda v: v == v)
 _TOL_RESIDUAL = 1e-4
+HOW_TO_DECLARE = "A setting is an annotated attribute of the class, such as rate: float = 0.1."
 
 
 def number(default: float, allowed: _Range) -> Any:
@@ -171,6 +173,8 @@ class Method:
 
     def __init_subclass__(cls) -> None:
         """Make the subclass a frozen dataclass and a pytree."""
+        if "__init__" in vars(cls):
+            raise TypeError(f"{cls.__name__} cannot have an __init__. {HOW_TO_DECLARE}")
         _declare_fields(cls)
         dataclasses.dataclass(frozen=True)(cls)
         # A user's own `dataclass` decorator runs after this, and has to find the class as it was.
@@ -179,6 +183,7 @@ class Method:
             if field.default_factory is not dataclasses.MISSING:
                 setattr(cls, field.name, field)
         cls._numbers = {f.name: f.metadata.get("range", _ANY) for f in fields(cls) if _is_traced(f)}
+        cls.__init__ = _explaining(cls.__init__)  # type: ignore[method-assign]
         _register(cls)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -256,6 +261,19 @@ def _declare_fields(cls: type[Method]) -> None:
         kept: Any = {"metadata": field.metadata, "kw_only": field.kw_only}
         setattr(cls, name, dataclasses.field(default=default, **kept))
     cls.__annotations__ = annotations
+
+
+def _explaining(init: Callable[..., None]) -> Callable[..., None]:
+    """The constructor, with the fix for an attribute that lacks its annotation."""
+
+    @functools.wraps(init)
+    def checked(self: Method, *args: Any, **settings: Any) -> None:
+        for name in settings.keys() - {field.name for field in fields(self)}:
+            if hasattr(self, name):
+                raise TypeError(f"{type(self).__name__}.{name} is no setting. {HOW_TO_DECLARE}")
+        init(self, *args, **settings)
+
+    return checked
 
 
 def _register(cls: type[Method]) -> None:

@@ -31,7 +31,9 @@ class Evosax(Method):
         if "mean" in inspect.signature(strategy.init).parameters:
             state = strategy.init(first, (agents.best_position - middle) / unit, params)
         else:
-            state = strategy.init(first, (agents.positions - middle) / unit, agents.heights, params)
+            state = strategy.init(
+                first, (agents.positions - middle) / unit, _finite(agents.heights), params
+            )
         asked, state = strategy.ask(second, state, params)
         return {"asked": asked, "strategy": state}
 
@@ -62,12 +64,13 @@ class Evosax(Method):
         accepted = inspect.signature(self.algorithm).parameters
         options = {name: given.pop(name) for name in list(given) if name in accepted}
         strategy = self.algorithm(population_size=count, solution=np.zeros(dim, dtype), **options)
-        known = [field.name for field in dataclasses.fields(strategy.default_params)]
-        if unknown := given.keys() - set(known):
+        known = vars(strategy.default_params)
+        if unknown := given.keys() - known.keys():
             raise TypeError(
                 f"{self.algorithm.__name__} has no parameter {unknown.pop()!r}. "
                 f"It has {', '.join(known)}."
             )
+        given = {name: 1.0 * v if _is_float(known[name]) else v for name, v in given.items()}
         return strategy, strategy.default_params.replace(**given)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -94,9 +97,7 @@ def from_evosax(algorithm: type, **params: Any) -> Method:
         TypeError: If `algorithm` is no such class. A parameter that it does not have is refused
             when the method is used.
     """
-    if not (
-        isinstance(algorithm, type) and hasattr(algorithm, "ask") and hasattr(algorithm, "tell")
-    ):
+    if not isinstance(algorithm, type) or not hasattr(algorithm, "default_params"):
         raise TypeError(
             f"algorithm must be a class such as evosax.algorithms.CMA_ES, got {algorithm!r}."
         )
@@ -140,4 +141,4 @@ def _finite(heights: jax.Array) -> jax.Array:
 def parameters_of(algorithm: type) -> list[str]:
     """The names of the fields of its `Params`. A small instance has to tell them."""
     strategy = algorithm(population_size=8, solution=np.zeros(2))
-    return [field.name for field in dataclasses.fields(strategy.default_params)]
+    return list(vars(strategy.default_params))

@@ -112,20 +112,15 @@ class SBQN(Method):
         is_new, s = old["height"] == jnp.inf, agents.positions - old["x"]
         predicted, fall = -dot(old["gradient"], s), old["height"] - agents.heights
         # A new best point is taken in any case, so that some agent descends from it.
-        demand = jnp.where(
-            agents.heights > agents.best_height, ARMIJO * jnp.maximum(predicted, 0), 0
-        )
+        demand = jnp.where(agents.heights > agents.best_height, ARMIJO * predicted.clip(0), 0)
         moves = (fall >= demand) & (agents.heights < jnp.inf)
         x = select(moves, agents.positions, old["x"])
         height = select(moves, agents.heights, old["height"])
         gradient = select(moves, agents.gradients, old["gradient"])
 
         # A line search that rounding has ended still shows the curvature that is in its way.
-        eps, unit, progress = (
-            precision(x, height),
-            _unit_at(space, x),
-            jnp.maximum(fall, abs(predicted)),
-        )
+        eps, unit = precision(x, height), _unit_at(space, x)
+        progress = jnp.maximum(fall, abs(predicted))
         is_spent = progress <= ROUNDINGS * eps * abs(height)
         is_spent |= (abs(s) <= eps * (abs(x) + eps * unit)).all(-1)
         y = jnp.where(s != 0, agents.gradients - old["gradient"], 0)
@@ -135,16 +130,16 @@ class SBQN(Method):
         held = blocked(space.box, x, gradient)
         hessian, direction, length = hessian.newton_step(jnp.where(held, 0, gradient))
         direction = jnp.where(held, 0, direction)
-        # The lengths of steps are in units.
+        # Lengths are in units. A new direction gets the full step, if that is not far longer than
+        # the last. Without a new one, the line search goes on.
         size, last = ((abs(step) / unit).max(-1) for step in (direction, s))
         full = jnp.where(hessian.scaled, length * size, jnp.inf)
         shorter = jnp.nan_to_num(predicted / (2 * (predicted - fall))).clip(_SHORTEST, _LONGEST)
         step = last * jnp.where(moves, _GROWTH, shorter)
-        step = jnp.where(
-            is_new | learns, jnp.minimum(full, jnp.maximum(step, self.first_step)), step
-        )
+        step = jnp.where(is_new | learns, jnp.minimum(full, step.clip(self.first_step)), step)
         trials = (x + (step / positive_or_one(size))[:, None] * direction).astype(x.dtype)
 
+        # A descent whose line search is spent goes on only if it has learnt of a longer way.
         rests = jnp.where(is_new, ~moves, is_spent & (~learns | (full <= _GROWTH * last)))
         now = {"x": x, "height": height, "gradient": gradient, "hessian": hessian._asdict()}
         return now | {"mass": old["mass"]}, trials, progress, rests
