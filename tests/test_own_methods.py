@@ -236,7 +236,7 @@ def test_settings_are_those_of_a_frozen_dataclass():
     assert jax.tree.leaves(method) == [0.3, 0.0] and jax.tree.map(abs, method).table == [1, 2]
     assert pickle.loads(pickle.dumps(Momentum(0.4))) == Momentum(0.4)
     with pytest.raises(AttributeError, match="replace"):
-        method.rate = 1.0
+        Momentum().rate = 1.0
     with pytest.raises(TypeError, match="rate must be a real number"):
         Momentum("fast")
     with pytest.raises(TypeError, match=r"uses_gradients is no setting.*annotated"):

@@ -44,7 +44,7 @@ def test_it_finds_the_global_minimum_within_bounds(dtype):
 
 def log_wells(x):
     z = jnp.log10(x) + jnp.array([5.0, -3.0])
-    return -jnp.exp(-jnp.sum(z**2) / 4) - 0.5 * jnp.exp(-bowl(x / 1e6, 0.5))
+    return -jnp.exp(-jnp.sum(z**2) / 4) - 0.5 * jnp.exp(-50 * bowl(x / 1e6, 0.5))
 
 
 def island(x):
