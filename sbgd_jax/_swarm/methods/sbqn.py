@@ -94,7 +94,11 @@ class SBQN(Method):
         renews = rests & gains & (height <= least)
         starts = select(renews, x, _drawn_starts(agents, space, key))
         unit = _unit_at(space, starts)
-        root = select(renews, optimistic(gradient, unit, blocked(space.box, x, gradient)), unit)
+        # The region may say nothing of the coordinates' scales, so such an H goes by their sizes.
+        bold = optimistic(
+            gradient, jnp.where(x != 0, abs(x), unit), blocked(space.box, x, gradient)
+        )
+        root = select(renews, bold, unit)
         born = _born(starts, height, diagonal(root, scaled=renews))
         return select(ends, starts, trials), {
             "descents": jax.tree.map(partial(select, ends), born, now),
@@ -118,13 +122,15 @@ class SBQN(Method):
         height = select(moves, agents.heights, old["height"])
         gradient = select(moves, agents.gradients, old["gradient"])
 
-        # A line search that rounding has ended still shows the curvature that is in its way.
         eps, unit = precision(x, height), _unit_at(space, x)
         progress = jnp.maximum(fall, abs(predicted))
         is_spent = progress <= ROUNDINGS * eps * abs(height)
         is_spent |= (abs(s) <= eps * (abs(x) + eps * unit)).all(-1)
         y = jnp.where(s != 0, agents.gradients - old["gradient"], 0)
-        learns = (moves | is_spent) & ~is_new & (dot(s, y) > 0)
+        # A rejected trial shows the curvature too. It is used if rounding has ended the search,
+        # and by the leader if it lies across the line's minimum, which is how it follows a kink.
+        across = (dot(s, y) > predicted) & (height <= agents.best_height)
+        learns = (moves | is_spent | across) & ~is_new & (dot(s, y) > 0)
         hessian = kind_for(x.shape[1])(**old["hessian"]).updated(s, y, learns, s != 0)
 
         held = blocked(space.box, x, gradient)
