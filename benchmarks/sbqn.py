@@ -72,7 +72,7 @@ def bbob(methods: Methods, options: argparse.Namespace) -> None:
     """The default method is left out, since it has a large program for each function."""
     methods = {label: method for label, method in methods.items() if method is not None}
     cases = enumerate(catalogue()["bbob-10"].cases)
-    jobs = [(place, methods, 15) for place, case in cases if options.half in (None, case.half)]
+    jobs = [(place, methods, 40) for place, case in cases if options.half in (None, case.half)]
     scores = np.mean(list(one_per_core(_bbob_scores, jobs)), axis=0)
     print_head("BBOB in 10 dimensions, 10,000 evaluations", "method", "share of targets")
     for label, own in zip(methods, scores, strict=True):
