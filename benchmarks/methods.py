@@ -14,6 +14,7 @@ from scipy.optimize import Bounds
 
 import sbgd_jax as sbgd
 from benchmarks import tasks
+from benchmarks.sbqn import share
 from benchmarks.timing import alone, fastest, machine, print_head, print_row, timed, worker
 
 _TRIALS, _AGENTS, _STEPS, _REACH, _SHIFT, _RADIUS = 1000, 50, 300, 3.0, 1.0, 0.25
@@ -74,18 +75,14 @@ def _by_hand(fun: Any, method: sbgd.Method, starts: jax.Array) -> jax.Array:
             return (told(x, *ends, first.region, agents.nit + 1), state), None
 
         keys = jax.random.split(key, 1 + _STEPS)
-        return jax.lax.scan(step, (first, method.init(first, keys[0])), keys[1:])[0][
-            0
-        ].best_position
+        (last, _), _ = jax.lax.scan(step, (first, method.init(first, keys[0])), keys[1:])
+        return last.best_position
 
     return jax.vmap(trial)(starts, jax.random.split(jax.random.key(0), len(starts)))
 
 
 def _rate(ends: Any) -> str:
-    count = int(np.sum(np.all(abs(np.asarray(ends) - _SHIFT) <= _RADIUS, axis=1)))
-    return "{:.1%} ({:.1%} to {:.1%})".format(
-        count / _TRIALS, *sbgd.wilson_interval(count, _TRIALS)
-    )
+    return share(np.all(abs(np.asarray(ends) - _SHIFT) <= _RADIUS, axis=1))
 
 
 def _beside_cbx(name: str) -> list[Any]:
@@ -103,16 +100,8 @@ def _beside_cbx(name: str) -> list[Any]:
     (first, ends), (seconds, their_ends) = timed(ours), timed(theirs)
     best = fastest({"ours": ours, "theirs": theirs}, 2)
     seconds = min(seconds, best["theirs"])
-    return [
-        name,
-        starts.shape[2],
-        _rate(ends),
-        _rate(their_ends),
-        best["ours"],
-        first,
-        seconds,
-        seconds / best["ours"],
-    ]
+    times = best["ours"], first, seconds, seconds / best["ours"]
+    return [name, starts.shape[2], _rate(ends), _rate(their_ends), *times]
 
 
 def consensus() -> None:
@@ -164,9 +153,8 @@ def _bfgs(steps: int, task: tasks.Task, budget: int, key: jax.Array, instance: A
     fun, solver = _in_box(task, instance), optimistix.BFGS(1e-10, 1e-10)
 
     def descend(z: jax.Array) -> jax.Array:
-        return fun(
-            optimistix.minimise(lambda z, _: fun(z), solver, z, max_steps=steps, throw=False).value
-        )
+        found = optimistix.minimise(lambda z, _: fun(z), solver, z, max_steps=steps, throw=False)
+        return fun(found.value)
 
     return jnp.nanmin(jax.vmap(descend)(_angles(task, key, max(budget // steps, 1))))
 
@@ -198,9 +186,8 @@ def _cma_es(
         return strategy.tell(key, points, jax.vmap(fun)(points), state, params)[0], None
 
     first = strategy.init(key, jnp.zeros(len(task.low)), params)
-    return jax.lax.scan(generation, first, jax.random.split(key, budget // population))[
-        0
-    ].best_fitness
+    last, _ = jax.lax.scan(generation, first, jax.random.split(key, budget // population))
+    return last.best_fitness
 
 
 _SOLVERS: dict[str, list[Callable[..., jax.Array]]] = {
@@ -211,8 +198,8 @@ _SOLVERS: dict[str, list[Callable[..., jax.Array]]] = {
 }
 
 
-def _attempt(name: str, label: str, variant: int, budget: int) -> tuple[float, float, float]:
-    """The share that is solved, the seconds of a first call, and those of a warm one."""
+def _attempt(name: str, label: str, variant: int, budget: int) -> tuple[np.ndarray, float, float]:
+    """Which instances are solved, the seconds of a first call, and those of a warm one."""
     task = tasks.TASKS[name]()
     keys, draws = (jax.random.split(jax.random.key(seed), _INSTANCES) for seed in (11, 12))
     instances = jax.block_until_ready(jax.jit(jax.vmap(task.draw))(draws))
@@ -220,7 +207,7 @@ def _attempt(name: str, label: str, variant: int, budget: int) -> tuple[float, f
         jax.jit(jax.vmap(partial(_SOLVERS[label][variant], task, budget))), keys, instances
     )
     first, values = timed(run)
-    return float(np.mean(values <= task.least + task.tolerance(task.least))), first, timed(run)[0]
+    return np.asarray(values <= task.least + task.tolerance(task.least)), first, timed(run)[0]
 
 
 def answers() -> None:
@@ -233,14 +220,13 @@ def answers() -> None:
         for label, variants in _SOLVERS.items():
             with worker() as call:
                 for budget in _BUDGETS:
-                    shares = [
-                        call(_attempt, name, label, n, budget)[0] for n in range(len(variants))
-                    ]
+                    runs = [call(_attempt, name, label, n, budget) for n in range(len(variants))]
+                    shares = [solved.mean() for solved, *_ in runs]
                     if max(shares) >= _GOOD_SHARE:
                         break
             # The times come from a fresh process, in which nothing has been traced before.
-            share, *seconds = alone(_attempt, name, label, int(np.argmax(shares)), budget)
-            print_row(name, label, budget, f"{share:.0%}", *seconds)
+            solved, *seconds = alone(_attempt, name, label, int(np.argmax(shares)), budget)
+            print_row(name, label, budget, share(solved), *seconds)
 
 
 PARTS = {"consensus": consensus, "engine": engine, "answers": answers}

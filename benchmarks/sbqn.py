@@ -23,6 +23,12 @@ _GROUPS = "cutest-unconstrained", "cutest-bounded", "known-minima"
 _DEFAULT = "default minimize"
 
 
+def share(solved: np.ndarray) -> str:
+    """The share of the runs that have succeeded, with its 95% interval."""
+    low, high = sbgd.wilson_interval(int(solved.sum()), len(solved))
+    return f"{solved.mean():.0%} ({low:.0%} to {high:.0%})"
+
+
 def _values(task: Task, methods: Methods, count: int) -> dict[str, np.ndarray]:
     """The least value that each method finds on each of so many instances."""
     keys, draws = (jax.random.split(jax.random.key(seed), count) for seed in (11, 12))
@@ -40,11 +46,7 @@ def _task_row(name: str, methods: Methods, count: int) -> list[Any]:
     task = TASKS[name]()
     values = _values(task, methods, count)
     least = np.min(list(values.values()), axis=0) if task.least is None else task.least
-    solved = [int(np.sum(own <= least + task.tolerance(least))) for own in values.values()]
-    cells = [
-        "{:.0%} ({:.0%} to {:.0%})".format(n / count, *sbgd.wilson_interval(n, count))
-        for n in solved
-    ]
+    cells = [share(own <= least + task.tolerance(least)) for own in values.values()]
     return [name, len(task.low), task.budget, *cells]
 
 
@@ -63,9 +65,8 @@ def _bbob_scores(place: int, methods: Methods, count: int) -> np.ndarray:
         return source.evaluate(jax.random.key(0), x, instance).fitness
 
     task = Task(fun, source.sample, np.full(10, -5.0), np.full(10, 5.0), 10_000, 0.0)
-    return np.mean(
-        np.array(list(_values(task, methods, count).values()))[..., None] <= _TARGETS, -1
-    )
+    values = np.array(list(_values(task, methods, count).values()))
+    return np.mean(values[..., None] <= _TARGETS, axis=-1)
 
 
 def bbob(methods: Methods, options: argparse.Namespace) -> None:
@@ -96,17 +97,13 @@ def scoreboard(methods: Methods, options: argparse.Namespace) -> None:
             false = (
                 int(total(MEASURES[f"false {kind}"], own)) for kind in ("successes", "failures")
             )
-            solved, cost = (
-                f"{total(MEASURES['solved'], own):.2f}",
-                round(total(MEASURES["to stop"], own)),
-            )
+            solved = f"{total(MEASURES['solved'], own):.2f}", f"{gain.size:+.2f} +- {gain.luck:.2f}"
             print_row(
-                name, len(own), label, solved, f"{gain.size:+.2f} +- {gain.luck:.2f}", *false, cost
+                name, len(own), label, *solved, *false, round(total(MEASURES["to stop"], own))
             )
         for score in scores:
-            if score.run.solver != _DEFAULT and (
-                score.run.refuted or (options.problems and not score.is_solved)
-            ):
+            is_notable = score.run.refuted or (options.problems and not score.is_solved)
+            if is_notable and score.run.solver != _DEFAULT:
                 print(score.run, file=sys.stderr)
 
 
@@ -122,11 +119,7 @@ def main() -> None:
     add("--instances", type=int, default=100, help="of each task")
     add("--settings", nargs="*", default=["shedding=0"], help="variants, such as restarts=400")
     add("--no-default", action="store_true", help="leave out the default method of minimize")
-    add(
-        "--problems",
-        action="store_true",
-        help="list the scoreboard's runs that SBQN has not solved",
-    )
+    add("--problems", action="store_true", help="list the scoreboard's runs that SBQN has missed")
     options = parser.parse_args()
     methods: Methods = {"SBQN": sbgd.SBQN()}
     for name, _, value in (setting.partition("=") for setting in options.settings):

@@ -78,9 +78,8 @@ def pendulum() -> Task:
         def step(state: jax.Array, torque: jax.Array) -> tuple[jax.Array, jax.Array]:
             speed = state[1] + _DT * (torque + 5 * jnp.sin(state[0]))
             angle = state[0] + _DT * speed
-            return jnp.stack([angle, speed]), 2 * (
-                1 - jnp.cos(angle)
-            ) + 0.1 * speed**2 + 0.01 * torque**2
+            cost = 2 * (1 - jnp.cos(angle)) + 0.1 * speed**2 + 0.01 * torque**2
+            return jnp.stack([angle, speed]), cost
 
         return jax.lax.scan(step, start, torques)[1].sum()
 
@@ -97,9 +96,8 @@ def mixture() -> Task:
     def draw(key: jax.Array) -> jax.Array:
         first, second = jax.random.split(key)
         means = jax.random.uniform(first, (_COMPONENTS, 2), minval=-8, maxval=8)
-        return means[np.arange(_SAMPLES) % _COMPONENTS] + 0.5 * jax.random.normal(
-            second, (_SAMPLES, 2)
-        )
+        noise = 0.5 * jax.random.normal(second, (_SAMPLES, 2))
+        return means[np.arange(_SAMPLES) % _COMPONENTS] + noise
 
     def fun(x: jax.Array, samples: jax.Array) -> jax.Array:
         squares = jnp.sum((samples[:, None] - x.reshape(-1, 2)) ** 2, axis=-1)
