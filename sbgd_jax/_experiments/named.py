@@ -22,6 +22,7 @@ OBJECTIVES: dict[str, Callable[..., objectives.Objective]] = {
     name: getattr(objectives, name) for name in objectives.__all__ if name.islower()
 }
 _OPTIMIZERS = {"gd": "sgd", "adam": "adam", "rmsprop": "rmsprop", "adagrad": "adagrad"}
+_OF_OPTAX = (*_OPTIMIZERS, "lbfgs")
 _CLASSES: dict[str, type[Method]] = {
     "sbgd": SBGD,
     "sbqn": SBQN,
@@ -30,7 +31,7 @@ _CLASSES: dict[str, type[Method]] = {
     "annealing": SwarmAnnealing,
 }
 # The last two stand for all of evosax's algorithms, which go by their own names in lower case.
-METHODS = (*_CLASSES, *_OPTIMIZERS, "lbfgs", "cma_es", "differential_evolution")
+METHODS = (*_CLASSES, *_OF_OPTAX, "cma_es", "differential_evolution")
 DEFAULT_LEARNING_RATE = 0.1
 
 
@@ -53,14 +54,17 @@ def _of_evosax(name: str) -> type:
     return kind
 
 
+def _class_of(name: str | type[Method]) -> type[Method] | None:
+    return _CLASSES.get(name) if isinstance(name, str) else name
+
+
 def defaults(name: str | type[Method]) -> dict[str, Any]:
     """The settings that a named method takes, with a default that shows the type of each."""
-    kind = _CLASSES.get(name) if isinstance(name, str) else name
-    if kind is not None:
+    if (kind := _class_of(name)) is not None:
         known = {field.name: field.default for field in dataclasses.fields(kind)}
         known |= dict.fromkeys(kind.numbers(), 0.0)
         return {setting: value for setting, value in known.items() if value is not None}
-    if name in (*_OPTIMIZERS, "lbfgs"):
+    if name in _OF_OPTAX:
         rate = {} if name == "lbfgs" else {"learning_rate": DEFAULT_LEARNING_RATE}
         return {"tol_residual": 0.0, "stop": "leader", **rate}
     return dict.fromkeys(["tol_residual", *parameters_of(_of_evosax(str(name)))], 0.0)
@@ -69,10 +73,10 @@ def defaults(name: str | type[Method]) -> dict[str, Any]:
 def method(name: str | type[Method], settings: Mapping[str, Any]) -> Method:
     """The named method, with those of the settings that it takes and that are not None."""
     own = {key: settings[key] for key in defaults(name) if settings.get(key) is not None}
-    if not isinstance(name, str) or name in _CLASSES:
-        return (_CLASSES[name] if isinstance(name, str) else name)(**own)
-    if name not in (*_OPTIMIZERS, "lbfgs"):
-        return from_evosax(_of_evosax(name), **own)
+    if (kind := _class_of(name)) is not None:
+        return kind(**own)
+    if name not in _OF_OPTAX:
+        return from_evosax(_of_evosax(str(name)), **own)
     rate = own.pop("learning_rate", 1.0 if name == "lbfgs" else DEFAULT_LEARNING_RATE)
     if not rate > 0:
         raise ValueError(f"learning_rate must be positive, got learning_rate={rate}.")
