@@ -21,7 +21,7 @@ from sbgd_jax._local.geometry import Box, clip
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Findings, decide
 from sbgd_jax._results.swarm import Swarm
-from sbgd_jax._runtime.arrays import Array, numpy_rules
+from sbgd_jax._runtime.arrays import Array, numpy_rules, select
 from sbgd_jax._runtime.programs import MOST_PROGRAMS
 from sbgd_jax._search.space import hashed
 from sbgd_jax._swarm.descent import Engine, Evaluated, traced_with_key
@@ -208,10 +208,7 @@ def _open(like: jax.Array) -> tuple[np.ndarray, np.ndarray]:
 
 def _where_running(on: jax.Array, new: Swarm, old: Swarm) -> Swarm:
     """The new swarms, in which the trials that have ended keep all that is not an agent's."""
-
-    def choose(new: jax.Array, old: jax.Array) -> jax.Array:
-        return jnp.where(jnp.expand_dims(on, range(1, old.ndim)), new, old)
-
+    choose = functools.partial(select, on)
     names = vars(old).keys() - set(AGENT_FIELDS)
     fields = {name: choose(getattr(new, name), getattr(old, name)) for name in sorted(names)}
     return remembering(
