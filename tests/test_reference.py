@@ -60,9 +60,10 @@ def test_one_wrong_field_is_not_put_down_to_rounding(field):
         sbgd.Schedule(block=1, tile=1, ladder=1),
         sbgd.Schedule(block=7, tile=5, ladder=3, narrow=True),
         sbgd.Schedule(backend="gpu"),
+        sbgd.Schedule(backend="gpu", dense=False),
         sbgd.Schedule(ladder=3, narrow=True),
     ],
-    ids=["smallest", "odd", "gpu", "serial"],
+    ids=["smallest", "odd", "dense", "packed for a gpu", "serial"],
 )
 @pytest.mark.slow
 def test_schedule_changes_no_result(schedule):

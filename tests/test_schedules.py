@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import pytest
 import sbgd_jax as sbgd
 from sbgd_jax._calls import swarm_job
 from sbgd_jax._runtime.cpu import one_kernel, polynomials
+from sbgd_jax._swarm.engine import neighbours
 from tests.common import KEY, ROOT, same_ends, starts
 
 RANDOM = np.random.default_rng(0)
@@ -122,6 +124,7 @@ def test_a_history_with_polynomials_never_rises():
     [
         (2, 6, {"bounds": (-1, 2)}),
         pytest.param(12, 21, {"history": True}, marks=pytest.mark.slow),
+        pytest.param(20, 75, {"bounds": (-2, 2.5)}, marks=pytest.mark.slow),
         pytest.param(70, 70, {"method": sbgd.SBGD(tol_merge=9)}, marks=pytest.mark.slow),
     ],
 )
@@ -133,6 +136,35 @@ def test_serial_and_packed_take_the_same_steps(dim, n_agents, options):
     )
     for one, other in zip(jax.tree.leaves(serial), jax.tree.leaves(packed), strict=True):
         np.testing.assert_allclose(one, other, atol=1e-8)
+
+
+@pytest.mark.parametrize(("dim", "n_agents"), [(1, 2), (2, 40), (5, 9), (30, 300)])
+def test_no_pair_of_neighbours_is_missed(dim, n_agents):
+    """Each pair is just within reach, in a random direction, and far from the origin."""
+    centres, offsets = starts(n_agents // 2, 50, dim) + 1e4, starts(n_agents // 2, 50, dim, seed=1)
+    offsets *= 0.999e-3 / np.linalg.norm(offsets, axis=2, keepdims=True)
+    positions = np.concatenate([centres, centres + offsets])
+    alive = np.ones(positions.shape[:2], bool)
+    assert np.all(jax.jit(neighbours.may_merge)(positions, alive, np.full((1, 1), 1e-3)))
+
+
+class Sorting(sbgd.Method):
+    def update(self, agents, state, key):
+        return jnp.sort(agents.positions, axis=0) / 2, state
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [sbgd.SBQN(), sbgd.CBO(), sbgd.SwarmAnnealing(), Sorting()])
+def test_many_small_swarms_in_lockstep_are_one_kernel_with_the_same_steps(method):
+    def run(schedule, x):
+        options = {"key": 0, "max_steps": 5, "verify": False, "bounds": (-3, 3)}
+        return sbgd.run_trials(fun, x, method=method, schedule=schedule, **options).x
+
+    fun, positions = sbgd.objectives.ackley(3), starts(512, 8, 3)
+    usual = jax.jit(partial(run, None)).lower(positions)
+    assert ("xla_cpu_small_call" in usual.as_text()) != isinstance(method, Sorting)
+    blocks = run(sbgd.Schedule(serial=False), positions)
+    np.testing.assert_allclose(usual.compile()(positions), blocks, atol=1e-8)
 
 
 def all_that_is_plain(x):
@@ -185,7 +217,8 @@ def test_the_schedule_follows_the_objective(fun, serial):
 
 def test_the_accelerators_schedule_has_no_sum_of_loose_order_and_no_coarse_product():
     def run(x):
-        return sbgd.run_trials(sbgd.objectives.ackley(8), x, schedule=sbgd.Schedule(backend="gpu"))
+        schedules = (sbgd.Schedule(backend="gpu", dense=dense) for dense in (True, False))
+        return [sbgd.run_trials(sbgd.objectives.ackley(8), x, schedule=one) for one in schedules]
 
     def search(key):
         return sbgd.global_minimize(sbgd.objectives.ackley(8), jnp.zeros(8), key=key)

@@ -72,3 +72,7 @@ def cond(
     return jax.lax.cond(
         holds, lambda *all: varied(one(*all)), lambda *all: varied(other(*all)), *operands
     )
+
+
+def unless(is_needless: ArrayLike, work: Callable[[], _T], shortcut: Callable[[], _T]) -> _T:
+    return cond(is_needless, shortcut, work)

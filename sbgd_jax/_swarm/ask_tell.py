@@ -22,9 +22,10 @@ from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Findings, decide
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.arrays import Array, numpy_rules, select
+from sbgd_jax._runtime.cpu.one_kernel import can_hold_under_vmap
 from sbgd_jax._runtime.programs import MOST_PROGRAMS
 from sbgd_jax._search.space import hashed
-from sbgd_jax._swarm.descent import Engine, Evaluated, traced_with_key
+from sbgd_jax._swarm.descent import Engine, Evaluated, reads_key, traced_with_key
 from sbgd_jax._swarm.iteration import limits_reached
 from sbgd_jax._swarm.method import Agents, Method, defines
 from sbgd_jax._swarm.state import (
@@ -46,7 +47,7 @@ _STILL_ITERATIONS = 2  # A method with momentum may stand still for one.
 class AskTell:
     """A `Stepper`. Each gradient counts as `differences` further values."""
 
-    fits_kernel = thins_out = False
+    thins_out = False
     descends = in_lockstep = True
 
     def __init__(self, method: Method, differences: int, box: Box) -> None:
@@ -153,6 +154,7 @@ class Needs(NamedTuple):
 
     state: ArrayTree  # The types of its leaves.
     reads_key: bool
+    fits_kernel: bool  # Whether a CPU can run it as one kernel.
 
 
 @functools.lru_cache(MOST_PROGRAMS)
@@ -179,8 +181,8 @@ def needs_of(
         return state
 
     with numpy_rules():
-        reads_key, state = traced_with_key(run, settings, points, point)
-    return Needs(state, reads_key)
+        jaxpr, state = traced_with_key(run, settings, points, point)
+    return Needs(state, reads_key(jaxpr), can_hold_under_vmap(jaxpr))
 
 
 def _told(swarm: Swarm, positions: jax.Array, found: Evaluated) -> Swarm:

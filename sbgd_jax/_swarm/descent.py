@@ -12,21 +12,21 @@ Points are [d, ...], so that any batch axes can follow. An `Engine` chooses thos
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeGuard
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from chex import ArrayTree, PRNGKey
-from jax.typing import ArrayLike
 
 from sbgd_jax._local.geometry import Box
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.arrays import Array, numpy_rules
-from sbgd_jax._runtime.jax_internals import opened
+from sbgd_jax._runtime.jax_internals import AnyJaxpr, opened
 from sbgd_jax._swarm.state import counted, movers
 
+_T = TypeVar("_T")
 Direction: TypeAlias = (
     Literal["gradient", "random"] | optax.GradientTransformation | Callable[..., jax.Array]
 )
@@ -193,6 +193,11 @@ class Backtracking(NamedTuple):
         most = jnp.log(jnp.asarray(_SMALLEST_STEP, self.shrink.dtype)) / jnp.log(self.shrink) + 1
         return jnp.clip(jnp.nan_to_num(most), 1, _MOST_TRIES).astype(jnp.int32)
 
+    def steps(self, tried: jax.Array, count: int) -> jax.Array:
+        """[1, B or 1, count], the step sizes that follow the first `tried`."""
+        powers = (tried + jnp.arange(count, dtype=jnp.int32)).astype(self.shrink.dtype)
+        return self.initial_step[..., None] * self.shrink[..., None] ** powers[None, None]
+
 
 class Ray(NamedTuple):
     """The half-line along which an agent searches, and the decrease that it asks for."""
@@ -271,8 +276,10 @@ class Engine(Protocol):
     def may_merge(self, positions: jax.Array, alive: jax.Array, reach: jax.Array) -> jax.Array:
         """A mask that holds at least the agents with a neighbour within reach."""
 
-    def power(self, share: jax.Array, exponent: ArrayLike) -> jax.Array:
-        """`share**exponent`, for shares in [0, 1]."""
+    def unless(
+        self, is_needless: jax.Array, work: Callable[[], _T], shortcut: Callable[[], _T]
+    ) -> _T:
+        """`work()`. If that `is_needless`, the engine may get the same from the `shortcut`."""
 
 
 def descend(engine: Engine, swarm: Swarm, how: Backtracking) -> tuple[Swarm, jax.Array]:
@@ -302,19 +309,23 @@ def with_own_noise(state: ArrayTree, key: PRNGKey) -> ArrayTree:
 
 def traced_with_key(
     function: Callable[..., ArrayTree], *types: ArrayTree
-) -> tuple[bool, ArrayTree]:
-    """Whether `function(key, *others)` reads its key, and the types of what it returns."""
+) -> tuple[AnyJaxpr, ArrayTree]:
+    """The jaxpr of `function(key, *others)`, and the types of what it returns."""
     key = jax.eval_shape(partial(jax.random.key, 0, impl="threefry2x32"))
-    closed, outputs = jax.make_jaxpr(function, return_shape=True)(key, *types)
+    return jax.make_jaxpr(function, return_shape=True)(key, *types)
+
+
+def reads_key(closed: AnyJaxpr) -> bool:
+    """Whether a function that was `traced_with_key` draws random numbers."""
     jaxpr = opened(closed)
     read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
-    return any(var is jaxpr.invars[0] for var in read), outputs
+    return any(var is jaxpr.invars[0] for var in read)
 
 
-def reads_key(direction: Callable[..., jax.Array], point: jax.ShapeDtypeStruct) -> bool:
+def is_random(direction: Callable[..., jax.Array], point: jax.ShapeDtypeStruct) -> bool:
     """Whether a user's `direction` draws random numbers."""
 
     def call(key: PRNGKey, gradient: jax.Array) -> jax.Array:
         return chosen_direction(direction, gradient, gradient[0], key)
 
-    return traced_with_key(call, point)[0]
+    return reads_key(traced_with_key(call, point)[0])

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree, PRNGKey
 
-from sbgd_jax._arguments.checks import Limits
+from sbgd_jax._arguments.checks import Goal, Limits
 from sbgd_jax._local.geometry import Box
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Findings, Status, decide
@@ -27,7 +27,6 @@ from sbgd_jax._swarm.state import best, movers, running, tally
 class Stepper(Protocol):
     """A method's part in the stages of a block of trials."""
 
-    fits_kernel: bool  # Whether a CPU can run it as one kernel.
     thins_out: bool  # Whether the swarm dwindles to a single agent if it runs long enough.
     descends: bool  # Whether the best height never rises.
     in_lockstep: bool  # Whether each iteration evaluates every agent exactly once.
@@ -89,13 +88,26 @@ def new_swarm(
 
 def limits_reached(swarm: Swarm, limits: Limits, height: jax.Array, price: int = 1) -> Findings:
     """For trials with this best height [B]. A further iteration takes `price` values at least."""
+    reached, spent = limits.target is not None and height <= limits.target[0], swarm.nfev
+    if limits.goal is not None:
+        reached, spent = _towards(jax.tree.map(lambda leaf: leaf[0], limits.goal), swarm, height)
     return Findings(
         not_finite=~(height < jnp.inf),
-        target=limits.target is not None and height <= limits.target[0],
+        target=reached,
         patience=limits.patience is not None and swarm.stalled >= limits.patience[0],
-        max_evals=limits.max_evals is not None and swarm.nfev > limits.max_evals[0] - price,
+        max_evals=limits.max_evals is not None and spent > limits.max_evals[0] - price,
         max_steps=swarm.nit >= limits.max_steps[0],
     )
+
+
+def _towards(goal: Goal, swarm: Swarm, height: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """[B], whether each trial is at its goal, and its cost rounded down."""
+    of_gradients = goal.gradient_cost * swarm.njev.astype(goal.gradient_cost.dtype)
+    spent = tally(swarm.nfev, of_gradients.astype(jnp.int32))
+    if goal.target is not None:
+        return height <= goal.target, spent
+    is_near = abs(best(swarm)[0] - goal.minimizer) <= goal.radius[:, None]
+    return is_near.all(axis=1) & (height < jnp.inf), spent
 
 
 class DescentMethod(Method):
@@ -153,7 +165,7 @@ class DescentStepper:
 
     def __init__(self, method: Any, differences: int) -> None:
         self._method, self._differences = method, differences
-        self.fits_kernel, self.thins_out = method.fits_kernel, method.thins_out
+        self.thins_out = method.thins_out
         self.descends, self.tol_residual = method.descends, method.tol_residual
 
     def memory(

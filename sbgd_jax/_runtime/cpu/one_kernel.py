@@ -19,6 +19,7 @@ from jax import lax
 from jax.export import is_symbolic_dim
 from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
 
+from sbgd_jax._runtime.arrays import is_concrete
 from sbgd_jax._runtime.cpu.rewriting import CALLS, call_traced, equations, rewritten, stand_in
 from sbgd_jax._runtime.jax_internals import AnyJaxpr, find
 
@@ -38,7 +39,8 @@ _OF_AN_OBJECTIVE = CALLS | set(
 _OF_THE_ENGINE = frozenset(
     """cond dynamic_slice dynamic_update_slice gather optimization_barrier
     population_count random_bits random_fold_in random_split random_unwrap random_wrap
-    reduce sbgd_cos sbgd_exp sbgd_log sbgd_sin shift_right_logical while""".split()  # noqa: SIM905
+    reduce sbgd_cos sbgd_exp sbgd_log sbgd_sin shift_right_logical while
+    xla_metadata_value erf_inv""".split()  # noqa: SIM905
 )
 # XLA turns a longer reduction into slow windows, and hands a larger one to a library.
 _LONGEST, _LARGEST = 32, 4095
@@ -61,6 +63,16 @@ def _all_fit(jaxpr: AnyJaxpr) -> bool:
     return all(fits_one_kernel(equation, _OF_THE_ENGINE) for equation in equations(jaxpr))
 
 
+def can_hold_under_vmap(jaxpr: AnyJaxpr) -> bool:
+    """Whether a kernel can hold a user's method, in which an updated slice becomes a scatter.
+
+    What the method closes over may be batched by the user's own `vmap`, which no kernel allows.
+    """
+    allowed = _OF_THE_ENGINE - {"dynamic_update_slice"}
+    fits = all(fits_one_kernel(equation, allowed) for equation in equations(jaxpr))
+    return fits and is_concrete(jaxpr.consts)
+
+
 def is_possible(unsharded: bool) -> bool:
     """Whether XLA would add nothing to a kernel, such as collectives or calls of libraries."""
     mesh = jax.sharding.get_abstract_mesh()
@@ -75,6 +87,17 @@ def _marked(function: Callable[..., ArrayTree], **marks: str) -> Callable[..., A
     call = jax.jit(lambda *inputs: list(map(lax.optimization_barrier, function(*inputs))))
     mark = partial(find("set_xla_metadata"), inlineable="false", **marks)
     return lambda *inputs: list(map(mark, call(*inputs)))
+
+
+def fence(tree: _T) -> _T:
+    """Have XLA compute these arrays whole, in loops of their own. They must not be batched.
+
+    JAX 0.10 drops a barrier before it fuses, but it fuses nothing across a call that it keeps.
+    """
+    if jax.__version_info__ >= (0, 12) or find("set_xla_metadata") is None:
+        return lax.optimization_barrier(tree)
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [_marked(lambda x: [x])(leaf)[0] for leaf in leaves])
 
 
 def one_kernel(unsharded: bool, function: Callable[..., _T], *args: ArrayTree) -> _T:

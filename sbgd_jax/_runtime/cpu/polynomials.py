@@ -144,12 +144,17 @@ def _in_own_loop(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> ja
     return lax.optimization_barrier(function(x)) if x.shape else function(x)
 
 
+def _exp_in_own_loop(x: jax.Array) -> jax.Array:
+    """With its argument in the same loop, the chain of operations is too long to be overlapped."""
+    return _in_own_loop(exp, lax.optimization_barrier(x)) if x.size > 1 else exp(x)
+
+
 _SIN = _elementwise(lax.sin_p, partial(_in_own_loop, sin))
 _COS = _elementwise(lax.cos_p, partial(_in_own_loop, cos))
 _STAND_INS = {
     **{("sin", dtype): _SIN for dtype in ("float32", "float64")},
     **{("cos", dtype): _COS for dtype in ("float32", "float64")},
-    ("exp", "float64"): _elementwise(lax.exp_p, exp),
+    ("exp", "float64"): _elementwise(lax.exp_p, _exp_in_own_loop),
     ("log", "float64"): _elementwise(lax.log_p, log),
 }
 NAMES = frozenset(name for name, _ in _STAND_INS)

@@ -2,5 +2,6 @@
 
 A *batch* is the trials in memory, and a *block* those of them that advance together. A *tile* is
 the agents that are evaluated together, and a *ladder* the step sizes (*rungs*) that each tries at
-once. `trials.py` is the entry. It reaches the objective by a `PackedEngine` or a `SerialEngine`.
+once. `trials.py` is the entry. It reaches the objective by a `SerialEngine`, a `PackedEngine` or a
+`DenseEngine`.
 """

@@ -11,6 +11,7 @@ from sbgd_jax._runtime.cpu import one_kernel
 from sbgd_jax._runtime.cpu.polynomials import by_polynomials
 from sbgd_jax._swarm.descent import Engine
 from sbgd_jax._swarm.engine import schedule
+from sbgd_jax._swarm.engine.dense import DenseEngine
 from sbgd_jax._swarm.engine.packed import PackedEngine
 from sbgd_jax._swarm.engine.serial import SerialEngine
 from sbgd_jax._swarm.engine.task import SwarmPlan, SwarmTask, of_trials
@@ -19,24 +20,34 @@ from sbgd_jax._swarm.engine.task import SwarmPlan, SwarmTask, of_trials
 _MOST_TRIALS_TO_REPORT = 100
 
 
+def load_of(task: SwarmTask, plan: SwarmPlan) -> schedule.Load:
+    """That of the whole experiment."""
+    own = [leaf for leaf in jax.tree.leaves(task.objective) if len(leaf) > 1]
+    data = sum(leaf.size // len(leaf) * leaf.dtype.itemsize for leaf in own)
+    dim = task.objective.layout.dim
+    return schedule.Load(plan.n_trials, plan.n_agents, dim, plan.state_size, data)
+
+
 def is_serial(task: SwarmTask, plan: SwarmPlan) -> bool:
     """Whether trials go one at a time."""
     chosen = plan.schedule
-    if chosen.serial is not None:
-        return chosen.serial
+    if chosen.serial is not None or chosen.dense:
+        return bool(chosen.serial)
     wants_blocks = not chosen.on_cpu or chosen.block or chosen.tile
     if wants_blocks or not one_kernel.is_possible(plan.unsharded):
         return False
     if plan.report is not None and plan.n_trials > _MOST_TRIALS_TO_REPORT:
         return False
-    return task.stepper.fits_kernel and schedule.suits_one_kernel(task.objective.cost)
+    cost, load = task.objective.cost, load_of(task, plan)
+    return plan.fits_kernel and schedule.suits_one_kernel(cost, load, task.stepper.in_lockstep)
 
 
 def sizes_of(task: SwarmTask, plan: SwarmPlan, n_trials: int, n_agents: int) -> schedule.Sizes:
-    cost, dim = task.objective.cost, task.objective.layout.dim
+    cost, load = task.objective.cost, load_of(task, plan)._replace(n_agents=n_agents)
     if is_serial(task, plan):
-        return schedule.serial_sizes(plan.schedule, cost, n_agents)
-    return schedule.choose(plan.schedule, cost, n_trials, n_agents, dim, plan.state_size)
+        return schedule.serial_sizes(plan.schedule, cost, load)
+    batch = load._replace(n_trials=n_trials)
+    return schedule.choose(plan.schedule, cost, batch, task.stepper.in_lockstep)
 
 
 def polynomials_of(task: SwarmTask, plan: SwarmPlan) -> frozenset[str]:
@@ -55,7 +66,8 @@ def engine_of(
     if not exact:
         objective = with_polynomials(objective, polynomials_of(task, plan))
     if not is_serial(task, plan):
-        return PackedEngine(objective, trials, plan.n_trials, sizes)
+        kind = DenseEngine if sizes.dense else PackedEngine
+        return kind(objective, trials, plan.n_trials, sizes)
     own = of_trials(objective, trials, plan.n_trials)
     return SerialEngine(jax.tree.map(lambda leaf: leaf[0], own), sizes)
 

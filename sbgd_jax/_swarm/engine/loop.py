@@ -10,25 +10,27 @@ from chex import ArrayTree
 
 from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._results.status import Findings, decide
-from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._results.swarm import AnyHistory, BestHistory, History, Swarm
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._swarm.ending import swarm_steps
 from sbgd_jax._swarm.engine import schedule
-from sbgd_jax._swarm.engine.choices import engine_of, is_serial, sizes_of
+from sbgd_jax._swarm.engine.choices import engine_of, is_serial, load_of, sizes_of
 from sbgd_jax._swarm.engine.rows import pack, put, ranks, take, with_row
 from sbgd_jax._swarm.engine.task import SwarmPlan, SwarmTask, of_trials, per_trial, stepper_for
 from sbgd_jax._swarm.state import AGENT_FIELDS, best, count, flip, leading, lowest, pick, running
 
 Turns: TypeAlias = Array  # How many turns are still allowed, or None for any number.
-_Recorded = tuple[Swarm, History | None]
-_State = tuple[Swarm, History | None, Turns]
+_Recorded = tuple[Swarm, AnyHistory]
+_State = tuple[Swarm, AnyHistory, Turns]
 _ITERATIONS_A_TURN = 2  # A block of several trials is refilled after so many iterations.
-_LOCKSTEP_ITERATIONS = 16  # Those of a method in lockstep cost little beside a refill.
+_STRETCH = 16  # So many cheap iterations go between two refills, or two waits of the host.
 
 
-def snapshot(swarm: Swarm) -> History:
+def snapshot(swarm: Swarm, plan: SwarmPlan) -> History | BestHistory:
     """One row of each trial's history."""
+    if plan.best_only:
+        return BestHistory(best(swarm)[1], swarm.nfev, swarm.njev)
     rows = flip(swarm)
     return History(*best(swarm), rows.positions, rows.heights, rows.masses, rows.alive)
 
@@ -48,6 +50,17 @@ def report(
         jax.debug.callback(plan.report, who, labels, swarms.nit, swarms.nfev, *best(swarms))
 
 
+def _turn_length(task: SwarmTask, plan: SwarmPlan, sizes: schedule.Sizes, refills: bool) -> int:
+    """How many iterations a block takes before the loop asks which of its trials have ended."""
+    if is_serial(task, plan):
+        return 1
+    if sizes.dense and not plan.schedule.on_cpu:
+        return 1 if plan.pauses else _STRETCH
+    if task.stepper.in_lockstep:
+        return _STRETCH if refills else 1
+    return _ITERATIONS_A_TURN
+
+
 def _drain(
     task: SwarmTask, plan: SwarmPlan, trials: jax.Array, state: _State, until_alone: bool
 ) -> _State:
@@ -55,11 +68,12 @@ def _drain(
     swarms, history, allowed = state
     n_agents, n_trials = swarms.alive.shape
     sizes, serial = sizes_of(task, plan, n_trials, n_agents), is_serial(task, plan)
+    length = _turn_length(task, plan, sizes, refills=sizes.block < n_trials)
 
     def busy(swarm: Swarm) -> jax.Array:
         return running(swarm) & (count(swarm.alive) > 1) if until_alone else running(swarm)
 
-    def advance(block: Swarm, history: History | None, rows: jax.Array) -> _Recorded:
+    def advance(block: Swarm, history: AnyHistory, rows: jax.Array) -> _Recorded:
         ids = jnp.take(trials, rows, mode="clip")
         engine = engine_of(task, plan, ids, n_agents)
         stepper, limits = stepper_for(task, plan, ids), limits_of(task, plan, ids)
@@ -71,19 +85,20 @@ def _drain(
                 history = jax.tree.map(
                     lambda all, new: with_row(all[0], new[0], after.nit[0])[None],
                     history,
-                    snapshot(after),
+                    snapshot(after, plan),
                 )
             elif history is not None:
                 places = jnp.where(running(before), rows, n_trials), after.nit
                 history = jax.tree.map(
-                    lambda all, row: all.at[places].set(row, mode="drop"), history, snapshot(after)
+                    lambda all, row: all.at[places].set(row, mode="drop"),
+                    history,
+                    snapshot(after, plan),
                 )
             report(task, plan, ids, running(before), after)
             return after, history
 
-        if serial or (stepper.in_lockstep and sizes.block == n_trials):
+        if length == 1:
             return iteration(0, (block, history))
-        length = _LOCKSTEP_ITERATIONS if stepper.in_lockstep else _ITERATIONS_A_TURN
         return loops.fori_loop(0, length, iteration, (block, history))
 
     def repeat(goes_on: Callable, body: Callable, first: ArrayTree) -> ArrayTree:
@@ -106,7 +121,7 @@ def _drain(
         )
 
     # `rows` are the trials in the block, with `n_trials` for an empty place.
-    def turn(rows: jax.Array, taken: jax.Array, store: Swarm, history: History | None) -> ArrayTree:
+    def turn(rows: jax.Array, taken: jax.Array, store: Swarm, history: AnyHistory) -> ArrayTree:
         block = flip(jax.tree.map(lambda leaf: take(leaf, jnp.minimum(rows, n_trials - 1)), store))
         ended = decide(Findings(max_steps=True))
         block = block.replace(status=jnp.where(rows < n_trials, block.status, ended))
@@ -129,12 +144,11 @@ def advance_all(
     plan: SwarmPlan,
     trials: jax.Array,
     swarms: Swarm,
-    history: History | None,
+    history: AnyHistory,
     turns: Turns,
 ) -> _State:
     """Run a batch of trials to their ends, or for some turns, and say how many are left."""
-    cost, dim = task.objective.cost, swarms.positions.shape[2]
-    narrow = schedule.narrows(plan.schedule, cost, plan.n_trials, plan.n_agents, dim)
+    narrow = schedule.narrows(plan.schedule, task.objective.cost, load_of(task, plan))
     narrow = narrow and history is None and task.stepper.thins_out
     swarms, history, left = _drain(task, plan, trials, (swarms, history, turns), until_alone=narrow)
     if not narrow:

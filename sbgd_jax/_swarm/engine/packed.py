@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from chex import ArrayTree
 
-from sbgd_jax._local.geometry import clip
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime import loops
@@ -21,24 +20,18 @@ from sbgd_jax._swarm.descent import (
     blank_heading,
     evaluated,
 )
-from sbgd_jax._swarm.engine import kernels
+from sbgd_jax._swarm.engine import neighbours
 from sbgd_jax._swarm.engine.rows import Queue, append, empty, pack, put, take
-from sbgd_jax._swarm.engine.schedule import Sizes, evenly
-from sbgd_jax._swarm.engine.task import of_trials, per_trial, shared
-from sbgd_jax._swarm.engine.tiles import Accepted, at_all, each, heights, line_of, try_ladder
+from sbgd_jax._swarm.engine.task import of_trials
+from sbgd_jax._swarm.engine.tiles import Accepted, BlockEngine, each, heights, line_of, try_ladder
 
 
 @dataclasses.dataclass(frozen=True)
-class PackedEngine:
-    """The `Engine` for a block of `trials` [B]."""
+class PackedEngine(BlockEngine):
+    """The `Engine` that spends nothing on dead agents and on searches that have ended."""
 
-    objective: JaxProblem
-    trials: jax.Array
-    n_trials: int
-    sizes: Sizes
-
-    may_merge = staticmethod(kernels.may_merge)
-    power = staticmethod(kernels.power)
+    may_merge = staticmethod(neighbours.may_merge)
+    unless = staticmethod(loops.unless)
 
     def map(
         self, work: Work, who: Array, inputs: ArrayTree, into: ArrayTree, cost: int | None = None
@@ -46,28 +39,12 @@ class PackedEngine:
         tile = self.sizes.wide_tile if cost is None else max(self.sizes.scratch // cost, 1)
         return self._apply(partial(each, work), who, inputs, into, tile)
 
-    def map_trials(self, work: Work, inputs: ArrayTree) -> ArrayTree:
-        def some(rows: jax.Array) -> ArrayTree:
-            tile = of_trials(self.objective, take(self.trials, rows), self.n_trials)
-            entries = of_trials(inputs, rows, len(self.trials))
-            if len(rows) > 1:
-                return each(work, tile, *entries)
-            return shared(work(*jax.tree.map(lambda leaf: leaf[0], (tile, *entries))))
-
-        count = len(self.trials)
-        size = evenly(count, self.sizes.loops_at_once)
-        rows = jnp.minimum(jnp.arange(-(-count // size) * size, dtype=jnp.int32), count - 1)
-        results = jax.lax.map(some, rows.reshape(-1, size))
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
-
     def heights(self, positions: jax.Array, who: jax.Array, into: jax.Array) -> jax.Array:
         return self._apply(heights, who, (positions,), into, self.sizes.wide_tile)
 
     def evaluate(self, positions: jax.Array, who: jax.Array, into: Evaluated) -> Evaluated:
         at = partial(evaluated, with_gradient=into[1] is not None)
-        if not self.sizes.dense:
-            return self.map(at, who, (positions,), into)
-        return at_all(at, of_trials(self.objective, self.trials, self.n_trials), positions)
+        return self.map(at, who, (positions,), into)
 
     def backtrack(self, swarm: Swarm, who: jax.Array, how: Backtracking) -> Stepped:
         box, ladder, most = self.objective.box, self.sizes.ladder, how.most_tries
@@ -83,10 +60,8 @@ class PackedEngine:
 
         def descend_ladder(carry: tuple[jax.Array, Accepted, Queue]) -> ArrayTree:
             tried, found, queue = carry
-            powers = (tried + jnp.arange(ladder, dtype=jnp.int32)).astype(how.shrink.dtype)
-            steps = how.initial_step[..., None] * how.shrink[..., None] ** powers[None, None]
             lines = line_of(box, swarm.positions, swarm.heights, how.demand, heading)
-            rows = lines, steps, tried[None, None], most
+            rows = lines, how.steps(tried, ladder), tried[None, None], most
             return tried + ladder, *self._tiles(try_ladder, queue, rows, found, self.sizes.tile)
 
         agent = swarm.positions, swarm.heights, how.relative_mass, swarm.memory
@@ -97,9 +72,7 @@ class PackedEngine:
         (heading, found), queue = self._tiles(begin, queue, rows, blank, self.sizes.wide_tile)
         carry = jnp.int32(1), found, queue
         found = loops.while_loop(lambda carry: carry[2].size > 0, descend_ladder, carry)[1]
-        positions = swarm.positions - found.step[..., None] * heading.uphill
-        positions = clip(per_trial(box, self.trials, self.n_trials), positions)
-        return Stepped(positions, found.height, found.tries, heading.extra, heading.memory)
+        return self.stepped(swarm, heading, found)
 
     def _apply(
         self, work: Work, who: jax.Array, inputs: ArrayTree, into: ArrayTree, tile: int

@@ -83,12 +83,16 @@ def pack(mask: jax.Array, capacity: int) -> Queue:
     return append(empty(capacity), slots, mask.reshape(-1))
 
 
+def added(queue: Queue, slot: jax.Array, wanted: jax.Array) -> Queue:
+    """`append` for one slot, with no scatter and no branch."""
+    return Queue(with_row(queue.slots, slot, queue.size), queue.size + wanted.astype(jnp.int32))
+
+
 def listed(mask: jax.Array) -> Queue:
     """`pack` for a flat mask, by a loop over its entries."""
 
     def add(slot: jax.Array, queue: Queue) -> Queue:
-        size = queue.size + row(mask, slot).astype(jnp.int32)
-        return Queue(with_row(queue.slots, slot, queue.size), size)
+        return added(queue, slot, row(mask, slot))
 
     end = jax.lax.optimization_barrier(jnp.int32(len(mask)))  # Unrolled, it compiles for longer.
     return loops.fori_loop(jnp.int32(0), end, add, empty(len(mask)))

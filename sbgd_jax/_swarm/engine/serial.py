@@ -1,4 +1,4 @@
-"""Applying a function to the listed agents of one trial, an agent at a time and with no scatter."""
+"""Applying a function to the listed agents of one trial, in loops that have no scatter."""
 
 import dataclasses
 from functools import partial
@@ -13,8 +13,10 @@ from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import Array
+from sbgd_jax._runtime.cpu.one_kernel import fence
 from sbgd_jax._swarm.descent import (
     Backtracking,
+    Direction,
     Evaluated,
     Heading,
     Ray,
@@ -26,11 +28,13 @@ from sbgd_jax._swarm.descent import (
     landing,
     passes,
 )
-from sbgd_jax._swarm.engine import kernels
-from sbgd_jax._swarm.engine.rows import listed, row, take, with_row
+from sbgd_jax._swarm.engine import neighbours
+from sbgd_jax._swarm.engine.rows import Queue, added, empty, listed, row, take, with_row
 from sbgd_jax._swarm.engine.schedule import Sizes
 from sbgd_jax._swarm.engine.task import shared
-from sbgd_jax._swarm.engine.tiles import at_all, heights, line_of
+from sbgd_jax._swarm.engine.tiles import Accepted, at_all, heights, line_of
+
+_Descending = tuple[jax.Array, jax.Array, Accepted]  # The tries, the next step, and what is found.
 
 
 def _stored(results: ArrayTree, own: ArrayTree, slot: jax.Array) -> ArrayTree:
@@ -49,7 +53,8 @@ def _powers(shrink: jax.Array, count: int) -> jax.Array:
 def _first(mask: jax.Array) -> jax.Array:
     """The index of the first true one of at most 32 flags, or their count if none is true."""
     bits = jnp.where(mask, 1 << np.arange(len(mask), dtype=np.uint32), 0)
-    if len(mask) % 16 == 0:  # Only a sum of rows is vectorised.
+    # JAX 0.12 vectorises only a sum of rows, and JAX 0.10 only the whole sum.
+    if len(mask) % 16 == 0 and jax.__version_info__ >= (0, 12):
         bits = barrier(bits.reshape(-1, 4).sum(0, dtype=jnp.uint32))
     bits = bits.sum(dtype=jnp.uint32)
     return jnp.minimum(jax.lax.population_count(~bits & (bits - 1)).astype(jnp.int32), len(mask))
@@ -59,6 +64,21 @@ def _with_last_axis(tree: ArrayTree) -> ArrayTree:
     return jax.tree.map(lambda leaf: leaf[..., None], tree)
 
 
+def _rows(tree: ArrayTree, index: jax.Array) -> ArrayTree:
+    return jax.tree.map(partial(row, index=index), tree)
+
+
+def _moved(tree: ArrayTree, source: int, destination: int) -> ArrayTree:
+    """Each leaf with an axis moved, in memory too. Left alone, XLA would only relabel the axes."""
+
+    def move(leaf: jax.Array) -> jax.Array:
+        moved = jnp.moveaxis(leaf, source, destination)
+        is_same = leaf.size == leaf.shape[source]
+        return moved if is_same else fence(moved.ravel()).reshape(moved.shape)
+
+    return jax.tree.map(move, tree)
+
+
 @dataclasses.dataclass(frozen=True)
 class SerialEngine:
     """The `Engine` for a block of one trial."""
@@ -66,8 +86,8 @@ class SerialEngine:
     objective: JaxProblem  # The trial's own, with no leading axis.
     sizes: Sizes
 
-    may_merge = staticmethod(partial(kernels.may_merge, unroll=1))
-    power = staticmethod(kernels.power)
+    may_merge = staticmethod(partial(neighbours.may_merge, unroll=1))
+    unless = staticmethod(loops.unless)
 
     def map(
         self, work: Work, who: Array, inputs: ArrayTree, into: ArrayTree, cost: int | None = None
@@ -97,41 +117,31 @@ class SerialEngine:
 
     def backtrack(self, swarm: Swarm, who: jax.Array, how: Backtracking) -> Stepped:
         shares = barrier(_powers(how.shrink[0, 0], self.sizes.ladder + 1))
-        search = _Search(self.objective, how.initial_step[0, 0], shares, how.most_tries[0, 0])
-        agent = swarm.positions, swarm.heights, how.relative_mass, swarm.memory
-        none, width = jnp.zeros(who.shape, jnp.int32), self.sizes.wide_tile
+        step, most, width = how.initial_step[0, 0], how.most_tries[0, 0], self.sizes.wide_tile
+        search = _Search(self.objective, how.direction, step, shares, most)
+        agents = swarm.positions, swarm.heights, how.relative_mass, swarm.memory, how.demand
+        none = jnp.zeros(who.shape, jnp.int32)
         extra = none if is_optimizer(how.direction) else None
         blank = Stepped(swarm.positions, swarm.heights, none, extra, swarm.memory)
-
-        def whole(objective: JaxProblem, agent: ArrayTree, demand: jax.Array) -> Stepped:
-            heading = barrier(aim(how.direction, objective, *agent))
-            return search.go_on(agent[0], agent[1], demand, heading, None)
-
         if width == 1:
-            return self.map(whole, who, (agent, how.demand), blank)
+            return self.map(lambda _, *agent: search.alone(*agent), who, agents, blank)
 
-        # Many light agents accept the longest step, so a few at a time aim and try that alone.
-        def tile(number: jax.Array, results: ArrayTree) -> ArrayTree:
+        agents = jax.tree.map(lambda leaf: leaf[:, 0], agents)
+        if width >= len(who):
+            stepped = jax.vmap(search.stepped)(*search.together(who[:, 0], *agents))
+            return jax.tree.map(lambda leaf: leaf[:, None], stepped)
+
+        def tile(number: jax.Array, results: Stepped) -> Stepped:
             places = number * width + jnp.arange(width, dtype=jnp.int32)
-            slots = take(queue.slots, jnp.minimum(places, queue.size - 1))
-            (x, height, *rest), demand = jax.tree.map(
-                lambda leaf: jnp.moveaxis(take(leaf[:, 0], slots), 0, -1), (agent, how.demand)
-            )
-            x = barrier(x)
-            heading = barrier(
-                jax.vmap(partial(aim, how.direction, self.objective), -1, -1)(x, height, *rest)
-            )
-            line = line_of(self.objective.box, x, height, demand, heading)
-            first = search.passing(line, search.step[None])
+            slots = barrier(take(queue.slots, jnp.minimum(places, queue.size - 1)))
+            rows = fence(jax.tree.map(lambda leaf: take(leaf, slots), agents))
+            ends = search.together(places < queue.size, *rows)
 
-            def turn(place: jax.Array, results: ArrayTree) -> ArrayTree:
-                own = jax.tree.map(
-                    partial(row, index=place, axis=-1), (x, height, demand, heading, first)
-                )
-                return _stored(results, search.go_on(*own), row(slots, place))
+            def store(place: jax.Array, results: Stepped) -> Stepped:
+                return _stored(results, search.stepped(*_rows(ends, place)), row(slots, place))
 
             count = jnp.minimum(queue.size - number * width, width)
-            return loops.fori_loop(jnp.int32(0), count, turn, results)
+            return loops.fori_loop(jnp.int32(0), count, store, results)
 
         queue = listed(who[:, 0])
         n_tiles = jax.lax.div(queue.size + (width - 1), jnp.int32(width))
@@ -140,46 +150,104 @@ class SerialEngine:
 
 @dataclasses.dataclass(frozen=True)
 class _Search:
-    """One agent's line search, with a ladder of step sizes as the vector axis."""
+    """Line searches with a ladder of step sizes as the vector axis.
+
+    Until an agent has found its step, its `Accepted` has the height +inf.
+    """
 
     objective: JaxProblem
+    direction: Direction
     step: jax.Array
     shares: jax.Array  # [L + 1], the powers of `shrink`.
     most: jax.Array
 
-    def passing(self, line: Ray, steps: jax.Array) -> jax.Array:
-        """The values of the steps along the last axis, with +inf for those that do not pass."""
+    def alone(
+        self, x: Array, height: Array, mass: Array, memory: ArrayTree, demand: Array
+    ) -> Stepped:
+        """One agent's whole search."""
+        heading = barrier(aim(self.direction, self.objective, x, height, mass, memory))
+        line = line_of(self.objective.box, x, height, demand, heading)
+
+        def goes_on(carry: _Descending) -> jax.Array:
+            tried, _, found = carry
+            return (found.height == jnp.inf) & (tried < self.most) & jnp.isfinite(heading.slope)
+
+        def turn(carry: _Descending) -> _Descending:
+            tried, top, _ = carry
+            found = self._ladder(line, tried, top * self.shares[:-1])[0]
+            return tried + self._rungs, top * self.shares[-1], found
+
+        nothing = Accepted(self.step, jnp.full_like(height, jnp.inf), jnp.int32(1))
+        first = jnp.int32(0), self.step, nothing
+        return self.stepped(line, heading, loops.while_loop(goes_on, turn, first)[2])
+
+    def together(
+        self, who: Array, x: Array, height: Array, mass: Array, memory: ArrayTree, demand: Array
+    ) -> tuple[Ray, Heading, Accepted]:
+        """What `stepped` needs, for a tile of agents.
+
+        They are the vector axis for the gradients and for the longest step, which many light
+        agents accept. Then each that still searches tries one ladder before any tries the next. So
+        no branch depends on a ladder's outcome, and the CPU can run ahead to the next agent.
+        """
+        box, columns = self.objective.box, _moved((x, height, mass, memory), 0, -1)
+        each_aims = jax.vmap(partial(aim, self.direction, self.objective), -1, -1)
+        heading = fence(each_aims(*columns))
+        searching = who & jnp.isfinite(heading.slope)
+        lines = line_of(box, columns[0], height, demand, heading)
+        values, passing = self._tried(lines, self.step[None])
+        values = jnp.where(searching & passing, values, jnp.inf)
+        found = Accepted(jnp.full_like(demand, self.step), values, who.astype(jnp.int32))
+
+        heading = _moved(heading, -1, 0)
+        lines = line_of(box, x, height, demand, heading)
+        first = jnp.int32(1), self.step * self.shares[1], listed(searching & ~passing), found
+        last = loops.while_loop(
+            lambda carry: (carry[2].size > 0) & (carry[0] < self.most),
+            lambda carry: self._sweep(lines, *carry),
+            first,
+        )
+        return lines, heading, last[3]
+
+    def stepped(self, line: Ray, heading: Heading, found: Accepted) -> Stepped:
+        """One agent after its search."""
+        moves = (found.height < jnp.inf) & (found.tries <= self.most)
+        return Stepped(
+            jnp.where(moves, landing(line, self.objective.box, found.step), line.origin),
+            jnp.where(moves, found.height, line.height),
+            jnp.minimum(found.tries, self.most),
+            heading.extra,
+            heading.memory,
+        )
+
+    @property
+    def _rungs(self) -> int:
+        return len(self.shares) - 1
+
+    def _tried(self, line: Ray, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The values along the last axis, and which of them pass."""
         box = _with_last_axis(self.objective.box)
         points = landing(line, box, steps)
-        values = jax.vmap(self.objective.value, 1)(points)
-        return barrier(jnp.where(passes(line, box, steps, points, values), values, jnp.inf))
+        values = fence(jax.vmap(self.objective.value, 1)(points))
+        return values, passes(line, box, steps, points, values)
 
-    def go_on(
-        self, x: Array, height: Array, demand: Array, heading: Heading, first: Array | None
-    ) -> Stepped:
-        """Search from the longest step, or from the next if `first` is the longest's value."""
-        ladder, begun = len(self.shares) - 1, int(first is not None)
-        line = line_of(self.objective.box, x, height, demand, heading)
-        moves = jnp.isfinite(heading.slope)
-        done = False if first is None else first < jnp.inf
+    def _ladder(self, line: Ray, tried: jax.Array, steps: jax.Array) -> tuple[Accepted, jax.Array]:
+        """What one agent finds among the `steps` after the first `tried`, and whether all fail."""
+        values, passing = self._tried(_with_last_axis(line), steps)
+        fails = (rung := _first(passing)) == self._rungs
+        height = jnp.where(fails, jnp.inf, row(values, rung))
+        return Accepted(row(steps, rung), height, tried + rung + 1), fails
 
-        def turn(carry: ArrayTree) -> ArrayTree:
-            tried, top = carry[:2]
-            top = jnp.where(tried > begun, top * self.shares[-1], top)
-            values = self.passing(_with_last_axis(line), top * self.shares[:-1])
-            return tried + ladder, top, _first(values < jnp.inf), values
+    def _sweep(
+        self, lines: Ray, tried: jax.Array, top: jax.Array, queue: Queue, found: Accepted
+    ) -> tuple[jax.Array, jax.Array, Queue, Accepted]:
+        """Each listed agent tries the ladder from the step `top` down. The rest are listed anew."""
+        steps = barrier(top * self.shares[:-1])
 
-        most, top = jnp.where(done | ~moves, 1, self.most), self.step * self.shares[begun]
-        tried, top, rung, values = loops.while_loop(
-            lambda carry: (carry[2] == ladder) & (carry[0] < most),
-            turn,
-            (jnp.int32(begun), top, jnp.int32(ladder), jnp.zeros(ladder, height.dtype)),
-        )
-        tries = tried - ladder + rung + 1
-        step, value = top * row(self.shares, rung), row(values, rung)
-        if first is not None:
-            step, value = jnp.where(done, self.step, step), jnp.where(done, first, value)
-        moves &= done | (tries <= most)
-        x = jnp.where(moves, landing(line, self.objective.box, step), line.origin)
-        tries = jnp.minimum(tries, most)
-        return Stepped(x, jnp.where(moves, value, height), tries, heading.extra, heading.memory)
+        def turn(place: Array, state: tuple[Queue, Accepted]) -> tuple[Queue, Accepted]:
+            (rest, found), slot = state, row(queue.slots, place)
+            own, fails = self._ladder(_rows(lines, slot), tried, steps)
+            return added(rest, slot, fails), jax.tree.map(partial(with_row, index=slot), found, own)
+
+        state = loops.fori_loop(jnp.int32(0), queue.size, turn, (empty(len(queue.slots)), found))
+        return tried + self._rungs, top * self.shares[-1], *state

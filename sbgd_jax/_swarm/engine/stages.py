@@ -3,6 +3,7 @@
 `begin` also refuses an experiment that cannot fit in memory, before anything is allocated.
 """
 
+import dataclasses
 import math
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from chex import ArrayTree, PRNGKey
 
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._results.status import Findings, Status, decide
-from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._results.swarm import AnyHistory, BestHistory, History, Swarm
 from sbgd_jax._runtime.devices import memory
 from sbgd_jax._swarm import ending
 from sbgd_jax._swarm.ending import (
@@ -36,6 +37,7 @@ from sbgd_jax._swarm.engine.task import (
     stepper_for,
 )
 from sbgd_jax._swarm.engine.tiles import each
+from sbgd_jax._swarm.hyperparams import with_hyperparams
 from sbgd_jax._swarm.iteration import Stepper, new_swarm, trial_keys
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.state import WHOLE, best, flip, leading, remembering, running, tally
@@ -68,7 +70,8 @@ def _first_swarm(stepper: Stepper, n_agents: int, objective: JaxProblem, starts:
             drawn if positions is None else jnp.concatenate([positions, drawn[len(positions) :]])
         )
     assert positions is not None
-    return new_swarm(stepper, objective, positions, starts.key, starts.number, starts.region)
+    swarm = new_swarm(stepper, objective, positions, starts.key, starts.number, starts.region)
+    return swarm.replace(memory=with_hyperparams(swarm.memory, starts.hyperparams or {}))
 
 
 class Batch(NamedTuple):
@@ -76,12 +79,14 @@ class Batch(NamedTuple):
 
     trials: jax.Array
     swarms: Swarm
-    history: History | None
+    history: AnyHistory
     origin: Origin
 
 
 def begin(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, end: jax.Array | int) -> Batch:
     """Some trials at their starts. Those from `end` on are padding."""
+    if task.method.uses_gradients or plan.verifies:
+        task.objective.refuse_if_derivatives_cannot_fit()
     size = len(trials)
     wanted, trials = trials < end, jnp.minimum(trials, plan.n_trials - 1)
     starts = of_trials(task.starts, trials, plan.n_trials)
@@ -101,7 +106,7 @@ def begin(task: SwarmTask, plan: SwarmPlan, trials: jax.Array, end: jax.Array | 
     history = None
     if plan.history_rows:
         history = jax.tree.map(
-            lambda row: jnp.repeat(row[:, None], plan.history_rows, axis=1), snapshot(swarms)
+            lambda row: jnp.repeat(row[:, None], plan.history_rows, axis=1), snapshot(swarms, plan)
         )
     batch = Batch(trials, flip(swarms), history, origin)
     refuse_if_too_large(batch.swarms, history, plan)
@@ -207,17 +212,14 @@ def conclude(
         swarms = _with_lowest(swarms, height[None])
         found = found._replace(not_finite=~(height < jnp.inf))
         if history is not None and task.stepper.descends:  # The history must still never rise.
-            history = history._replace(
-                fun=jnp.maximum(history.fun, height[:, None]),
-                heights=jnp.maximum(history.heights, height[:, None, None]),
-            )
+            history = _no_lower_than(history, height)
     swarms = swarms.replace(status=decide(found))
     if plan.finishes:
         report(task, plan, trials, swarms.nit > steps, swarms)
     elif tests is not None:
         swarms = swarms.replace(status=ending.judged(swarms.status, task.method, candidates, tests))
     if history is not None:
-        history = _hold_last(history, swarms)
+        history = _hold_last(history, swarms, plan)
 
     counts = ("nit", "nfev", "njev")
     if task.starts.swarm is not None:
@@ -225,6 +227,9 @@ def conclude(
         before = of_trials(before, trials, plan.n_trials)
         totals = {name: tally(before[name], getattr(swarms, name)) for name in counts}
         swarms = swarms.replace(**totals)
+        if isinstance(history, BestHistory):
+            nfev = tally(before["nfev"][:, None], history.nfev)
+            history = BestHistory(history.fun, nfev, tally(before["njev"][:, None], history.njev))
     if not plan.keep_swarm:
         swarms = swarms.replace(**dict.fromkeys(vars(swarms).keys() - {"status", *counts}))
     return (x, height), flip(swarms), history
@@ -238,38 +243,37 @@ def _with_lowest(swarms: Swarm, height: jax.Array) -> Swarm:
     return swarms.replace(heights=jnp.where(leading(swarms), height, others))
 
 
-def _hold_last(history: History, swarms: Swarm) -> History:
+def _no_lower_than(history: History | BestHistory, height: jax.Array) -> AnyHistory:
+    fun = jnp.maximum(history.fun, height[:, None])
+    if isinstance(history, BestHistory):
+        return dataclasses.replace(history, fun=fun)
+    return history._replace(fun=fun, heights=jnp.maximum(history.heights, height[:, None, None]))
+
+
+def _hold_last(history: History | BestHistory, swarms: Swarm, plan: SwarmPlan) -> AnyHistory:
     ended = jnp.arange(history.fun.shape[1], dtype=jnp.int32)[None] >= swarms.nit[:, None]
     return jax.tree.map(
         lambda all, last: jnp.where(jnp.expand_dims(ended, range(2, all.ndim)), last[:, None], all),
         history,
-        snapshot(swarms),
+        snapshot(swarms, plan),
     )
-
-
-def _available(plan: SwarmPlan) -> float:
-    """The bytes that the devices have, as far as they tell."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in stats:
-        return stats["bytes_limit"] * max(len(plan.devices), 1)
-    return memory()
 
 
 def _bytes_a_trial(tree: ArrayTree) -> int:
     return sum(math.prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def refuse_if_too_large(swarms: Swarm, history: History | None, plan: SwarmPlan) -> None:
+def refuse_if_too_large(swarms: Swarm, history: AnyHistory, plan: SwarmPlan) -> None:
     """Raise if all the trials would not fit in memory, to judge by the shapes of one batch."""
     swarm, rows, dim = _bytes_a_trial(swarms), _bytes_a_trial(history), swarms.positions.shape[-1]
     result = (dim + 3) * swarms.positions.dtype.itemsize + rows + swarm * plan.keep_swarm
     # A batch's history is built beside the result, and at least one swarm is held several times.
-    needed, available = plan.n_trials * result + rows + 4 * swarm, _available(plan)
+    needed, available = plan.n_trials * result + rows + 4 * swarm, memory(plan.devices)
     if needed <= available:
         return
     way_out = "Use fewer trials or agents at a time; monte_carlo does not keep the swarms."
     if history is not None:
-        way_out = "Set history=False, or lower max_steps, or record fewer trials."
+        way_out = 'Set history=False or "best", or lower max_steps, or record fewer trials.'
     raise ValueError(
         f"{plan.n_trials:,} trial(s) of {plan.n_agents:,} agents in {dim:,} dimension(s) need "
         f"{needed / 1e9:,.1f} GB, and the memory is {available / 1e9:,.1f} GB. {way_out}"

@@ -6,7 +6,7 @@ own, or, under a user's `vmap`, each experiment has its own, and nothing is copi
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from sbgd_jax._arguments.checks import Limits
 from sbgd_jax._problem.problem import JaxProblem
-from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._results.swarm import AnyHistory, Swarm
 from sbgd_jax._runtime.arrays import Array
 from sbgd_jax._runtime.devices import Devices
 from sbgd_jax._swarm.ask_tell import AskTell
@@ -38,6 +38,7 @@ class Starts(NamedTuple):
     region: ArrayTree = None
     swarm: Swarm | None = None
     label: Array = None  # The number that a callback is told. It differs along a user's vmap too.
+    hyperparams: Mapping[str, Array] | None = None  # A sweep's values for an optax optimizer.
 
 
 class SwarmTask(NamedTuple):
@@ -67,7 +68,9 @@ class SwarmPlan:
     unsharded: bool = False  # Whether each input is known to be on one device.
     schedule: Schedule = dataclasses.field(default_factory=Schedule)
     history_rows: int = 0
+    best_only: bool = False  # Whether the history is a `BestHistory`.
     state_size: int = 0  # The count of numbers in the method's own state, for each agent.
+    fits_kernel: bool = False  # Whether a CPU can run the method as one kernel.
     moves: bool = True  # Whether any step is allowed. Without one, little has to be compiled.
     pauses: bool = False  # Whether trials that run out of steps count as still running.
     from_guess: bool = False  # Whether it begins round a guess, and must end no worse than that.
@@ -76,9 +79,14 @@ class SwarmPlan:
     noise: float = 0.0  # The relative noise that was measured in the values, or 0.
     report: Callable[..., None] | None = None  # Called with (on, index, nit, nfev, x, fun).
 
+    @property
+    def runs(self) -> bool:
+        """Whether it is a whole run. One step, or none, needs no driver and no checks."""
+        return self.moves and not self.pauses
+
 
 # Each trial's best (x, height), its last swarm (or only that swarm's counts), and its history.
-Ends = tuple[tuple[jax.Array, jax.Array], Swarm, History | None]
+Ends = tuple[tuple[jax.Array, jax.Array], Swarm, AnyHistory]
 
 
 def shared(tree: ArrayTree, dtype: DTypeLike | None = None) -> ArrayTree:

@@ -5,6 +5,7 @@ A tile's `JaxProblem` has leaves with a leading axis of T, or of 1 if the agents
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,9 +13,14 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax.tree_util import Partial
 
-from sbgd_jax._local.geometry import Box
+from sbgd_jax._local.geometry import Box, clip
 from sbgd_jax._problem.problem import JaxProblem
-from sbgd_jax._swarm.descent import Heading, Ray, Work, landing, passes
+from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._runtime.chunks import in_chunks
+from sbgd_jax._swarm.descent import Heading, Ray, Stepped, Work, landing, passes
+from sbgd_jax._swarm.engine.rows import take
+from sbgd_jax._swarm.engine.schedule import Sizes, evenly
+from sbgd_jax._swarm.engine.task import of_trials, per_trial, shared
 
 
 # Without the barriers, XLA repeats the objective in each operation that reads its result.
@@ -27,17 +33,27 @@ def _fenced_gradient(both: Partial, x: jax.Array) -> tuple[jax.Array, jax.Array]
     return value, jax.lax.optimization_barrier(gradient)
 
 
-def _unshared(tile: JaxProblem) -> tuple[JaxProblem, ArrayTree]:
+def _fenced(tile: JaxProblem) -> JaxProblem:
     value = Partial(_fenced_value, tile.value)
     both = Partial(_fenced_gradient, tile.value_and_gradient)
-    tile = dataclasses.replace(tile, value=value, value_and_gradient=both)
-    axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tile)
-    return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, tile), axes
+    return dataclasses.replace(tile, value=value, value_and_gradient=both)
+
+
+def _unshared(tree: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
+    """The tree without its leading axes of length 1, and its `in_axes` for a `vmap`."""
+    axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tree)
+    return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, tree), axes
+
+
+def over(function: Callable[..., ArrayTree], *rows: ArrayTree) -> ArrayTree:
+    """`function(*row)` along the leading axis. A leaf of length 1 serves every row."""
+    entries, axes = _unshared(rows)
+    return jax.vmap(function, axes, axis_size=max(map(len, jax.tree.leaves(rows))))(*entries)
 
 
 def each(work: Work, tile: JaxProblem, *rows: ArrayTree) -> ArrayTree:
     """`work(objective, *row)` for each agent; `rows` have leaves [T, ...] or [1, ...]."""
-    objective, axes = _unshared(tile)
+    objective, axes = _unshared(_fenced(tile))
     size = max(map(len, jax.tree.leaves(rows)))
     rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), rows)
     return jax.vmap(work, (axes, *[0] * len(rows)))(objective, *rows)
@@ -45,7 +61,7 @@ def each(work: Work, tile: JaxProblem, *rows: ArrayTree) -> ArrayTree:
 
 def values(tile: JaxProblem, points: jax.Array) -> jax.Array:
     """[L, T] values at points [d, L, T]. With the agents last, a CPU vectorises over them."""
-    objective, axes = _unshared(tile)
+    objective, axes = _unshared(_fenced(tile))
     across = jax.vmap(lambda objective, x: objective.value(x), (axes, 1))
     return jax.vmap(across, (None, 1))(objective, points)
 
@@ -96,9 +112,33 @@ def try_ladder(
     return found, accepted | (tried + ladder >= most)
 
 
-def at_all(
-    function: Callable[..., ArrayTree], block: JaxProblem, positions: jax.Array
-) -> ArrayTree:
-    """`function(objective, x)` at all positions [N, B, d], for the objective of B trials."""
-    objective, axes = _unshared(block)
-    return jax.vmap(jax.vmap(function, (axes, 0)), (None, 0))(objective, positions)
+def at_all(work: Work, block: JaxProblem, *inputs: ArrayTree) -> ArrayTree:
+    """`work(objective, *entries)` for all [N, B] agents, with the objectives of the B trials."""
+    return over(partial(over, work, _fenced(block)), *inputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockEngine:
+    """What the packed and the dense `Engine` have in common. Both serve a block of `trials` [B]."""
+
+    objective: JaxProblem
+    trials: jax.Array
+    n_trials: int
+    sizes: Sizes
+
+    def map_trials(self, work: Work, inputs: ArrayTree) -> ArrayTree:
+        def some(rows: jax.Array) -> ArrayTree:
+            tile = of_trials(self.objective, take(self.trials, rows), self.n_trials)
+            entries = of_trials(inputs, rows, count)
+            if len(rows) > 1:
+                return each(work, tile, *entries)
+            return shared(work(*jax.tree.map(lambda leaf: leaf[0], (tile, *entries))))
+
+        count = len(self.trials)
+        return in_chunks(some, count, evenly(count, self.sizes.loops_at_once))
+
+    def stepped(self, swarm: Swarm, heading: Heading, found: Accepted) -> Stepped:
+        """The agents at the ends of the steps that their searches have found."""
+        positions = swarm.positions - found.step[..., None] * heading.uphill
+        positions = clip(per_trial(self.objective.box, self.trials, self.n_trials), positions)
+        return Stepped(positions, found.height, found.tries, heading.extra, heading.memory)

@@ -16,7 +16,9 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
 from sbgd_jax._problem.computation import Cost
+from sbgd_jax._results.swarm import BestHistory
 from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import full_precision
 from sbgd_jax._runtime.cpu.one_kernel import one_kernel
 from sbgd_jax._runtime.devices import gathered, on_each, row_sharding, with_row_sharding
 from sbgd_jax._swarm.ending import Origin, TestResult
@@ -26,6 +28,8 @@ from sbgd_jax._swarm.engine.rows import put
 from sbgd_jax._swarm.engine.stages import Batch
 from sbgd_jax._swarm.engine.task import Ends, SwarmPlan, SwarmTask, shared
 
+_NUMBERS_OF_BEST = len(dataclasses.fields(BestHistory))
+
 
 def solve(task: SwarmTask, plan: SwarmPlan) -> Ends:
     """Run all trials of an experiment."""
@@ -34,7 +38,8 @@ def solve(task: SwarmTask, plan: SwarmPlan) -> Ends:
 
 
 def _solve(task: SwarmTask, plan: SwarmPlan) -> Ends:
-    with loops.varying(task.objective.axes):
+    # An outer vmap traces the user's method anew, and may do so after the call's `Context` ends.
+    with loops.varying(task.objective.axes), full_precision():
         trace = jax.make_jaxpr(lambda p: _solve_on_devices(p, plan), return_shape=True)
         program, shapes = trace(task)
 
@@ -101,7 +106,7 @@ def _in_turn(
         return jax.lax.scan(turn, carry, rows)[1]
 
     # A user's code in the method may close over what a `vmap` batches, which no kernel allows.
-    if (serial := is_serial(task, plan)) and task.stepper.fits_kernel:
+    if (serial := is_serial(task, plan)) and plan.fits_kernel:
         return one_kernel(plan.unsharded, run, task, rows, carry)
     return run(task, rows, carry)
 
@@ -153,10 +158,10 @@ def conclude(task: SwarmTask, plan: SwarmPlan, batch: Batch, tests: TestResult |
 
 def size_of(plan: SwarmPlan, cost: Cost, dim: int, n_trials: int) -> int:
     """How many of a device's trials are in memory at a time."""
-    rows = 1 + plan.history_rows
-    return schedule.batch_size(
-        plan.schedule, cost, n_trials, plan.n_agents, rows, dim, plan.state_size
-    )
+    size = schedule.state_size(plan.n_agents, dim + plan.state_size)
+    row = _NUMBERS_OF_BEST if plan.best_only else schedule.state_size(plan.n_agents, dim)
+    size += plan.history_rows * row
+    return schedule.batch_size(plan.schedule, cost, n_trials, plan.n_agents, size)
 
 
 def _solve_range(task: SwarmTask, plan: SwarmPlan, first: jax.Array, n_trials: int) -> Ends:

@@ -33,6 +33,7 @@ from sbgd_jax._swarm.descent import (
     optimizer_memory,
     with_own_noise,
 )
+from sbgd_jax._swarm.hyperparams import with_hyperparams_of
 from sbgd_jax._swarm.iteration import DescentMethod
 from sbgd_jax._swarm.method import FRACTION, POSITIVE, TOLERANCE, choice, number
 from sbgd_jax._swarm.state import best, count, indices, leading, lowest, pick, running, tally
@@ -144,9 +145,22 @@ DEFAULT_METHOD = SBGD(p=2, stop="swarm")
 def _curve(engine: Engine, share: jax.Array, power: ArrayLike, custom: _Curve | None) -> jax.Array:
     """`share**power` for shares in [0, 1], or the user's function in its place."""
     if custom is None:
-        return engine.power(share, power)
+        return _power(engine, share, power)
     value = jnp.asarray(jax.vmap(jax.vmap(custom))(share), share.dtype).reshape(share.shape)
     return jnp.clip(jnp.nan_to_num(value), 0, 1)
+
+
+def _power(engine: Engine, share: jax.Array, exponent: ArrayLike) -> jax.Array:
+    """`share**exponent`. On a CPU a general power costs more than all the rest of the exchange."""
+    common = (exponent == 1) | (exponent == 2)
+
+    def product() -> jax.Array:
+        return jnp.where(exponent == 1, share, share * share)
+
+    def general() -> jax.Array:  # XLA vectorises exp and log, but not pow.
+        return jnp.where(common, product(), jnp.exp(exponent * jnp.log(share)))
+
+    return engine.unless(jnp.all(common), general, product)
 
 
 def _relative_heights(swarm: Swarm) -> jax.Array:
@@ -207,7 +221,7 @@ def _merge(engine: Engine, swarm: Swarm, reach: jax.Array) -> Swarm:
         masses = engine.map(gather, crowded, (own, trials), swarm.masses, n_agents)
         return masses, swarm.alive & (root == own)
 
-    masses, alive = loops.cond(jnp.any(crowded), join, lambda: (swarm.masses, swarm.alive))
+    masses, alive = engine.unless(~jnp.any(crowded), join, lambda: (swarm.masses, swarm.alive))
     return swarm.replace(masses=masses, alive=alive)
 
 
@@ -228,7 +242,8 @@ def _respawn(engine: Engine, swarm: Swarm, direction: Direction) -> Swarm:
         fresh = with_own_noise(
             optimizer_memory(direction, objective, x), jax.random.fold_in(key, 1)
         )
-        return x, {**memory, "key": kept, **fresh}
+        fresh = with_hyperparams_of(memory, {**memory, **fresh})
+        return x, {**fresh, "key": kept}
 
     dead = running(swarm)[None] & ~swarm.alive
     centres = jnp.broadcast_to(best(swarm)[0][None], swarm.positions.shape)

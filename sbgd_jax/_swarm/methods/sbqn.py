@@ -32,7 +32,7 @@ from sbgd_jax._local.bfgs import optimistic
 from sbgd_jax._local.geometry import ROUNDINGS, blocked, precision
 from sbgd_jax._local.inverse_hessian import Factored, Limited, diagonal, kind_for
 from sbgd_jax._local.line_search import ARMIJO
-from sbgd_jax._runtime.arrays import dot, is_concrete, positive_or_one, select
+from sbgd_jax._runtime.arrays import barrier, dot, is_concrete, positive_or_one, select
 from sbgd_jax._search.descents import FRESH_SHARE, LEAST_MASS, new_starts
 from sbgd_jax._search.space import Space, TracedDraws, new_space
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Agents, Method, number
@@ -148,7 +148,7 @@ class SBQN(Method):
         # A descent whose line search is spent goes on only if it has learnt of a longer way.
         rests = jnp.where(is_new, ~moves, is_spent & (~learns | (full <= _GROWTH * last)))
         now = {"x": x, "height": height, "gradient": gradient, "hessian": hessian._asdict()}
-        return now | {"mass": old["mass"]}, trials, progress, rests
+        return now | {"mass": old["mass"]}, trials, progress, barrier(rests)
 
 
 def _born(x: jax.Array, like: jax.Array, hessian: Factored | Limited) -> _Descents:
