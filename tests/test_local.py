@@ -9,9 +9,10 @@ from scipy import optimize
 from sbgd_jax._local import active_set, solver
 from sbgd_jax._local.bfgs import BFGS
 from sbgd_jax._local.inverse_hessian import Factored, Limited
-from sbgd_jax._local.levenberg_marquardt import LevenbergMarquardt, factor_of, svd
+from sbgd_jax._local.levenberg_marquardt import LevenbergMarquardt, factor_of
 from sbgd_jax._local.solver import CONVERGED, GOING, Constraints, Evaluation, Tolerance
 from sbgd_jax._local.sqp import SQP
+from sbgd_jax._local.svd import svd
 from sbgd_jax._runtime.arrays import numpy_rules, repeat_while
 
 

@@ -22,7 +22,7 @@ from sbgd_jax._problem.audits.traces import solved_faithfully
 from sbgd_jax._problem.differences import VALUES_EACH
 from sbgd_jax._results.results import GlobalResult, Progress, Result
 from sbgd_jax._results.status import Status
-from sbgd_jax._runtime.context import Context
+from sbgd_jax._runtime.context import Context, in_doubles_if_eager
 from sbgd_jax._runtime.driver import Cause, Update, Watch, drive
 from sbgd_jax._swarm.engine.task import SwarmPlan
 from sbgd_jax._swarm.methods.sbgd import DEFAULT_METHOD, SBGD
@@ -202,7 +202,7 @@ def scipy_method(
     agents = size(32 if n_agents is None else n_agents, "n_agents")
     x0 = np.atleast_1d(np.asarray(x0, float))
     key = 0 if seed is None else seed
-    with jax.enable_x64(True), Context() as context:
+    with in_doubles_if_eager(), Context() as context:
         # In SciPy, all bounds but a `Bounds` are pairs.
         box = None if bounds is None else flat_bounds(bounds, range(x0.size), are_pairs=True)
         domain = checked_domain(context, x0, spread, box)

@@ -30,7 +30,7 @@ from sbgd_jax._problem.computation import Cost
 from sbgd_jax._problem.host import HostProblem
 from sbgd_jax._problem.numpy.calls import any_wrong_jac, noise_in
 from sbgd_jax._problem.problem import Shape
-from sbgd_jax._problem.tracing import trace
+from sbgd_jax._problem.tracing import Trace, problem_of, trace
 from sbgd_jax._results.results import Progress
 from sbgd_jax._runtime.arrays import Array, as_constant, is_concrete, numpy_unless_jax
 from sbgd_jax._runtime.context import Context
@@ -132,8 +132,10 @@ def _eagerly(
     # The step that the deadline interrupts, and then a fit's errors, have to end in time too.
     seconds = (options.max_seconds or math.inf) - 2 * planning.dense_seconds(problem.shape)
     watch = Watch(options.progress, options.callback, began + seconds)
-    with jax.default_device(home_of((problem.compiled and problem.compiled.trace, domain.x0))):
-        call = _planned(context, domain, options, problem.shape, problem.cost, problem.width)
+    traced = None if problem.compiled is None else problem.compiled.trace
+    with jax.default_device(home_of((traced, domain.x0))):
+        cost = _with_memory(problem.cost, traced)
+        call = _planned(context, domain, options, problem.shape, cost, problem.width)
         return drive(SearchJob(call, problem, context, watch), context, watch)
 
 
@@ -143,10 +145,18 @@ def _under_trace(
     inputs = domain, options.starts, options.max_evals, options.target, options.key
     traced, calls = trace(functions, domain, context, inputs)
     width = max(len(options.devices), 1)
-    call = _planned(context, domain, options, traced.shape.value, traced.cost, width)
+    cost = _with_memory(traced.cost, traced)
+    call = _planned(context, domain, options, traced.shape.value, cost, width)
     any_wrong_jac(calls)  # It is tried at the first guess, since no warning can come later.
     how = Static((noise_in(calls), options.devices))
     return context.run(search_whole, *moved_to(options.devices, (call, traced, domain.bounds)), how)
+
+
+def _with_memory(cost: Cost, traced: Trace | None) -> Cost:
+    """An accelerator's plan needs the memory of the derivatives, which takes a trace of them."""
+    if traced is None or cost.on_host or platform_of() == "cpu":
+        return cost
+    return cost._replace(held_by_derivatives=problem_of(traced).cost.held_by_derivatives)
 
 
 def _planned(
@@ -183,8 +193,9 @@ def _planned(
     most = max_evals if limited else min(plan.most_evals, NO_LIMIT)
     options = options._replace(max_evals=most, spends=limited and options.spends)
     task, absolute = _task_of(domain, options, shape), Static(bool(options.absolute_sigma))
+    unused = Static(unused_row())
     return SearchCall(
-        task, options.key, domain.layout, Static(plan), absolute, Static(unused_row())
+        task, options.key, domain.layout, Static(plan), absolute, unused, Static(limited)
     )
 
 

@@ -33,7 +33,8 @@ from sbgd_jax._results.fit import FitResult
 from sbgd_jax._results.results import GlobalResult, Progress
 from sbgd_jax._results.status import FAILURES, SUCCESSES, Status, decide, is_among
 from sbgd_jax._runtime import loops
-from sbgd_jax._runtime.arrays import Array, Namespace, numpy_rules, numpy_unless_jax
+from sbgd_jax._runtime.arrays import Array, Namespace, full_precision, numpy_rules, numpy_unless_jax
+from sbgd_jax._runtime.chunks import planned_for_vmap
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import Devices
 from sbgd_jax._runtime.driver import Cause, Pace, Update, Watch
@@ -53,6 +54,7 @@ _REPORT_EVERY, _MOST_TURNS_UNSEEN = 16, 256
 
 # The result, and a fit's covariance without the marks for errors that are not finite.
 Outcome: TypeAlias = tuple[GlobalResult, Array]
+_Solved: TypeAlias = tuple[End, jax.Array, dict[str, Any]]  # With the status and `_fields`.
 
 
 class SearchCall(NamedTuple):
@@ -64,6 +66,7 @@ class SearchCall(NamedTuple):
     plan: Static[Plan]
     absolute_sigma: Static[bool]
     unused: Static[float]  # As `unused_row` gives it.
+    limited: Static[bool]  # Whether the user has set a limit. If not, the plan sets one.
 
 
 def unused_row() -> float:
@@ -75,14 +78,30 @@ def search_whole(
     call: SearchCall, traced: Trace, bounds: Sides | None, how: Static[tuple[float, Devices]]
 ) -> Outcome:
     """One loop, with derivatives of its solution. `how` has the problem's noise and devices."""
-    (noise, devices), plan, layout = how.value, call.plan.value, call.layout
+    (noise, devices), layout = how.value, call.layout
     whole = problem_of(traced, Domain(layout, bounds=bounds).box)
     problem = jax.lax.stop_gradient(
         dataclasses.replace(whole, box=None, noise=noise, devices=devices)
     )
-    found, status = loops.varied(
-        compiled_loop.solve(problem, plan, call.task, call.key), whole.axes
-    )
+
+    def planner(count: int) -> tuple[Callable[..., _Solved], int]:
+        plan, side_by_side = call.plan.value.among(count)
+        return lambda inputs: _solved(plan, *inputs), side_by_side
+
+    end, status, rest = loops.varied(planned_for_vmap(planner)((call, problem)), whole.axes)
+    x, fun, aux = _with_derivatives(call, whole, traced.objective, end, status)
+    rest = without_derivative(rest, fun)
+    return _outcome(aux, x=layout.unflatten(x), fun=fun, status=status, **rest)
+
+
+@full_precision()  # An outer vmap traces this anew, and may do so after the call's `Context` ends.
+def _solved(plan: Plan, call: SearchCall, problem: JaxProblem) -> _Solved:
+    """A search with its errors, which under `vmap` need memory for each problem too."""
+    task = call.task
+    if not call.limited.value:
+        most = jnp.int32(min(plan.most_evals, NO_LIMIT))
+        task = task._replace(goal=task.goal._replace(max_evals=most))
+    found, status = loops.varied(compiled_loop.solve(problem, plan, task, call.key), problem.axes)
 
     x, at, height = jnp.asarray(found.x), None, found.values[0]
     if plan.shape.is_dense:
@@ -94,11 +113,8 @@ def search_whole(
         if problem.loss is not None:
             at = at._replace(factor=problem.robust_factor(x))
         height = _height(jnp, problem.value(x))
-    end, fun, aux = _with_derivatives(call, whole, traced.objective, End(x, height), status)
     with numpy_rules():
-        rest = _fields(call, found, height, x, at, status, noise)
-    rest = without_derivative(loops.varied(rest, whole.axes), fun)
-    return _outcome(aux, x=layout.unflatten(end), fun=fun, status=status, **rest)
+        return End(x, height), status, _fields(call, found, height, x, at, status, problem.noise)
 
 
 def _with_derivatives(

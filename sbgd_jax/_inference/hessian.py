@@ -13,7 +13,7 @@ from sbgd_jax._runtime.arrays import irregular, matmul, positive_or_one
 
 _DENSE_UP_TO = 256
 _WORST_ERROR = 3e-3  # A direction counts as level if rounding would give it a larger error.
-AT_ONCE = 1 << 22  # The objective's intermediates may hold this many numbers in a batch.
+_AT_ONCE = 1 << 22  # The objective's intermediates may hold this many numbers in a batch.
 _Product = Callable[[jax.Array], jax.Array]
 
 
@@ -70,10 +70,16 @@ def _inverse_root(sizes: jax.Array) -> jax.Array:
     return jnp.where((sizes > 0) & (sizes < jnp.inf), jax.lax.rsqrt(sizes), 1)
 
 
+def batch_size(objective: JaxProblem) -> int:
+    """At how many points, or along how many directions, its derivatives are taken at once."""
+    stored = objective.cost.stored // objective.layout.dtype.itemsize
+    return max(_AT_ONCE // max(objective.cost.width, stored), 1)
+
+
 def measure(objective: JaxProblem, x: jax.Array, free: jax.Array) -> Hessian:
     """The Hessian of the free coordinates."""
     product, dim, eps = product_at(objective, x, free), len(x), float(jnp.finfo(x.dtype).eps)
-    at_once = max(AT_ONCE // objective.cost.width, 1)
+    at_once = batch_size(objective)
     if dim > _DENSE_UP_TO:
         return _without_matrix(product, x, at_once)
     # The Hessian itself can overflow or underflow where its products with moves of x's size do not.

@@ -1,6 +1,6 @@
 """Derivatives of a solution by the implicit function theorem: right, or else NaN."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -11,12 +11,14 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
 from sbgd_jax._inference.conditions import End, Minimum, examine
-from sbgd_jax._inference.hessian import AT_ONCE, product_at
+from sbgd_jax._inference.hessian import batch_size, product_at
 from sbgd_jax._local.geometry import Box
 from sbgd_jax._problem.computation import computation_of
 from sbgd_jax._problem.problem import JaxProblem
+from sbgd_jax._problem.tracing import with_trial_data
 from sbgd_jax._results.status import FAILURES, is_among
 from sbgd_jax._runtime import loops
+from sbgd_jax._runtime.arrays import full_precision
 
 Solution: TypeAlias = tuple[jax.Array, jax.Array, Any]  # x, the value, and the user's aux.
 _T = TypeVar("_T")
@@ -89,6 +91,7 @@ def attach(objective: JaxProblem, function: Partial, end: End, trusted: jax.Arra
     return *end, function(end.x)[1] if has_aux else aux
 
 
+@full_precision()  # A user's own derivative rules are traced in here, after the call has returned.
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     outputs, (leaves, structure) = attach(*primals), jax.tree.flatten(primals[:2])
     changes = {
@@ -187,14 +190,21 @@ derivative_where.defjvp(_derivative_where_jvp, symbolic_zeros=True)
 
 
 def attach_each(
-    objective: JaxProblem, function: Partial, x: jax.Array, fun: jax.Array, status: jax.Array
+    objective: JaxProblem,
+    function: Partial,
+    x: jax.Array,
+    fun: jax.Array,
+    status: jax.Array,
+    *,
+    trial_data: Sequence[jax.Array] = (),
 ) -> Solution:
-    """`attach` for flat solutions [m, d] with these statuses."""
+    """`attach` for flat solutions [m, d] with these statuses, and with any data of their own."""
 
-    def one(row: tuple[End, jax.Array]) -> Solution:
-        return attach(objective, function, *row)
+    def one(row: tuple[End, jax.Array, Sequence[jax.Array]]) -> Solution:
+        end, trusted, own = row
+        return attach(with_trial_data(objective, own), with_trial_data(function, own), end, trusted)
 
-    rows, at_once = (End(x, fun), ~is_among(status, FAILURES)), len(x)
-    if jax.tree.leaves(computation_of(function).outputs[1]):
-        at_once = min(max(AT_ONCE // objective.cost.width, 1), len(x))
+    rows, at_once = (End(x, fun), ~is_among(status, FAILURES), trial_data), len(x)
+    if jax.tree.leaves(computation_of(function).outputs[1]) or objective.cost.stored:
+        at_once = min(batch_size(objective), len(x))
     return jax.vmap(one)(rows) if at_once == len(x) else jax.lax.map(one, rows, batch_size=at_once)

@@ -23,7 +23,7 @@ from sbgd_jax._runtime.arrays import (
     namespace,
     norm,
     positive_or_one,
-    repeat_while,
+    repeat_for,
     select,
     vecmat,
 )
@@ -97,21 +97,19 @@ class Limited(NamedTuple):
         """-H g by the two-loop recursion, as a direction and a length."""
         xp, places = namespace(gradient), namespace(gradient).arange(PAIRS)
 
-        def back(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            index, vector, weights = state
+        def back(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            vector, weights = state
             weight = dot(self.steps[..., index, :], vector)[..., None]
             vector = vector - weight * self.changes[..., index, :]
-            return index + 1, vector, xp.where(places == index, weight, weights)
+            return vector, xp.where(places == index, weight, weights)
 
-        def forth(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            index, vector = state[0] - 1, state[1]
+        def forth(turn: Array, vector: Array) -> Array:
+            index = PAIRS - 1 - turn
             weight = weights[..., index] - dot(self.changes[..., index, :], vector)
-            return index, vector + weight[..., None] * self.steps[..., index, :]
+            return vector + weight[..., None] * self.steps[..., index, :]
 
-        first = places[0], -gradient, xp.zeros_like(self.steps[..., 0])
-        index, vector, weights = repeat_while(lambda state: state[0] < PAIRS, back, first)
-        middle = index, self.root * (self.root * vector)
-        step = repeat_while(lambda state: state[0] > 0, forth, middle)[1]
+        vector, weights = repeat_for(PAIRS, back, (-gradient, xp.zeros_like(self.steps[..., 0])))
+        step = repeat_for(PAIRS, forth, self.root * (self.root * vector))
         return self, step, xp.ones_like(step[..., 0])
 
     def updated(self, s: Array, y: Array, who: Array, free: Array) -> "Limited":

@@ -33,6 +33,7 @@ from sbgd_jax._local.geometry import ROUNDINGS, Box, is_near, precision, roundin
 from sbgd_jax._local.inverse_hessian import Factored
 from sbgd_jax._local.line_search import EXPANSION, Line
 from sbgd_jax._local.solver import Constraints, Descent, Evaluation, Point, Tolerance
+from sbgd_jax._local.svd import values_and_axes
 from sbgd_jax._runtime.arrays import (
     Array,
     barrier,
@@ -195,10 +196,10 @@ class SQP:
             r = finite_or_zero(at.factor[..., :-1])
             scale = norm(r.mT)
             scale = xp.where(scale > 0, scale, positive_or_one(xp.sqrt(at.value))[..., None] / unit)
-            _, sigma, vt = xp.linalg.svd(finite_or_zero(r / scale[..., None, :]))
+            sigma, v = values_and_axes(finite_or_zero(r / scale[..., None, :]))
             # Directions that the data hardly determine get long steps only in a thorough descent.
             floor = eps ** (2 * OPTIMISM_ROOT if self.thorough else OPTIMISM_ROOT / 2)
-            root = vt.mT / (2**0.5 * scale[..., None] * xp.maximum(sigma, floor)[..., None, :])
+            root = v / (2**0.5 * scale[..., None] * xp.maximum(sigma, floor)[..., None, :])
         root = select(old.fresh, root, hessian.root)
         return hessian._replace(root=root, scaled=hessian.scaled | old.fresh)
 

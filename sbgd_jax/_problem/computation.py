@@ -50,6 +50,7 @@ _PRICES = {
     **dict.fromkeys(("pow", "cbrt", "lgamma", "digamma", "sort"), 100),
 }
 _FACTORISATIONS = ("cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "triangular_solve")
+_HOST_CALLS = ("pure_callback", "io_callback", "sbgd_numpy_call")
 _COMPLEX = 4
 _UNKNOWN_TRIPS = 10
 _SYMBOLIC_LENGTH = 1000  # For an axis that `jax.export` leaves open.
@@ -72,6 +73,10 @@ class Cost(NamedTuple):
     loops: bool  # It has loops or branches that may depend on the point.
     length: int  # The count of operations that the compiler sees.
     fits_kernel: bool  # A CPU can run all its operations in one kernel.
+    held: int = 0  # The most bytes that its arrays take at once, if XLA fuses nothing.
+    held_by_derivatives: int = 0  # The same for its derivatives, once `problem_of` has traced them.
+    stored: int = 0  # The bytes that those keep from the steps of scans, which no fusion can save.
+    batches_checks: bool = False  # It `may_raise`, and still takes its points in a batch.
 
     def of_an_agent(self, dim: int) -> float:
         """The work of a value, with an agent's own arithmetic for it."""
@@ -100,6 +105,17 @@ class Computation:
     def cost(self) -> Cost:
         """Of the part that depends on x."""
         return _cost_of(self.jaxpr, self.jaxpr.invars[-1:])
+
+    @functools.cached_property
+    def calls_back_only_in_branches(self) -> bool:
+        """Whether its callbacks stay in branches under `vmap`, as the checks of Equinox do."""
+        axes, types = [None] * (len(self.jaxpr.invars) - 1), [v.aval for v in self.jaxpr.invars]
+        batch = types[-1].update(shape=(2, *self.point.shape))
+        try:
+            function = jax.vmap(jaxpr_as_fun(self._closed), (*axes, 0))
+            return not _calls_back(opened(jax.make_jaxpr(function)(*types[:-1], batch)))
+        except (NotImplementedError, ValueError):  # Many callbacks cannot be batched at all.
+            return False
 
     @property
     def point(self) -> jax.core.ShapedArray:
@@ -272,7 +288,7 @@ def _cost_of(jaxpr: Jaxpr, inputs: Sequence[_Atom] = ()) -> Cost:
     on_host = may_raise = loops = False
     fits_kernel = True
     elementary: frozenset[str] = frozenset()
-    varying = set(inputs or jaxpr.invars)
+    varying, memory = set(inputs or jaxpr.invars), _Memory(jaxpr)
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         inner_costs = list(map(_cost_of, jaxprs_in_params(equation.params)))
@@ -282,6 +298,7 @@ def _cost_of(jaxpr: Jaxpr, inputs: Sequence[_Atom] = ()) -> Cost:
         if not any(not isinstance(var, Literal) and var in varying for var in equation.invars):
             continue
         varying.update(equation.outvars)
+        memory.run(equation, inner_costs)
         size = max(map(_size, equation.outvars), default=0)
         price = float(_PRICES.get(name, 1))
         if name == "dot_general":
@@ -298,7 +315,7 @@ def _cost_of(jaxpr: Jaxpr, inputs: Sequence[_Atom] = ()) -> Cost:
         work, width, length = work + price * size, max(width, size), length + 1
         loops |= name in ("while", "cond")
         elementary |= {name} & POLYNOMIALS
-        on_host |= name in ("pure_callback", "io_callback", "sbgd_numpy_call")
+        on_host |= name in _HOST_CALLS
         callers = equation.params.get("callback"), *inner_costs
         differences = max(getattr(each, "differences", 0) for each in callers) or differences
         trips = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
@@ -307,9 +324,47 @@ def _cost_of(jaxpr: Jaxpr, inputs: Sequence[_Atom] = ()) -> Cost:
             work, width = work + trips * inner.work, max(width, inner.width)
             elementary, on_host = elementary | inner.elementary, on_host or inner.on_host
             loops, length = loops or inner.loops, length + inner.length
-    return Cost(
+    cost = Cost(
         work, width, elementary, on_host, may_raise, differences, loops, length, fits_kernel
     )
+    return cost._replace(held=memory.held, stored=memory.stored)
+
+
+class _Memory:
+    """The `held` and `stored` bytes of a jaxpr, in which an array lives until its last use."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        read = [(equation.invars, equation) for equation in jaxpr.eqns]
+        self._last_use = {
+            var: user
+            for variables, user in [*read, (jaxpr.outvars, None)]
+            for var in variables
+            if not isinstance(var, Literal)
+        }
+        self._live: dict[_Atom, int] = {}
+        self._total = self.held = self.stored = 0
+
+    def run(self, equation: JaxprEqn, inner: list[Cost]) -> None:
+        made = {var: _bytes(var) for var in equation.outvars if var in self._last_use}
+        self._live |= made
+        self._total += sum(made.values())
+        self.held = max(self.held, self._total + max((cost.held for cost in inner), default=0))
+        stacks = sum(made.values()) if equation.primitive.name == "scan" else 0
+        self.stored = max(self.stored, stacks, *(cost.stored for cost in inner))
+        for var in equation.invars:
+            if not isinstance(var, Literal) and self._last_use[var] is equation:
+                self._total -= self._live.pop(var, 0)
+
+
+def _calls_back(jaxpr: Jaxpr) -> bool:
+    """Whether it has a callback that is in no branch."""
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, jaxprs_in_params(equation.params)
+        if name in _HOST_CALLS or name.endswith("_callback"):
+            return True
+        if name != "cond" and any(map(_calls_back, inner)):
+            return True
+    return False
 
 
 def _shape(variable: _Atom) -> list[int]:
@@ -319,3 +374,8 @@ def _shape(variable: _Atom) -> list[int]:
 
 def _size(variable: _Atom) -> int:
     return math.prod(_shape(variable))
+
+
+def _bytes(variable: _Atom) -> int:
+    dtype = getattr(variable.aval, "dtype", None)  # A token has none.
+    return 0 if dtype is None else _size(variable) * dtype.itemsize

@@ -5,6 +5,7 @@ import logging
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -38,6 +39,7 @@ from sbgd_jax._problem.problem import (
     is_one_by_one,
     of_a_fit,
     on_devices,
+    only_wanted,
     side_by_side,
 )
 from sbgd_jax._problem.tracing import Trace, problem_of, trace, values_problem
@@ -281,13 +283,12 @@ class CompiledFunctions:
     def evaluate(
         self, points: np.ndarray, wanted: np.ndarray, with_derivatives: bool
     ) -> Evaluation:
-        if self.devices and not self.cost.on_host:
-            batch = self._attempt_on_devices(points, wanted, with_derivatives)
+        # Python code may be slow or count its calls, so it gets only the points that are wanted.
+        is_batched = not (self._one_by_one or (self.cost.on_host and not wanted.all()))
+        if is_batched or (self.devices and not self.cost.on_host):
+            batch = self._attempt_at_once(points, wanted, with_derivatives)
             if batch is not None:
                 return batch
-        # Python code may be slow or count its calls, so it gets only the points that are wanted.
-        if not (self._one_by_one or (self.cost.on_host and not wanted.all())):
-            return self._run(points, with_derivatives)
         batch = self.shape.blank_batch(len(points), with_derivatives)
         batch.value[:] = np.inf
         for index in np.flatnonzero(wanted):
@@ -339,27 +340,37 @@ class CompiledFunctions:
         self._has_returned = True
         return evaluation
 
-    def _attempt_on_devices(
+    def _attempt_at_once(
         self, points: np.ndarray, wanted: np.ndarray, with_derivatives: bool
     ) -> Evaluation | None:
         """None if a check in the objective raises. One by one, the points at fault then show."""
 
-        def run(points: np.ndarray, wanted: np.ndarray) -> Evaluation:
-            if (key := (with_derivatives, len(points))) not in self._on_devices:
-                fixed = Static((self.devices, with_derivatives)), moved_to(self.devices, self._data)
-                compilation = compile_aside(_evaluated_on_devices, *fixed, points, wanted, effort=1)
-                self._on_devices[key] = compilation.bind(*fixed)
-            return jax.tree.map(np.asarray, self._on_devices[key](points, wanted))
+        def run(points: np.ndarray) -> Evaluation:
+            if self.devices and not self.cost.on_host:
+                shared = partial(self._run_on_devices, with_derivatives)
+                return balanced(shared, len(self.devices), points, wanted)
+            return self._run(points, with_derivatives)
 
+        if not self.cost.may_raise:
+            return run(points)
         try:
             with _without_logs():
-                batch = balanced(run, len(self.devices), points, wanted)
+                batch = run(only_wanted(points, wanted))
         except (RuntimeError, ValueError) as error:
-            if is_interruption(error) or not self.cost.may_raise:
+            if is_interruption(error):
                 raise
             return None
         self._has_returned |= bool(wanted.any())
         return batch
+
+    def _run_on_devices(
+        self, with_derivatives: bool, points: np.ndarray, wanted: np.ndarray
+    ) -> Evaluation:
+        if (key := (with_derivatives, len(points))) not in self._on_devices:
+            fixed = Static((self.devices, with_derivatives)), moved_to(self.devices, self._data)
+            compilation = compile_aside(_evaluated_on_devices, *fixed, points, wanted, effort=1)
+            self._on_devices[key] = compilation.bind(*fixed)
+        return jax.tree.map(np.asarray, self._on_devices[key](points, wanted))
 
     def _raise_if_always(self) -> None:
         if self._error is not None and not self._has_returned:

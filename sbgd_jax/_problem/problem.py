@@ -22,9 +22,18 @@ from sbgd_jax._local.loss import Loss
 from sbgd_jax._local.solver import Constraints, Evaluation
 from sbgd_jax._problem.computation import Cost
 from sbgd_jax._runtime import loops
-from sbgd_jax._runtime.arrays import Array, Namespace, barrier, dot, namespace, numpy_rules, vecmat
+from sbgd_jax._runtime.arrays import (
+    Array,
+    Namespace,
+    barrier,
+    dot,
+    namespace,
+    numpy_rules,
+    select,
+    vecmat,
+)
 from sbgd_jax._runtime.cpu.polynomials import by_polynomials
-from sbgd_jax._runtime.devices import Devices, on_each, platform_of
+from sbgd_jax._runtime.devices import Devices, memory, on_each, platform_of
 
 # Above this cost of a value, in additions, a CPU gains nothing from a batch, and loses its cache.
 _ONE_BY_ONE = 100_000
@@ -136,7 +145,17 @@ class JaxProblem:
         residuals = residuals if self.loss is None else self.loss.residuals(residuals)
         return Evaluation(jnp.sum(residuals**2), rows, residuals)
 
+    def refuse_if_derivatives_cannot_fit(self) -> None:
+        """Raise if those of a single point would not."""
+        if self.cost.stored > (available := memory()):
+            raise ValueError(
+                f"One derivative of the function keeps {self.cost.stored / 1e9:,.1f} GB from the "
+                f"steps of a scan, and the memory is {available / 1e9:,.1f} GB. Nest two scans, "
+                "with jax.checkpoint round the inner one, so that most steps are computed again."
+            )
+
     def derivatives_at(self, x: jax.Array) -> Evaluation:
+        self.refuse_if_derivatives_cannot_fit()
         if self.with_residual_jacobian is None:
             value, gradient = self.value_and_gradient(x)
             at = Evaluation(value, gradient=gradient)
@@ -211,8 +230,13 @@ def of_a_fit(residuals: Array, jacobian: Array, loss: Loss | None = None) -> Eva
 
 def is_one_by_one(cost: Cost) -> bool:
     """Under vmap, a loop runs as long as its slowest point needs, and a callback may not run."""
-    on_cpu = platform_of() == "cpu"
-    return cost.may_raise or (on_cpu and (cost.loops or cost.work > _ONE_BY_ONE))
+    is_slower = platform_of() == "cpu" and (cost.loops or cost.work > _ONE_BY_ONE)
+    return is_slower or (cost.may_raise and not cost.batches_checks)
+
+
+def only_wanted(points: Array, wanted: Array) -> Array:
+    """The points with a wanted one in the place of each other, at which a check might fail."""
+    return select(wanted, points, points[wanted.argmax()][None])
 
 
 def side_by_side(function: Partial, points: jax.Array) -> Evaluation:
@@ -221,13 +245,20 @@ def side_by_side(function: Partial, points: jax.Array) -> Evaluation:
 
 
 def _batch(cost: Cost, function: Partial, points: jax.Array, wanted: jax.Array) -> Evaluation:
-    if not (cost.on_host or is_one_by_one(cost)):
+    def at_once(points: jax.Array) -> Evaluation:
         return barrier(side_by_side(function, barrier(points)))
 
-    def nothing(x: jax.Array) -> Evaluation:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, x))
+    def if_wanted(evaluate: Callable[..., Evaluation], x: jax.Array, flag: Array) -> Evaluation:
+        def nothing(x: jax.Array) -> Evaluation:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x))
 
-    return jax.lax.map(lambda row: loops.cond(row[1], function, nothing, row[0]), (points, wanted))
+        return loops.cond(flag, evaluate, nothing, x)
+
+    if cost.on_host or is_one_by_one(cost):
+        return jax.lax.map(lambda row: if_wanted(function, *row), (points, wanted))
+    if cost.may_raise:
+        return if_wanted(at_once, only_wanted(points, wanted), wanted.any())
+    return at_once(points)
 
 
 def balanced(

@@ -6,6 +6,7 @@ the derivatives from the trace, so a call that finds its program compiled traces
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -30,6 +31,7 @@ from sbgd_jax._problem.problem import JaxProblem, Shape
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import Array, is_concrete
 from sbgd_jax._runtime.context import Context
+from sbgd_jax._runtime.devices import platform_of
 from sbgd_jax._runtime.programs import Static
 
 # A function of the arrays that it reads and of a flat point. It gives (output, aux).
@@ -60,11 +62,14 @@ class Trace(NamedTuple):
 
     @property
     def cost(self) -> Cost:
-        cost = computation_of(self.objective).cost
+        parts = [computation_of(one) for one in (self.objective, self.constraints) if one]
+        cost = functools.reduce(Cost.beside, (part.cost for part in parts))
         cost = cost._replace(width=max(cost.width, self.layout.dim))
-        return (
-            cost if self.constraints is None else cost.beside(computation_of(self.constraints).cost)
-        )
+        # A check calls Python only when it fails, and an accelerator is idle without a batch.
+        is_checked = cost.may_raise and platform_of() != "cpu"
+        if is_checked and all(part.calls_back_only_in_branches for part in parts):
+            return cost._replace(on_host=False, batches_checks=True)
+        return cost
 
 
 def trace(
@@ -81,7 +86,7 @@ def trace(
         objective, masked = without_masked(objective, domain)
     with _within(scope := TraceScope(context, domain, [])):
         call, arrays = lifted(objective, scope)
-        masked = scope.calls[0].outputs.n_left_out if in_numpy else masked
+        masked = scope.calls[0].outputs.n_left_out if is_fit and in_numpy else masked
         rows, data = _stacked(constraints, scope)
         value = partial(_value_and_aux, objective, call)
         of_objective = _split_at_varying_point(value, arrays, layout, (inputs, data))
@@ -131,8 +136,16 @@ def problem_of(traced: Trace, box: Box = None) -> JaxProblem:
         return with_jacobian(lambda _, x: function(x), [], point, size, name)
 
     shape = problem.shape
-    both, reverse = traced.gradient or _with_gradient(lambda _, x: traced.objective(x), [], point)
+    numbers, data = traced.objective.args
+    both, reverse = traced.gradient or _with_gradient(
+        partial(traced.objective.func, numbers), data, point
+    )
+    of_fit = jacobian(traced.residual_jacobian, problem.residuals, shape.residuals, "residuals")
+    of_rows = jacobian(
+        traced.constraint_jacobian, problem.constraints, shape.constraints, "constraints"
+    )
     cost, of_gradient = problem.cost, computation_of(both).cost
+    derivatives = [computation_of(one).cost for one in (of_fit or both, of_rows) if one]
     return dataclasses.replace(
         problem,
         value_and_gradient=both,
@@ -140,36 +153,50 @@ def problem_of(traced: Trace, box: Box = None) -> JaxProblem:
         cost=cost._replace(
             fits_kernel=cost.fits_kernel and of_gradient.fits_kernel,
             elementary=cost.elementary | of_gradient.elementary,
+            held_by_derivatives=sum(one.held for one in derivatives),
+            stored=max(one.stored for one in derivatives),
         ),
-        with_residual_jacobian=jacobian(
-            traced.residual_jacobian, problem.residuals, shape.residuals, "residuals"
-        ),
-        with_constraint_jacobian=jacobian(
-            traced.constraint_jacobian, problem.constraints, shape.constraints, "constraints"
-        ),
+        with_residual_jacobian=of_fit,
+        with_constraint_jacobian=of_rows,
     )
+
+
+def with_trial_data(function: Any, data: Sequence[Array]) -> Any:
+    """A traced objective or its `JaxProblem`, with other arrays for its `trial_args`."""
+    if isinstance(function, JaxProblem):
+        value, both = (
+            with_trial_data(f, data) for f in (function.value, function.value_and_gradient)
+        )
+        return dataclasses.replace(function, value=value, value_and_gradient=both)
+    leaves, structure = jax.tree.flatten(function)
+    return jax.tree.unflatten(structure, [*leaves[: len(leaves) - len(data)], *data])
 
 
 # Calling the user's function on a flat point.
 
 
 def lifted(function: Function, scope: TraceScope) -> tuple[Lifted, list[Array]]:
-    """The function in a form that JAX can trace, and the arrays in its `fun` and its `args`."""
+    """The function in a form that JAX can trace, and the arrays in its `fun` and its arguments.
+
+    Those of its `trial_args` come last, so that `with_trial_data` can replace them.
+    """
     name, fun, layout = function.name, function.fun, scope.domain.layout
     if not callable(fun):
         raise TypeError(f"{name} must be a function {name}(x, *args), got {type(fun).__name__}.")
-    if isinstance(fun, NumpyFunction):
+    if isinstance(fun, NumpyFunction) and not function.trial_args:
         scope.calls.append(bound := NumpyCall(function, scope.domain, scope.context))
         return lambda tracers, flat: as_callback(bound, flat, tracers), bound.tracers
 
-    template = Template((without_jac(function), function.args), _is_data, fresh=True)
+    arguments = *function.args, *function.trial_args
+    template = Template((without_jac(function), arguments), is_data, fresh=True)
     given = template.taken
+    n_shared = len(given) - len(Template(function.trial_args, is_data).taken)
     if any(map(np.ma.is_masked, given)):
         raise ValueError(MASKED)
 
     def call(arrays: Sequence[Array], flat: jax.Array) -> tuple[Any, Any]:
         (fun, args), x = template.filled(arrays), layout.unflatten(flat)
-        pairs = zip(arrays, given, strict=True)
+        pairs = zip(arrays[:n_shared], given[:n_shared], strict=True)
         originals = {id(new): old for new, old in pairs if is_concrete(old)}
         inner = scope._replace(name=name, x=x, originals=originals)
         with _within(inner), _blaming_tables(function.args):
@@ -248,7 +275,8 @@ def _blaming_tables(args: tuple[object, ...]) -> Iterator[None]:
         ) from error
 
 
-def _is_data(leaf: object) -> bool:
+def is_data(leaf: object) -> bool:
+    """Whether a leaf of the user's arguments is traced."""
     numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUM"
     return numeric or isinstance(leaf, jax.Array | int | float | complex)
 
@@ -281,8 +309,8 @@ def flat_output(output: ArrayTree, name: str, complex_too: bool) -> jax.Array:
     """A pytree of arrays as one vector. A complex number becomes its two parts."""
     parts = []
     for leaf in jax.tree.leaves(output):
-        kind = jnp.result_type(leaf) if _is_data(leaf) else type(leaf).__name__
-        if not _is_data(leaf) or kind == np.bool_ or (jnp.iscomplexobj(leaf) and not complex_too):
+        kind = jnp.result_type(leaf) if is_data(leaf) else type(leaf).__name__
+        if not is_data(leaf) or kind == np.bool_ or (jnp.iscomplexobj(leaf) and not complex_too):
             hint = " For a condition such as a >= b, return a - b." if kind == np.bool_ else ""
             raise TypeError(f"{name} must return real numbers, got {kind}.{hint}")
         parts += [jnp.real(leaf), jnp.imag(leaf)] if jnp.iscomplexobj(leaf) else [leaf]

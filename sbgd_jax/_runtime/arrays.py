@@ -54,6 +54,18 @@ def numpy_rules() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Matrix products that are traced in here keep all digits, unless the user has chosen.
+
+    Under our `vmap` a user's `A @ x` becomes a product of two matrices, whose float32 entries a GPU
+    would round to three digits. A fit would then converge many standard errors off.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
+
+
 def select(mask: Array, new: _T, old: _T) -> _T:
     """Of two like tuples of arrays, the new one in the rows where the mask holds."""
     xp = namespace(mask)
@@ -110,6 +122,13 @@ def repeat_while(goes_on: Callable[[_T], Array], change: Callable[[_T], _T], sta
     while holds:
         holds = goes_on(state := change(state))
     return state
+
+
+def repeat_for(count: int, change: Callable[[Array, _T], _T], state: _T) -> _T:
+    """`change(index, state)` so many times. A GPU's host need not wait for such a loop."""
+    if namespace(jax.tree.leaves(state)[0]) is jnp:
+        return loops.fori_loop(0, count, lambda n, old: like(change(n, old), old), state)
+    return functools.reduce(lambda old, n: change(n, old), range(count), state)
 
 
 def barrier(tree: _T) -> _T:

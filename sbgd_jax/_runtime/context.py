@@ -6,7 +6,7 @@ import math
 import queue
 import sys
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from types import FrameType
 from typing import Any, Self, TypeVar
@@ -15,6 +15,8 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
+from sbgd_jax._runtime.arrays import full_precision
+from sbgd_jax._runtime.devices import host_device, platform_of
 from sbgd_jax._runtime.programs import Compilation, compile_aside, compiled, is_eager
 
 _T = TypeVar("_T")
@@ -50,8 +52,10 @@ class Relay:
         future = self._worker.submit(work)
         try:
             future.add_done_callback(lambda _: requests.put(None))
-            for job, reply in iter(requests.get, None):
-                reply.put(job())
+            # On the program's own device, JAX code in a job would wait for that program.
+            with jax.default_device(host_device()):
+                for job, reply in iter(requests.get, None):
+                    reply.put(job())
         finally:
             self._abandoned = True
             wait([future])
@@ -89,6 +93,7 @@ class Context:
     def __enter__(self) -> Self:
         # Our own programs are compiled even while the user debugs theirs without jit.
         self._exits.enter_context(jax.disable_jit(False))
+        self._exits.enter_context(full_precision())
         self._exits.callback(self.relay.close)
         return self
 
@@ -126,6 +131,17 @@ class Context:
         return compiled(function)(*args)
 
 
-def in_doubles_if_eager(dtype: Any = float) -> contextlib.AbstractContextManager[Any]:
-    """SciPy's interface has float64 whatever JAX's setting is, except under a trace."""
-    return jax.enable_x64(np.dtype(dtype) == float) if is_eager() else contextlib.nullcontext()
+@contextlib.contextmanager
+def in_doubles_if_eager(dtype: Any = float) -> Iterator[None]:
+    """SciPy's interface has float64 whatever JAX's setting is, except under a trace.
+
+    A TPU has no float64, so the call then runs on the host's CPU, or in float32 if JAX has none.
+    """
+    with contextlib.ExitStack() as stack:
+        if is_eager():
+            doubles = np.dtype(dtype) == float
+            if doubles and platform_of() == "tpu":
+                stack.enter_context(jax.default_device(cpu := host_device()))
+                doubles = cpu is not None
+            stack.enter_context(jax.enable_x64(doubles))
+        yield

@@ -21,6 +21,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from sbgd_jax._runtime.arrays import Array, is_concrete
 
 Devices: TypeAlias = tuple[jax.Device, ...]
+# A batch of this size fills any device. The share leaves room for the user's own arrays, and for
+# what the estimate of an evaluation's memory misses.
+_MOST_WORKING_BYTES, _WORKING_SHARE = 2e9, 0.25
 _AXIS = "sbgd_trials"
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -52,13 +55,29 @@ def _limits(controller: str, *names: str) -> Iterator[list[float]]:
             yield [float(word) for name in names for word in (folder / name).read_text().split()]
 
 
-def memory() -> float:
-    """The bytes of memory that this process may use."""
+def memory(devices: Devices = ()) -> float:
+    """The bytes that some accelerators have, or the default one. A CPU has the process's."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in stats and (devices[0].platform if devices else platform_of()) != "cpu":
+        return stats["bytes_limit"] * max(len(devices), 1)
     total = math.inf
     if hasattr(os, "sysconf"):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     return min([total, *(number for numbers in limits for number in numbers)])
+
+
+def working_memory() -> float:
+    """The bytes that a batch of evaluations may take."""
+    return min(_MOST_WORKING_BYTES, _WORKING_SHARE * memory())
+
+
+def host_device() -> jax.Device | None:
+    """The first CPU, unless JAX was started without that backend."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def cores() -> int:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sbgd_jax._local.sqp import SQP
 from sbgd_jax._problem.computation import Cost
 from sbgd_jax._problem.problem import Shape
 from sbgd_jax._runtime.arrays import Namespace
+from sbgd_jax._runtime.devices import working_memory
 from sbgd_jax._search import evolution
 
 # Costs are in additions, as in `Cost`. A turn in NumPy takes as long as this many.
@@ -33,7 +35,14 @@ MOST_LANES = 32  # On a CPU.
 _MOST_DENSE_LANES, _MOST_COMPILED_DENSE_LANES = 16, 8
 _QUICK_LANES = 8  # For a formula in NumPy, which takes far less time than a turn does.
 CANDIDATES = 4  # The least for each start. Few lanes get more, to fill a generation together.
-_ACCELERATOR_LANES, _ACCELERATOR_NUMBERS = 512, 2**22
+_ACCELERATOR_LANES = 512
+# An accelerator's lanes are nearly free while their largest array has the first count of numbers.
+# With the second it is fully used, and so more problems side by side would gain nothing.
+_FREE_NUMBERS, _FULL_NUMBERS = 2**22, 2**24
+_STATE_COPIES, _STATE_SCALARS = 16, 256  # A lane's state is about so many matrices and numbers.
+_SPEEDUP = 100  # An accelerator evaluates a batch about so many times as fast as a core does.
+# Before a deadline, turns go on in NumPy while the loop compiles. Many lanes make those slow.
+_LEAST_SECONDS_FOR_MANY_LANES = 6 * SECONDS_TO_COMPILE
 _TURNS_OF_A_LANE = 256  # A budget has to give each lane this many.
 _FEWEST_TRIALS = 16  # It has to give each lane this many trials if workers would else be idle.
 _BUSY = 0.6  # The least share of the workers' time that a turn of descent should fill.
@@ -85,6 +94,25 @@ def check_size(shape: Shape, max_seconds: float | None) -> None:
         )
 
 
+class Footprint(NamedTuple):
+    """What one lane takes of an accelerator."""
+
+    numbers: int  # In its largest array.
+    share: float  # Of the working memory.
+
+    @classmethod
+    def of(cls, shape: Shape, cost: Cost) -> "Footprint":
+        matrix = shape.dim * (shape.dim if shape.is_dense else min(shape.dim, DENSE_UP_TO))
+        numbers = max(cost.width, shape.constraints) * (shape.dim if shape.is_dense else 1)
+        state = (_STATE_COPIES * matrix + _STATE_SCALARS) * np.dtype(shape.dtype).itemsize
+        held = max(cost.held_by_derivatives, CANDIDATES * cost.held) + state
+        return cls(max(numbers, matrix), held / working_memory())
+
+    def lanes_within(self, numbers: float) -> int:
+        """How many fit in memory, and in an array of so many numbers."""
+        return _power_of_two(min(numbers / self.numbers, 1 / self.share))
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     shape: Shape
@@ -100,9 +128,32 @@ class Plan:
     differences: int  # The further values in an evaluation with derivatives.
     integers: tuple[bool, ...] | None  # Which coordinates are integers, if any are.
     max_minima: int
-    patience: int
+    least_patience: int
     # The turn at which an eager search compiles its loop.
     compile_at: float = dataclasses.field(compare=False)
+    footprint: Footprint | None = None  # On a CPU there is none.
+
+    def among(self, count: int) -> tuple["Plan", int]:
+        """The plan for each of so many problems under `vmap`, and how many go side by side.
+
+        Side by side, every problem waits for the hardest, so a CPU takes them one at a time. On an
+        accelerator the other problems do what the many lanes of a lone one are for.
+        """
+        if self.footprint is None:
+            return self, 1
+        fair = max(self.footprint.lanes_within(_FREE_NUMBERS) // count, _MOST_COMPILED_DENSE_LANES)
+        plan, lanes = self, _power_of_two(fair)
+        if count > 1 and lanes < self.lanes:
+            candidates = _candidates(self.shape, lanes)
+            plan = dataclasses.replace(
+                self, lanes=lanes, candidates=candidates, samples=lanes * candidates
+            )
+        return plan, max(self.footprint.lanes_within(_FULL_NUMBERS) // plan.lanes, 1)
+
+    @property
+    def patience(self) -> int:
+        """A gain takes turns, however many lanes there are."""
+        return self.least_patience * max(self.lanes // MOST_LANES, 1)
 
     def price(self, precise: bool) -> int:
         """The most evaluations that a trial of a descent takes."""
@@ -157,6 +208,10 @@ def _power_of_two(most: float) -> int:
     return 1 << max(int(most).bit_length() - 1, 0)
 
 
+def _candidates(shape: Shape, lanes: int) -> int:
+    return max(CANDIDATES, math.ceil(evolution.least_population(shape.dim) / lanes))
+
+
 def _widened(least: int, width: int, price: int, budget: int | None) -> int:
     """The fewest lanes that keep the workers busy. With more, each descent would take longer."""
     lanes = max(least, width // price)
@@ -185,34 +240,38 @@ def choose(
     work = max(cost.work, _TURN) if cost.on_host else cost.work
     expanded = work * (1 + _COLUMN * shape.dim * (shape.is_dense and not cost.on_host))
     step = expanded + algebra_of(shape)
+    # Points that go one by one gain nothing from an accelerator, and are planned as on a CPU.
+    batches = not (on_cpu or cost.on_host or (cost.may_raise and not cost.batches_checks))
+    footprint = Footprint.of(shape, cost) if batches else None
+    many = min(footprint.lanes_within(_FREE_NUMBERS), _ACCELERATOR_LANES) if footprint else 0
     if cost.on_host:  # Each call counts, and one descent learns from the last.
         lanes = _QUICK_LANES if is_quick else 1
-    elif not on_cpu:
-        numbers = max(cost.width, shape.constraints) * (shape.dim if shape.is_dense else 1)
-        numbers = max(numbers, shape.dim * min(shape.dim, DENSE_UP_TO))
-        lanes = min(_power_of_two(_ACCELERATOR_NUMBERS / numbers), _ACCELERATOR_LANES)
+    elif footprint is not None and not eager:
+        lanes = many
     elif has_target and not eager:  # Such a search is often one of many, and needs few descents.
         lanes = 2
     else:  # Lanes are nearly free until they take as long as the rest of a turn.
         dense = _MOST_DENSE_LANES if eager else _MOST_COMPILED_DENSE_LANES
-        lanes = min(_power_of_two(2 * _TURN / (step + 1)), dense if shape.is_dense else MOST_LANES)
+        each = expanded / (_SPEEDUP if batches else 1) + algebra_of(shape)
+        lanes = min(_power_of_two(2 * _TURN / (each + 1)), dense if shape.is_dense else MOST_LANES)
+        if footprint is not None:
+            compiles = _is_long(many, budget, seconds) and not (has_target or cost.may_raise)
+            has_time = (seconds or math.inf) >= _LEAST_SECONDS_FOR_MANY_LANES
+            lanes = many if compiles and has_time and width == 1 else min(lanes, many)
     if budget is not None:
         lanes = min(lanes, _power_of_two(budget / _TURNS_OF_A_LANE))
     population = evolution.least_population(shape.dim)
-    candidates = max(CANDIDATES, math.ceil(population / lanes))
+    candidates = _candidates(shape, lanes)
     if width > 1:
         price = 1 + (shape.dim - sum(integers or ())) * shape.by_differences
         lanes = _widened(1 if cost.on_host else lanes, width, price, budget)
     # For workers it is their time that counts, and a small population needs the fewest batches.
     has_workers = cost.on_host and width > 1
     samples = width * max(round(population / width), 1) if has_workers else lanes * candidates
-    patience = _patience(shape, cost, step if shape.is_dense else work)
 
     # The loop is compiled once the turns in NumPy have cost as much, or at once if they would.
-    long = (seconds or 0) >= 2 * SECONDS_TO_COMPILE
-    if budget is not None:
-        long = budget / lanes > _TURNS_TO_COMPILE / 2
-    compile_at = _PRELUDE if (long and not has_target) or not on_cpu else _TURNS_TO_COMPILE
+    at_once = _is_long(lanes, budget, seconds) and not has_target
+    compile_at = _PRELUDE if at_once else _TURNS_TO_COMPILE
     is_costly = on_cpu and lanes * step >= _TURN
     stays_on_host = cost.may_raise or cost.on_host or width > 1 or is_costly
 
@@ -231,10 +290,17 @@ def choose(
         differences=cost.differences,
         integers=integers,
         max_minima=max_minima,
-        # A gain takes turns, however many lanes there are.
-        patience=patience * max(lanes // MOST_LANES, 1),
+        least_patience=_patience(shape, cost, step if shape.is_dense else work),
         compile_at=math.inf if stays_on_host else compile_at,
+        footprint=footprint if width == 1 else None,
     )
+
+
+def _is_long(lanes: int, budget: int | None, seconds: float | None) -> bool:
+    """Whether a limit promises so many turns that the loop is worth compiling."""
+    if budget is not None:
+        return budget / lanes > _TURNS_TO_COMPILE / 2
+    return (seconds or 0) >= 2 * SECONDS_TO_COMPILE
 
 
 def _patience(shape: Shape, cost: Cost, step: float) -> int:

@@ -26,7 +26,7 @@ def warn_of_arguments(functions: Sequence[Function], domain: Domain, context: Co
     """Give each of the warnings that apply to these functions."""
     for function in functions:
         if not isinstance(function.fun, NumpyFunction):
-            _warn_if_narrowed((function.fun, function.args), context)
+            _warn_if_narrowed((function.fun, function.args, function.trial_args), context)
         if domain.layout.order is not None and _reads_in_order(function, domain, context):
             context.warn(
                 "order",
@@ -94,7 +94,8 @@ def _reads_in_order(function: Function, domain: Domain, context: Context) -> boo
         ).formula
 
     def values(x: ArrayTree) -> np.ndarray:
-        own, args = (fun, function.args) if context.eager else with_stand_ins((fun, function.args))
+        given = fun, (*function.args, *function.trial_args)
+        own, args = given if context.eager else with_stand_ins(given)
         with eval_context(), np.errstate(all="ignore"):
             output = own(x, *args)
         if function.role is Role.VALUE and isinstance(output, tuple | list):
