@@ -13,13 +13,15 @@ from sbgd_jax._api.scipy import scipy_method
 from sbgd_jax._api.search import global_minimize, least_squares
 from sbgd_jax._api.stepping import init, step
 from sbgd_jax._api.swarms import minimize, monte_carlo, run, run_trials, uniform_starts
+from sbgd_jax._experiments.compare import compare
+from sbgd_jax._experiments.comparison import Comparison
 from sbgd_jax._experiments.statistics import Estimate, Summary, summarize, wilson_interval
 from sbgd_jax._experiments.studies import AgentsNeeded, agents_needed, correct_mean, sweep
 from sbgd_jax._problem.numpy.callback import NumpyFunction
 from sbgd_jax._results.fit import FitResult
 from sbgd_jax._results.results import GlobalResult, Progress, Result, StepInfo
 from sbgd_jax._results.status import Status
-from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._results.swarm import BestHistory, History, Swarm
 from sbgd_jax._runtime.driver import Interrupted
 from sbgd_jax._swarm.engine.schedule import Schedule
 from sbgd_jax._swarm.method import Agents, Method
@@ -39,6 +41,8 @@ __all__ = [
     "Agents",
     "AgentsNeeded",
     "BacktrackingGD",
+    "BestHistory",
+    "Comparison",
     "CurveFit",
     "Estimate",
     "FitResult",
@@ -59,6 +63,7 @@ __all__ = [
     "__version__",
     "agents_needed",
     "as_optax",
+    "compare",
     "correct_mean",
     "curve_fit",
     "from_evosax",

@@ -91,6 +91,7 @@ def _register_exports(package: ModuleType) -> None:
         "FitResult",
         "StepInfo",
         "Swarm",
+        "BestHistory",
         "SBGD",
         "BacktrackingGD",
         "Multistart",

@@ -10,29 +10,30 @@
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax._api.curve_result import CurveFit
-from sbgd_jax._api.swarms import run_trials
-from sbgd_jax._arguments.domain import Domain, region_of
+from sbgd_jax._api.swarms import box_of, run_trials
+from sbgd_jax._arguments.domain import Domain
 from sbgd_jax._arguments.functions import objective_of
 from sbgd_jax._arguments.points import Layout
+from sbgd_jax._experiments.comparison import Comparison, cost_in_words
 from sbgd_jax._experiments.statistics import Summary, trial_layout
 from sbgd_jax._problem.tracing import trace
 from sbgd_jax._results.results import Result
-from sbgd_jax._results.swarm import History
+from sbgd_jax._results.swarm import BestHistory, History
 from sbgd_jax._runtime.context import Context
-from sbgd_jax.objectives import Objective
 
 try:
     from matplotlib import pyplot
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator, PercentFormatter
+    from matplotlib.transforms import ScaledTranslation
 except ImportError as error:
     raise ImportError("Plots need matplotlib, the extra [plot]: pip install matplotlib") from error
 
@@ -50,6 +51,10 @@ __all__ = [
 
 _MARK = "crimson"
 _CURVE_POINTS = 400
+# These tell the curves apart in a print without colour.
+_MARKERS = "os^Dv*PX"
+_MARKER_GAP = 0.15  # As a share of the axes' diagonal.
+_LEGEND_DROP = 3.2  # In heights of the font. It clears the ticks and the label of the x axis.
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -64,7 +69,7 @@ def _drawable(layout: Layout) -> Layout:
 
 def _grid(fun: Any, low: Any, high: Any, points: int) -> tuple[Layout, list[np.ndarray], Any]:
     """About `points` points: their coordinates as a mesh, and the points as pytrees."""
-    layout, corners = region_of(low, high, fun.dim if isinstance(fun, Objective) else None)
+    layout, corners = box_of(fun, low, high)
     side = round(points ** (1 / _drawable(layout).dim))
     ends = zip(*(np.asarray(layout.flatten(corner)) for corner in corners), strict=True)
     mesh = list(np.meshgrid(*(np.linspace(start, end, side) for start, end in ends)))
@@ -72,7 +77,7 @@ def _grid(fun: Any, low: Any, high: Any, points: int) -> tuple[Layout, list[np.n
     return layout, mesh, layout.unflatten(flat)
 
 
-def _history(result: Result) -> History:
+def _history(result: Result) -> History | BestHistory:
     if result.history is None:
         raise ValueError("This plot needs a result with a history: pass history=True.")
     return jax.device_get(result.history)
@@ -81,6 +86,8 @@ def _history(result: Result) -> History:
 def _one_history(result: Result) -> History:
     if np.ndim(result.fun):
         raise ValueError("This plot shows one run. Pick it: jax.tree.map(lambda a: a[0], result).")
+    if isinstance(result.history, BestHistory):
+        raise ValueError('This plot shows the agents: pass history=True, and not "best".')
     return jax.tree.map(lambda leaf: leaf[: int(result.nit) + 1], _history(result))
 
 
@@ -267,14 +274,18 @@ def convergence(
     *,
     label: str | None = None,
     ax: Axes | None = None,
+    by: Literal["iteration", "cost"] = "iteration",
+    gradient_cost: float = 1,
 ) -> Axes:
-    """The best value by iteration, or its gap to `minimum`. For a batch: median and quartiles.
+    """The best value over a run, or its gap to `minimum`. For a batch: median and quartiles.
 
     Args:
-        result: That of a run or of many, with `history=True`.
+        result: That of a run or of many, with `history=True` or `history="best"`.
         minimum: The least value, if it is known. The scale is then logarithmic.
         label: For the legend.
         ax: The axes to draw on. By default there is a new figure.
+        by: What the curve goes by. "cost" needs `history="best"`, and is fair between methods.
+        gradient_cost: The cost of a gradient, in values, as in `compare`.
 
     Returns:
         The axes.
@@ -282,19 +293,41 @@ def convergence(
     Raises:
         ValueError: Without a history.
     """
-    values = np.asarray(_history(result).fun)[..., : int(np.max(result.nit)) + 1]
-    values = np.reshape(values, (-1, values.shape[-1])) - (0 if minimum is None else minimum)
+    if by not in ("iteration", "cost"):
+        raise ValueError(f'by must be "iteration" or "cost", got {by!r}.')
+    history, count = _history(result), int(np.max(result.nit)) + 1
+
+    def rows(leaf: jax.Array) -> np.ndarray:
+        return np.asarray(leaf, float)[..., :count].reshape(-1, count)
+
+    places, values = np.arange(count), rows(history.fun) - (0 if minimum is None else minimum)
+    if by == "cost":
+        if not isinstance(history, BestHistory):
+            raise ValueError('A plot by cost needs the counts: pass history="best".')
+        places, values = _at_equal_costs(
+            rows(history.nfev) + gradient_cost * rows(history.njev), values
+        )
     lower, median, upper = np.quantile(values, [0.25, 0.5, 0.75], axis=0, method="nearest")
     axes = _axes(ax)
-    (line,) = axes.plot(median, label=label)
-    axes.fill_between(range(len(median)), lower, upper, color=line.get_color(), alpha=0.2, lw=0)
+    (line,) = axes.plot(places, median, label=label)
+    axes.fill_between(places, lower, upper, color=line.get_color(), alpha=0.2, lw=0)
     axes.set(xlabel="iteration", ylabel="best value" + " - minimum" * (minimum is not None))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if by == "cost":
+        axes.set(xlabel=f"cost, {cost_in_words(gradient_cost)}", xscale="log")
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if minimum is not None and np.any(median > 0):
         axes.set_yscale("log")
     if label is not None:
         axes.legend()
     return axes
+
+
+def _at_equal_costs(costs: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some budgets, and each trial's value after the last iteration that each has paid for."""
+    budgets = np.geomspace(max(costs[:, 0].max(), 1), max(costs.max(), 1), _CURVE_POINTS)
+    paid = np.array([np.searchsorted(row, budgets, side="right") for row in costs])
+    return budgets, np.take_along_axis(values, np.maximum(paid - 1, 0), axis=1)
 
 
 def masses(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -319,13 +352,17 @@ def masses(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def success(
-    summaries: Mapping[Any, Summary], *, label: str | None = None, ax: Axes | None = None
+    summaries: Comparison | Mapping[Any, Summary],
+    *,
+    label: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Success rates with their intervals, against the keys: counts of agents, or names.
+    """Success rates with their intervals: against cost, counts of agents, or names.
 
     Args:
-        summaries: Maps each count or name to its `summarize(result, minimizer)`.
-        label: For the legend.
+        summaries: The result of `compare`, for a curve with a band for each method. Or a map from
+            each count or name to its `summarize(result, minimizer)`.
+        label: For the legend. For a comparison it is the legend's title.
         ax: The axes to draw on. By default there is a new figure.
 
     Returns:
@@ -334,8 +371,16 @@ def success(
     Raises:
         ValueError: If a summary has no success rate.
     """
-    if not summaries or any(summary.success_rate is None for summary in summaries.values()):
-        raise ValueError("summaries must map to results of summarize(result, minimizer).")
+    if isinstance(summaries, Comparison):
+        return _success_by_cost(summaries, label, _axes(ax))
+    if (
+        not summaries
+        or not isinstance(summaries, Mapping)
+        or any(summary.success_rate is None for summary in summaries.values())
+    ):
+        raise ValueError(
+            "Give a result of compare, or summaries that map to summarize(result, minimizer)."
+        )
     rates = np.array([summary.success_rate for summary in summaries.values()])
     ends = np.array([summary.success_interval for summary in summaries.values()])
     named = isinstance(next(iter(summaries)), str)
@@ -347,6 +392,35 @@ def success(
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     if label is not None:
         axes.legend()
+    return axes
+
+
+def _success_by_cost(found: Comparison, title: str | None, axes: Axes) -> Axes:
+    ends = found.budgets[0], found.budgets[-1]
+    fine = found.at(np.union1d(found.budgets, np.geomspace(*ends, _CURVE_POINTS)))
+    rates, intervals = fine.success_rate, fine.success_interval
+    for number, name in enumerate(rates):
+        # The markers are staggered, so that those of two equal curves both show.
+        marks: Any = {"marker": _MARKERS[number % len(_MARKERS)], "markersize": 4}
+        marks["markevery"] = _MARKER_GAP * number / len(rates), _MARKER_GAP
+        (line,) = axes.step(fine.budgets, rates[name], where="post", lw=1.2, label=name, **marks)
+        band: Any = {"step": "post", "color": line.get_color(), "alpha": 0.18, "lw": 0}
+        axes.fill_between(fine.budgets, *intervals[name], **band)
+    axes.set(xlabel=f"cost, {cost_in_words(found.gradient_cost)}", xscale="log", xmargin=0)
+    axes.set(ylabel="success rate", ylim=(-0.02, 1.02), axisbelow=True)
+    # The axis begins shortly before the first success.
+    has_risen = np.any(list(rates.values()), axis=0)
+    axes.set_xlim(left=max(fine.budgets[has_risen.argmax()] / 2, ends[0]))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(color="0.92")
+
+    place: Any = {"loc": "best"}
+    if axes.figure.get_constrained_layout():  # Such a layout makes room under the axis.
+        drop = _LEGEND_DROP * float(axes.xaxis.label.get_fontsize())
+        below = axes.transAxes + ScaledTranslation(0, -drop / 72, axes.figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        place |= {"ncols": 2, "frameon": False}
+    axes.legend(title=title, fontsize="small", **place)
     return axes
 
 

@@ -68,7 +68,41 @@ def test_success_has_the_rates(trials, ax):
     ]
 
 
+def test_a_comparison_has_a_curve_and_a_band_for_each_method(ax):
+    cost, succeeded = np.array([20.0, 50, 100, 100]), np.array([True, True, True, False])
+    both = {"a": cost, "b": cost}, {"a": succeeded, "b": ~succeeded}
+    plots.success(sbgd.Comparison(np.array([10.0, 100]), *both, 1.0, 0.95), ax=ax)
+    budgets, rates = ax.lines[0].get_data()
+    np.testing.assert_array_equal(rates, (cost[:3] <= budgets[:, None]).sum(1) / 4)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["a", "b"]
+    assert len(ax.collections) == 2 and ax.lines[0].get_marker() != ax.lines[1].get_marker()
+
+
+def test_a_comparison_fits_one_column_of_a_paper(ax):  # The fixture closes all figures.
+    cost = {name: np.geomspace(300, 5000, 50) for name in ("Mine (ours)", "SBGD", "SBQN", "CBO")}
+    succeeded = dict.fromkeys(cost, np.ones(50, bool))
+    ax = plots.success(sbgd.Comparison(np.array([10.0, 5000]), cost, succeeded, 1.0, 0.95))
+    ax.figure.set_size_inches(3.4, 2.5)
+    ax.figure.canvas.draw()
+    legend, page = ax.get_legend().get_window_extent(), ax.figure.bbox
+    assert not legend.overlaps(ax.bbox) and not legend.overlaps(ax.xaxis.label.get_window_extent())
+    assert page.contains(*ax.get_tightbbox().min) and page.contains(*ax.get_tightbbox().max)
+    assert 100 < ax.get_xlim()[0] < 300
+
+
+def test_convergence_by_cost_credits_no_unfinished_iteration(ax):
+    history = sbgd.BestHistory(np.array([9.0, 4, 1]), np.array([5, 50, 90]), np.array([0, 5, 10]))
+    run = sbgd.Result(*[np.int32(2)] * 7, history=history)
+    costs, values = plots.convergence(run, by="cost", gradient_cost=2, ax=ax).lines[0].get_data()
+    assert (costs[0], costs[-1]) == (5, 110)
+    np.testing.assert_array_equal(values, np.select([costs < 60, costs < 110], [9, 4], 1))
+    with pytest.raises(ValueError, match="history=True"):
+        plots.masses(run)
+
+
 def test_mistakes_are_named(trials):
+    with pytest.raises(ValueError, match='history="best"'):
+        plots.convergence(trials, by="cost")
     with pytest.raises(ValueError, match="one run"):
         plots.masses(trials)
     with pytest.raises(ValueError, match="x has 3"):

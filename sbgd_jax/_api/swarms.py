@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree
 from jax.typing import ArrayLike
 
-from sbgd_jax._arguments.checks import checked_key, require, size
+from sbgd_jax._arguments.checks import Goal, checked_key, require, size
 from sbgd_jax._arguments.domain import Domain, checked_domain, region_of
-from sbgd_jax._calls.swarms import Options, given_starts, run_swarms
+from sbgd_jax._arguments.points import Layout
+from sbgd_jax._calls.swarms import Options, Prepared, given_starts, prepare, run_swarms
 from sbgd_jax._results.results import Result
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import chosen_devices, is_sharded, moved_to, row_sharding
@@ -40,6 +42,8 @@ def run(
     Keyword Args:
         method: Any `Method`, such as `SBQN()`. By default it is `SBGD()`.
         args: Further arguments of `fun`. Arrays and numbers are traced.
+        trial_args: Only for many trials, as in `monte_carlo`. These arguments follow `args`, and
+            their arrays have a row for each trial, which gets that row alone.
         bounds: `(lower, upper)`, each a scalar or a pytree like x; SciPy's pairs or `Bounds`; or a
             dict of pairs for a dict x. None is an open end.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -50,7 +54,8 @@ def run(
             an `update`, such as `SBQN`, stops before it would go beyond.
         patience: Stop after this many iterations without a new least value.
         target: Stop when the best value is at or below this.
-        history: Whether to record every iteration in `Result.history`.
+        history: Whether to record every iteration in `Result.history`. "best" records only the
+            best value and the counts, in far less memory.
         callback: Called on the host with a `Progress` after each iteration.
         schedule: A `Schedule`, to override the engine's sizes.
         verify: Whether to test that the end is a minimum, as is the default. Without the test a
@@ -264,8 +269,30 @@ def uniform_trials(
     grid: Mapping[str, Any] | None = None,
 ) -> Result:
     """`monte_carlo` at each point of `grid`, whose arrays stand in for the method's numbers."""
-    key, n_trials, n_agents, first_trial, keep_swarm, devices, progress = experiment
-    layout, region = region_of(low, high, fun.dim if isinstance(fun, Objective) else None)
+    with Context() as context:
+        box = box_of(fun, low, high)
+        return prepare_trials(context, fun, box, experiment, options, grid).run(experiment.progress)
+
+
+def box_of(fun: Callable[..., Any], low: Any, high: Any) -> tuple[Layout, ArrayTree]:
+    """The layout of x and the two corners. A function of `objectives` knows its dimension."""
+    return region_of(low, high, fun.dim if isinstance(fun, Objective) else None)
+
+
+def prepare_trials(
+    context: Context,
+    fun: Callable[..., Any],
+    box: tuple[Layout, ArrayTree],
+    experiment: Experiment,
+    options: Options,
+    grid: Mapping[str, Any] | None = None,
+    goal: Goal | None = None,
+) -> Prepared:
+    """Check and trace an experiment with uniform starts in the `box`."""
+    (key, n_trials, n_agents, first_trial, keep_swarm, devices, _), (layout, region) = (
+        experiment,
+        box,
+    )
     require(lambda k: k >= 0, "first_trial must be at least 0, got {:.0f}.", first_trial)
     shape = next((values.shape for values in (grid or {}).values()), ())
     sizes = size(n_agents, "n_agents"), size(n_trials, "n_trials") * math.prod(shape)
@@ -277,10 +304,7 @@ def uniform_trials(
         devices=chosen_devices(devices),
     )
     starts = Starts(first_trial, checked_key(key), region=region)
-    with Context() as context:
-        return run_swarms(
-            context, fun, Domain(layout), starts, plan, options, progress=progress, grid=grid
-        )
+    return prepare(context, fun, Domain(layout), starts, plan, options, grid=grid, goal=goal)
 
 
 def uniform_starts(

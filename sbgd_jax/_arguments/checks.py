@@ -36,6 +36,18 @@ def size(value: Any, name: str, least: int = 1) -> int:
     return number
 
 
+class Goal(NamedTuple):
+    """What a trial of `compare` has to reach, and how its cost is counted against `max_evals`.
+
+    Each leaf has a leading axis of trials, or of 1 if they share it.
+    """
+
+    target: Array  # None if success goes by the minimizer.
+    minimizer: Array  # [1 or m, d], or None.
+    radius: Array
+    gradient_cost: Array
+
+
 class Limits(NamedTuple):
     """The ends that the caller sets. One that is None costs nothing."""
 
@@ -43,6 +55,7 @@ class Limits(NamedTuple):
     max_evals: Array = None
     patience: Array = None
     target: Array = None
+    goal: Goal | None = None
 
 
 def checked_limits(max_steps: Array, max_evals: Array, patience: Array, target: Array) -> Limits:

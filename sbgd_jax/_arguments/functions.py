@@ -38,6 +38,7 @@ class Function(NamedTuple):
     limits: tuple[ArrayTree, ArrayTree] | None = None  # A constraint's, as the user shaped them.
     may_be_numpy: bool = False  # Whether it runs in NumPy if JAX cannot trace it faithfully.
     is_numpy_usual: bool = False  # Whether an eager call then does so without a warning.
+    trial_args: tuple[Any, ...] = ()  # One trial's own arguments, which follow `args`.
 
 
 def objective_of(fun: Callable[..., Any], args: Any = (), has_aux: bool = False) -> Function:

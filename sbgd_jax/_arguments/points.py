@@ -1,5 +1,6 @@
 """Users' points, which are pytrees of floats, and the flat vectors that the solvers work on."""
 
+import contextlib
 import dataclasses
 import math
 from collections import defaultdict
@@ -287,6 +288,17 @@ class Layout:
                 f"got shapes {jax.tree.map(jnp.shape, value)}."
             ) from error
         return jax.tree.unflatten(self.structure, leaves)
+
+    def one_or_each(self, value: Any, count: int, name: str) -> Array:
+        """Flat points: [1, d] from what `spread_out` takes, or [count, d] from a row for each."""
+        try:
+            return self.flatten(self.spread_out(value, name))[None]
+        except ValueError as error:
+            rows = dataclasses.replace(self, shapes=tuple((count, *shape) for shape in self.shapes))
+            with contextlib.suppress(ValueError):
+                return self.flatten(rows.spread_out(value, name))
+            wanted = f"{name} must be one point, or have a row for each of the {count} trials."
+            raise ValueError(f"{wanted} As one point, {error}") from None
 
 
 def with_stand_ins(tree: ArrayTree) -> Any:

@@ -25,10 +25,10 @@ from sbgd_jax._local.solver import GOING
 from sbgd_jax._problem.host import CompiledFunctions, HostProblem
 from sbgd_jax._problem.numpy.calls import NumpyCall
 from sbgd_jax._problem.problem import JaxProblem, is_one_by_one
-from sbgd_jax._problem.tracing import Trace, problem_of
+from sbgd_jax._problem.tracing import Trace, problem_of, with_trial_data
 from sbgd_jax._results.results import Result
 from sbgd_jax._results.status import SUCCESSES, Status, is_among
-from sbgd_jax._results.swarm import Swarm
+from sbgd_jax._results.swarm import History, Swarm
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import Array, like
 from sbgd_jax._runtime.context import Context
@@ -44,7 +44,7 @@ from sbgd_jax._swarm.iteration import new_swarm
 from sbgd_jax._swarm.method import Method
 from sbgd_jax._swarm.state import running
 
-_BAR = "{percentage:3.0f}%|{bar}| {n:,} of {total:,} trials [{elapsed}<{remaining}]"
+_BAR = "{desc}{percentage:3.0f}%|{bar}| {n:,} of {total:,} trials [{elapsed}<{remaining}]"
 # Work is counted in additions, as in `Cost`. Unoptimized code compiles in half the time.
 _MOST_UNOPTIMIZED_START, _MOST_UNOPTIMIZED_END = 2e7, 2e4
 # For one value at each agent of a brief call. Unoptimized, a usual run of that takes about 30 ms.
@@ -66,6 +66,7 @@ class SwarmCall(NamedTuple):
     starts: Starts
     method: Method  # In a sweep, some of its numbers have the grid's shape.
     limits: Limits
+    trial_data: list[Array]  # The arrays of `trial_args`, with a row for each start.
     plan: Static[SwarmPlan]
 
 
@@ -73,7 +74,7 @@ def run_whole(call: SwarmCall) -> Result:
     """All trials, with no return to the host."""
     objective, task = _task_of(call)
     ends = loops.varied(trials.solve(task, call.plan.value), objective.axes)
-    return _shaped(_result_of(call, objective, ends), call.plan.value)
+    return _shaped(_result_of(call, objective, ends, jnp.arange(len(ends[0][1]))), call.plan.value)
 
 
 class SwarmJob:
@@ -81,8 +82,11 @@ class SwarmJob:
 
     seconds_to_end = 0.0
 
-    def __init__(self, call: SwarmCall, context: Context, direct: NumpyCall | None) -> None:
+    def __init__(
+        self, call: SwarmCall, context: Context, direct: NumpyCall | None, title: str
+    ) -> None:
         """`direct` is the call of the objective, if that is a NumPy function."""
+        self._title = title  # It stands before the bar.
         self._call, self._context, self._direct = jax.device_put(call), context, direct
         self._plan, self._is_brief = call.plan.value, _is_brief(call)
         self._at_once = _batch_size(call) * max(len(self._plan.devices), 1)
@@ -94,10 +98,8 @@ class SwarmJob:
     def updates(self) -> Generator[Update, None, None]:
         call, plan, bind = self._call, self._plan, self._context.bind
         cost, dim, zero = call.trace.cost, call.domain.layout.dim, np.int32(0)
-        turns = schedule.turns_in_a_second(
-            plan.schedule, cost, _batch_size(call), plan.n_agents, dim, plan.state_size
-        )
-        pace = Pace(self._context, turns)
+        load = schedule.Load(_batch_size(call), plan.n_agents, dim, plan.state_size)
+        pace = Pace(self._context, schedule.turns_in_a_second(plan.schedule, cost, load))
 
         is_small = plan.n_trials * plan.n_agents * cost.of_an_agent(dim) <= _MOST_UNOPTIMIZED_START
         beginning = compile_aside(_begin, call, zero, effort=0 if is_small else None)
@@ -117,7 +119,7 @@ class SwarmJob:
                 self._batch, counts = advance(self._batch, np.int32(pace.start()))
                 if left := int(np.sum(jax.device_get(counts))):
                     pace.took(pace.turns)
-                yield Update(min(first + self._at_once, plan.n_trials) - left)
+                yield Update(min(first + self._at_once, plan.n_trials) - left, self._title)
             self._parts, self._batch = [*self._parts, self._conclude(self._batch)], None
 
     def result(self, cause: Cause, thorough: bool) -> Result:
@@ -214,7 +216,7 @@ def _is_brief(call: SwarmCall) -> bool:
 def _is_sooner_in_numpy(call: SwarmCall) -> bool:
     """Whether testing the ends there takes less time than compiling the test would."""
     plan, cost, dim = call.plan.value, call.trace.cost, call.domain.layout.dim
-    if cost.may_raise or not plan.unsharded:
+    if cost.may_raise or call.trial_data or not plan.unsharded:
         return False
     each = _COORDINATE * (dim + 2) + _ENTRY * dim * min(dim, DENSE_UP_TO)
     each += _CALL if is_one_by_one(cost) else _ADDITION * cost.work
@@ -268,7 +270,9 @@ def _conclude(call: SwarmCall, batch: Batch, tests: TestResult | None) -> Result
     def conclude(_: jax.Array, task: SwarmTask, *share: Any) -> Ends:
         return trials.conclude(task, plan, *share)
 
-    return _result_of(call, objective, on_each(plan.devices, conclude, task, batch, tests))
+    return _result_of(
+        call, objective, on_each(plan.devices, conclude, task, batch, tests), batch.trials
+    )
 
 
 def _rest_of_test(traced: Trace, box: Box, setup: TestSetup, test: verify.Test) -> verify.Test:
@@ -295,12 +299,15 @@ def _task_of(call: SwarmCall) -> tuple[JaxProblem, SwarmTask]:
             jnp.tile(values.ravel(), plan.n_trials // values.size) if values.ndim else values[None]
         )
 
-    counts = shared(limits._replace(target=None), jnp.int32)
+    counts = shared(limits._replace(target=None, goal=None), jnp.int32)
+    method, hyperparams = jax.tree.map(for_each_trial, (call.method, call.starts.hyperparams))
     task = SwarmTask(
-        shared(objective),
-        jax.tree.map(for_each_trial, call.method),
-        counts._replace(target=shared(limits.target, objective.shape.value_dtype)),
-        _flat_starts(call, objective),
+        with_trial_data(shared(objective), call.trial_data),
+        method,
+        counts._replace(
+            target=shared(limits.target, objective.shape.value_dtype), goal=limits.goal
+        ),
+        _flat_starts(call, objective)._replace(hyperparams=hyperparams),
     )
     return objective, jax.lax.stop_gradient(task)
 
@@ -344,16 +351,17 @@ def _flat_swarm(swarms: Swarm, layout: Layout, method: Method, objective: JaxPro
     )
 
 
-def _result_of(call: SwarmCall, objective: JaxProblem, ends: Ends) -> Result:
-    """The result of some trials, with one leading axis."""
+def _result_of(call: SwarmCall, objective: JaxProblem, ends: Ends, trials: jax.Array) -> Result:
+    """The result of these trials, with one leading axis."""
     (best, swarm, history), layout = ends, objective.layout
-    x, fun, aux = attach_each(objective, call.trace.objective, *best, swarm.status)
+    own = [leaf[trials // math.prod(call.plan.value.grid)] for leaf in call.trial_data]
+    x, fun, aux = attach_each(objective, call.trace.objective, *best, swarm.status, trial_data=own)
     status, counts = swarm.status, (swarm.nit, swarm.nfev, swarm.njev)
     swarm, history = without_derivative((swarm, history), fun)
     kept = None
     if call.plan.value.keep_swarm:
         kept = swarm.replace(positions=layout.unflatten(swarm.positions))
-    if history is not None:
+    if isinstance(history, History):
         path, positions = map(layout.unflatten, (history.x, history.positions))
         history = history._replace(x=path, positions=positions)
     success = is_among(status, SUCCESSES)

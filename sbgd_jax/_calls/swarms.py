@@ -1,8 +1,9 @@
 """The one way from the swarms' entry points to the engine: check, trace, and run."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
-from typing import Any, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 
 from sbgd_jax._arguments.bounds import checked_bounds
 from sbgd_jax._arguments.checks import (
+    Goal,
     Limits,
     checked_callback,
     checked_flag,
@@ -24,13 +26,14 @@ from sbgd_jax._arguments.checks import (
 )
 from sbgd_jax._arguments.domain import Domain
 from sbgd_jax._arguments.functions import objective_of
-from sbgd_jax._arguments.points import Layout, as_floats, leading_shape
+from sbgd_jax._arguments.masks import MASKED
+from sbgd_jax._arguments.points import Layout, Template, as_floats, leading_shape
 from sbgd_jax._calls.swarm_job import SwarmCall, SwarmJob, run_whole
 from sbgd_jax._local.geometry import clip
 from sbgd_jax._problem.audits.arguments import warn_of_arguments
 from sbgd_jax._problem.numpy.callback import NumpyFunction
 from sbgd_jax._problem.numpy.calls import NumpyCall, any_wrong_jac, noise_in, raise_if_always
-from sbgd_jax._problem.tracing import Trace, trace
+from sbgd_jax._problem.tracing import Trace, is_data, trace
 from sbgd_jax._results.results import Progress, Result
 from sbgd_jax._results.status import Status
 from sbgd_jax._results.swarm import STATE_VERSION, Swarm
@@ -40,7 +43,7 @@ from sbgd_jax._runtime.devices import is_sharded, moved_to, platform_of
 from sbgd_jax._runtime.driver import Watch, drive
 from sbgd_jax._runtime.programs import Static, is_eager
 from sbgd_jax._swarm.ask_tell import needs_of
-from sbgd_jax._swarm.descent import reads_key
+from sbgd_jax._swarm.descent import is_random
 from sbgd_jax._swarm.engine.schedule import Schedule
 from sbgd_jax._swarm.engine.task import Starts, SwarmPlan
 from sbgd_jax._swarm.iteration import DescentMethod
@@ -53,13 +56,14 @@ class Options(TypedDict, total=False):
 
     method: Method | None
     args: Any
+    trial_args: Any
     bounds: Any
     has_aux: bool
     max_steps: ArrayLike
     max_evals: ArrayLike | None
     patience: ArrayLike | None
     target: ArrayLike | None
-    history: bool
+    history: bool | Literal["best"]
     callback: Callable[[Progress], object] | None
     schedule: Schedule | None
     verify: bool
@@ -74,42 +78,99 @@ def run_swarms(
     options: Options,
     default: SBGD | None = None,
     progress: bool | None = False,
-    grid: Mapping[str, Array] | None = None,
 ) -> Result:
+    """Check, trace and run."""
+    return prepare(context, fun, domain, starts, plan, options, default).run(progress)
+
+
+class Prepared(NamedTuple):
+    """A call that has been checked and traced, so that no mistake is left to be found."""
+
+    context: Context
+    call: SwarmCall
+    calls: list[NumpyCall]
+    direct: NumpyCall | None  # That of the objective, if it is a NumPy function.
+    eager: bool
+
+    def run(self, progress: bool | None, title: str = "") -> Result:
+        """The `title` stands before the bar."""
+        context, call, calls, direct, eager = self
+        checked_host_options(eager, None, None, progress)
+        runs = call.plan.value.runs
+        # Several processes have to keep in step, so none of them may follow its own clock.
+        if eager and runs and not is_sharded(call.starts) and jax.process_count() == 1:
+            result = drive(SwarmJob(call, context, direct, title), context, Watch(progress))
+        else:
+            result = context.run(run_whole, call)
+        if calls and runs:
+            return _with_jac_checked(result, calls, call.domain.layout, eager)
+        return result
+
+
+def prepare(
+    context: Context,
+    fun: Callable[..., Any],
+    domain: Domain,
+    starts: Starts,
+    plan: SwarmPlan,
+    options: Options,
+    default: SBGD | None = None,
+    grid: Mapping[str, Array] | None = None,
+    goal: Goal | None = None,
+) -> Prepared:
     """The `domain` gets its bounds from the options.
 
-    `grid` gives some numbers of the method a value for each point of a sweep.
+    `grid` gives some settings of the method or its optimizer a value for each point of a sweep.
     """
     get: Callable[..., Any] = options.get
     layout, default = domain.layout, default or SBGD()
     _refuse_unknown(options, default)
     method = checked_method(default if get("method") is None else get("method"))
-    method = method.replace(**grid or {})
-    limits = _limits(options, method, plan.n_agents)
+    if grid:
+        own = {name: values for name, values in grid.items() if name in method.numbers()}
+        method = method.replace(**own)
+        starts = starts._replace(hyperparams={name: grid[name] for name in grid.keys() - own})
+    limits = _limits(options, method, plan.n_agents)._replace(goal=goal)
     if starts.key is not None:
         starts = starts._replace(key=checked_key(starts.key))
     plan, first = _with_options(plan, options, limits, layout), _first_points(domain, starts)
     domain = domain._replace(bounds=checked_bounds(get("bounds"), layout, context, first))
 
     objective = objective_of(fun, get("args", ()), get("has_aux", False))
+    trial_args, trial_data = _trial_args(get("trial_args"), plan)
+    objective = objective._replace(trial_args=trial_args)
     warn_of_arguments([objective], domain, context)
-    traced, calls = trace([objective], domain, context, inputs := (domain, starts, method, limits))
-    plan = _with_method(plan, method, traced, starts, limits)
-    runs = plan.moves and not plan.pauses  # One step, or none, needs no driver and no checks.
-    if calls and runs:
+    inputs = domain, starts, method, limits, trial_data
+    traced, calls = trace([objective], domain, context, inputs)
+    plan = _with_method(plan, method, traced, starts)
+    if starts.swarm is None:
+        _check_budget(method, plan, traced, limits)
+    if calls and plan.runs:
         plan = dataclasses.replace(plan, noise=noise_in(calls, _one_of(first, domain)))
     eager = is_eager(traced, inputs)
-    checked_host_options(eager, None, None, progress)
     plan = _placed(plan, traced, starts, inputs, eager)
     call = moved_to(plan.devices, SwarmCall(traced, *inputs, Static(plan)))
+    direct = calls[-1] if isinstance(fun, NumpyFunction) else None
+    return Prepared(context, call, calls, direct, eager)
 
-    # Several processes have to keep in step, so none of them may follow its own clock.
-    if eager and runs and not is_sharded(starts) and jax.process_count() == 1:
-        direct = calls[-1] if isinstance(fun, NumpyFunction) else None
-        result = drive(SwarmJob(call, context, direct), context, Watch(progress))
-    else:
-        result = context.run(run_whole, call)
-    return _with_jac_checked(result, calls, layout, eager) if calls and runs else result
+
+def _trial_args(given: Any, plan: SwarmPlan) -> tuple[tuple[Any, ...], list[Array]]:
+    """The first trial's own arguments, and the arrays that hold those of all."""
+    if given is None or (isinstance(given, tuple) and not given):
+        return (), []
+    template = Template(given if isinstance(given, tuple) else (given,), is_data)
+    arrays, count = template.taken, plan.n_trials // math.prod(plan.grid)
+    if not plan.batched:
+        raise TypeError("trial_args is for many trials, as in monte_carlo. Use args for one swarm.")
+    if any(map(np.ma.is_masked, arrays)):
+        raise ValueError(MASKED)
+    if not arrays or any(np.shape(array)[:1] != (count,) for array in arrays):
+        shapes = [np.shape(array) for array in arrays[:5]] or type(given).__name__
+        raise ValueError(
+            f"trial_args must hold arrays with a row for each of the {count} trials, got {shapes}. "
+            "Stack a list into one array, and give what the trials share as args."
+        )
+    return template.filled(array[0] for array in arrays), arrays
 
 
 def _refuse_unknown(options: Options, default: SBGD) -> None:
@@ -133,10 +194,8 @@ def _limits(options: Options, method: Method, n_agents: int) -> Limits:
     return limits
 
 
-def _with_method(
-    plan: SwarmPlan, method: Method, traced: Trace, starts: Starts, limits: Limits
-) -> SwarmPlan:
-    """The plan with the size of the method's state, if the call has all that the method needs."""
+def _with_method(plan: SwarmPlan, method: Method, traced: Trace, starts: Starts) -> SwarmPlan:
+    """The plan with what it needs of the method, if the call has all that the method needs."""
     shape, name = traced.shape.value, type(method).__name__
     if isinstance(method, DescentMethod):
         if any(defines(method, function) for function in ("init", "update", "at_rest")):
@@ -144,34 +203,50 @@ def _with_method(
                 f"{name} takes the steps of its base class, which never calls init, update or "
                 "at_rest. To write those, subclass sbgd.Method."
             )
+        plan = dataclasses.replace(plan, fits_kernel=method.fits_kernel)
         draws = method.is_random
         if starts.key is None and isinstance(method, SBGD) and callable(method.direction):
-            draws = method.respawn or reads_key(method.direction, traced.layout.point)
+            draws = method.respawn or is_random(method.direction, traced.layout.point)
     else:
         points = plan.n_agents, shape.dim
-        state, draws = needs_of(jax.tree.structure(method), points, shape.dtype, shape.value_dtype)
-        numbers = sum(leaf.size for leaf in jax.tree.leaves(state))
-        plan = dataclasses.replace(plan, state_size=numbers // plan.n_agents)
-        if limits.max_evals is not None and starts.swarm is None:
-            price = plan.n_agents * (1 + traced.cost.differences * method.uses_gradients)
-            message = f"max_evals={{:.0f}} is too few: the starts of {name} take {price} values."
-            require(lambda most: most >= price, message, limits.max_evals)
+        needs = needs_of(jax.tree.structure(method), points, shape.dtype, shape.value_dtype)
+        each = sum(leaf.size for leaf in jax.tree.leaves(needs.state)) // plan.n_agents
+        plan = dataclasses.replace(plan, state_size=each, fits_kernel=needs.fits_kernel)
+        draws = needs.reads_key
     if draws and starts.key is None and starts.swarm is None:
         raise ValueError("This method draws random numbers: pass a key, such as key=0.")
     return plan
+
+
+def _check_budget(method: Method, plan: SwarmPlan, traced: Trace, limits: Limits) -> None:
+    """Refuse a budget of `compare`, or a `max_evals`, that does not pay for the starts."""
+    is_descent, name = isinstance(method, DescentMethod), type(method).__name__
+    gradients = 0 if is_descent else plan.n_agents * method.uses_gradients
+    price = plan.n_agents + traced.cost.differences * gradients
+    if limits.goal is not None:
+        price += math.floor(limits.goal.gradient_cost[0] * gradients)
+        message = f"budget={{:.0f}} is too small: the starts of {name} cost {price}."
+    elif is_descent or limits.max_evals is None:
+        return
+    else:
+        message = f"max_evals={{:.0f}} is too few: the starts of {name} take {price} values."
+    require(lambda most: most >= price, message, limits.max_evals)
 
 
 def _with_options(plan: SwarmPlan, options: Options, limits: Limits, layout: Layout) -> SwarmPlan:
     if not isinstance(schedule := options.get("schedule") or Schedule(), Schedule):
         raise TypeError(f"schedule must be a Schedule, got {schedule!r}.")
     callback, rows = checked_callback(options.get("callback")), 0
-    if options.get("history"):
-        rows = 1 + size(limits.max_steps, "With history=True, max_steps", 0)
+    if isinstance(history := options.get("history"), str) and history != "best":
+        raise ValueError(f'history must be True, False or "best", got {history!r}.')
+    if history:
+        rows = 1 + size(limits.max_steps, f"With history={history!r}, max_steps", 0)
     verifies = checked_flag(options.get("verify", True), "verify")
     return dataclasses.replace(
         plan,
         schedule=schedule,
         history_rows=rows,
+        best_only=history == "best",
         report=None if callback is None else _Report(Static(callback), layout),
         moves=not is_concrete(limits.max_steps) or limits.max_steps > 0,
         verifies=verifies,

@@ -1,6 +1,7 @@
 """Experiments made of other experiments: sweeps, and sections 8.1 and 8.3 of the paper."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,10 @@ from sbgd_jax._arguments.points import as_floats, leading_shape
 from sbgd_jax._experiments.statistics import SUCCESS_RADIUS, Summary, summarize
 from sbgd_jax._results.results import Result
 from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
+from sbgd_jax._runtime.driver import Interrupted
+from sbgd_jax._swarm.descent import is_optimizer
+from sbgd_jax._swarm.hyperparams import hyperparams_of
+from sbgd_jax._swarm.iteration import DescentMethod
 from sbgd_jax._swarm.method import Method, checked_method
 from sbgd_jax._swarm.methods.backtracking import BacktrackingGD
 from sbgd_jax._swarm.methods.sbgd import SBGD
@@ -33,7 +38,9 @@ def sweep(
         fun: `fun(x, *args)`, a scalar for one point x, which is any pytree of floats.
         low: The lower corner of the box in which agents start, as in `monte_carlo`.
         high: Its upper corner.
-        grid: Maps numeric settings of `method` to lists of their values.
+        grid: Maps numeric settings of `method` to lists of their values. It may also name
+            `n_agents`, each value of which compiles anew, and the settings of an optax optimizer
+            that was made with `optax.inject_hyperparams`.
         method: It gives the other settings, and is `SBGD()` by default.
         **options: Those of `monte_carlo`, which needs `key`, `n_trials` and `n_agents`.
 
@@ -50,11 +57,9 @@ def sweep(
         (3, 2, 50, 2)
     """
     base = checked_method(SBGD() if method is None else method)
-    if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(base.numbers()):
-        raise ValueError(
-            f"grid must map some of {list(base.numbers())} to their values, got {grid!r}. "
-            "Only a setting that is annotated as a float can be swept."
-        )
+    _check_names(grid, base)
+    if "n_agents" in grid:
+        return _for_each_size(fun, low, high, grid, {**options, "method": base})
     axes = {
         name: as_floats(list(values) if isinstance(values, tuple | range) else values, name)
         for name, values in grid.items()
@@ -69,6 +74,52 @@ def sweep(
     shared: Any = {**options, "method": base}
     grid = dict(zip(axes, points, strict=True))
     return uniform_trials(fun, low, high, Experiment(**own), shared, grid)
+
+
+def _check_names(grid: Mapping[str, Any], method: Method) -> None:
+    optimizers = [value for value in vars(method).values() if is_optimizer(value)]
+    known = [*method.numbers(), "n_agents"]
+    if isinstance(grid, Mapping) and isinstance(method, DescentMethod) and set(grid) - set(known):
+        known += [name for optimizer in optimizers for name in hyperparams_of(optimizer)]
+    if isinstance(grid, Mapping) and grid and set(grid) <= set(known):
+        return
+    hint = "Only a setting that is annotated as a float can be swept."
+    if optimizers:
+        hint = (
+            "An optimizer shows its settings if it is made as in "
+            "optax.inject_hyperparams(optax.adam)(learning_rate=0.1)."
+        )
+    raise ValueError(f"grid must map some of {known} to their values, got {grid!r}. {hint}")
+
+
+def _for_each_size(
+    fun: Callable[..., Any], low: Any, high: Any, grid: Mapping[str, Any], options: dict[str, Any]
+) -> Result:
+    """A sweep with `n_agents` in its grid. A count fixes shapes, so each has its own call."""
+    if np.ndim(grid["n_agents"]) != 1 or len(grid["n_agents"]) == 0:
+        raise ValueError(f"grid['n_agents'] must be a list of counts, got {grid['n_agents']!r}.")
+    if options.get("keep_swarm") or options.get("history") not in (None, False, "best"):
+        raise ValueError(
+            "Swarms of several sizes do not fit in one array. With n_agents in the grid, leave out "
+            'keep_swarm, and use history="best".'
+        )
+    counts = [size(count, "n_agents") for count in grid["n_agents"]]
+    rest = {name: values for name, values in grid.items() if name != "n_agents"}
+    study: Any = partial(sweep, grid=rest) if rest else monte_carlo
+    results: list[Result] = []
+
+    def stacked() -> Result:
+        axis = list(grid).index("n_agents")
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis), *results)
+
+    try:
+        for count in counts:
+            results.append(study(fun, low, high, **options | {"n_agents": count}))
+    except KeyboardInterrupt as error:
+        if not results and isinstance(error, Interrupted) and error.result is not None:
+            results.append(error.result)
+        raise Interrupted(stacked() if results else None) from None
+    return stacked()
 
 
 def correct_mean(

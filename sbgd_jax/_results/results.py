@@ -10,7 +10,7 @@ import numpy as np
 from chex import ArrayTree
 
 from sbgd_jax._results.status import Status
-from sbgd_jax._results.swarm import History, Swarm
+from sbgd_jax._results.swarm import AnyHistory, Swarm
 from sbgd_jax._runtime.arrays import Array, is_traced
 
 _MOST_NUMBERS, _MOST_LINES, _WIDTH = 40, 10, 100
@@ -68,7 +68,7 @@ class Result(HasStatus):
         njev: The gradients that it needs.
         aux: With `has_aux`, the objective's second output at x.
         swarm: The final `Swarm`, from which `run` or `run_trials` resumes.
-        history: With `history=True`, a `History`.
+        history: With `history=True`, a `History`. With `history="best"`, a `BestHistory`.
     """
 
     x: ArrayTree
@@ -80,7 +80,7 @@ class Result(HasStatus):
     njev: jax.Array
     aux: ArrayTree = None
     swarm: Swarm | None = None
-    history: History | None = None
+    history: AnyHistory = None
 
     def _report(self) -> list[str]:
         """The lines that `print` shows above the message of a single result."""

@@ -1,7 +1,7 @@
 """The state of a swarm and its history, as users get and store them."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 from chex import ArrayTree
@@ -70,3 +70,22 @@ class History(NamedTuple):
     heights: jax.Array
     masses: jax.Array
     alive: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BestHistory:
+    """What `history="best"` keeps: row 0 is the start, and rows after `nit` repeat the end.
+
+    Attributes:
+        fun: [max_steps + 1], the best height, as in `History`.
+        nfev: [max_steps + 1], the objective values so far.
+        njev: [max_steps + 1], the gradients so far.
+    """
+
+    fun: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+
+
+AnyHistory: TypeAlias = History | BestHistory | None
