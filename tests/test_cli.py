@@ -1,4 +1,6 @@
+import csv
 import json
+import sys
 
 import pytest
 from matplotlib import image
@@ -9,6 +11,9 @@ from tests.common import sbgd_process, slow_if
 OWN = """
 import jax.numpy as jnp
 import numpy as np
+
+def moved(x, shift):
+    return wells(x - shift)
 
 def wells(x):
     return jnp.sum((x**2 - 1) ** 2 + x / 4)
@@ -103,6 +108,53 @@ def test_methods_side_by_side_on_ones_own_function_with_a_plot(command, tmp_path
         "adam",
     ]
     assert image.imread(tmp_path / "trials.png").std() > 0.05
+
+
+@pytest.mark.slow
+def test_a_comparison_at_equal_cost_in_each_form(command, tmp_path):
+    line = "trials own.py:wells --dim 2 --agents 4 --trials 30 --method sbgd cbo:agents=6"
+    line += " --target -0.5 --budget 100 1000"
+    code, table, _ = command(f"{line} --plot")
+    report = json.loads(command(f"{line} --json")[1])
+    rows = list(csv.DictReader(command(f"{line} --csv")[1].splitlines()))
+    rates = [rate for method in report["methods"] for rate in method["success_rate"]]
+    assert code == 0 and report["budgets"] == [100, 1000] and report["methods"][1]["agents"] == 6
+    assert [float(row["success_rate"]) for row in rows] == rates and 0 < rates[1] < 1
+    assert float(rows[1]["expected_cost"]) == report["methods"][0]["expected_cost"]["mean"]
+    assert f" {100 * rates[1]:.1f} (" in table and rows[0]["format_version"] == "1"
+    assert image.imread(tmp_path / "trials.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("own.py:wells --dim 2 --budget 100", "--minimizer or --target"),
+        ("ackley --budget 10", "too small"),
+        ("own.py:moved --dim 2 --budget 100 --target 0", "passes only x"),
+        ("ackley --target 1", "add --budget"),
+    ],
+)
+def test_a_comparison_that_cannot_be_made_is_refused(command, line, words):
+    code, out, err = command(f"trials {line}")
+    assert code == 1 and out == "" and words in err
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems have other folders.")
+def test_compiled_programs_are_kept_for_the_next_run(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    line = ["trials", "ackley", "--trials", 4, "--agents", 3, "--method", "cbo", "--csv"]
+
+    def kept():
+        return sorted(tmp_path.glob("sbgd-jax/*-cache"))
+
+    without = sbgd_process(*line, "--no-cache")
+    assert not list(tmp_path.iterdir()) and without.stdout.startswith("method,n_trials,success")
+    first, programs = sbgd_process(*line), kept()
+    second = sbgd_process(*line)
+    assert programs and kept() == programs and second.stderr == ""
+    assert first.stdout == second.stdout == without.stdout
 
 
 def test_minimize(command):

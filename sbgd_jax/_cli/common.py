@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import csv
+import gc
 import json
 import math
 import os
@@ -12,10 +14,15 @@ from typing import Any, NoReturn
 
 import jax
 import numpy as np
+import platformdirs
 from tqdm import tqdm
 
 from sbgd_jax._runtime import driver
 from sbgd_jax._runtime.devices import cores
+
+_MOST_CACHED_BYTES = 500_000_000
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_FORMAT = {"format_version": 1}
 
 
 class Parser(argparse.ArgumentParser):
@@ -43,7 +50,7 @@ def at_least(least: int) -> Callable[[str], int]:
 def add_run_options(
     parser: argparse.ArgumentParser, precision: bool = True, cores: bool = True
 ) -> None:
-    """--seed, --cores and --precision."""
+    """--seed, --cores, --precision and --no-cache."""
     group = parser.add_argument_group("run")
     group.add_argument("--seed", type=at_least(0), default=0, help="random seed (default: 0)")
     parser.set_defaults(precision="float64", cores=None)
@@ -51,10 +58,22 @@ def add_run_options(
         group.add_argument("--cores", type=at_least(1), help="CPU cores to use (default: all)")
     if precision:
         group.add_argument("--precision", choices=("float64", "float32"), help="default: float64")
+    group.add_argument(
+        "--no-cache", action="store_true", help="do not keep compiled programs for the next run"
+    )
 
 
 def set_up_jax(options: argparse.Namespace) -> None:
-    """Set the precision, and make a JAX device of each CPU core."""
+    """Set the precision and the cache, and make a JAX device of each CPU core."""
+    # Tracing makes millions of objects, and each full collection would walk all of JAX's again.
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    if not options.debug:  # Noting the source line of each operation slows every run.
+        jax.config.update("jax_traceback_in_locations_limit", 0)
+    if options.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
+        _keep_programs()
     jax.config.update("jax_enable_x64", options.precision == "float64")
     preset = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
@@ -62,6 +81,20 @@ def set_up_jax(options: argparse.Namespace) -> None:
     if options.cores or not preset:
         with contextlib.suppress(RuntimeError):  # Called from a program that has started JAX.
             jax.config.update("jax_num_cpu_devices", options.cores or cores())
+
+
+def _keep_programs() -> None:
+    """Turn on JAX's persistent cache, unless the user has set it up or has turned it off."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return
+    folder = platformdirs.user_cache_path("sbgd-jax", appauthor=False)
+    with contextlib.suppress(OSError):  # Without a folder, the command only takes longer.
+        folder.mkdir(0o700, parents=True, exist_ok=True)  # Whoever can write there can run code.
+    if folder.is_dir() and os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", _MOST_CACHED_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def progress_bar(total: int, description: str) -> tqdm:
@@ -101,4 +134,11 @@ def print_json(report: dict[str, Any]) -> None:
             return list(map(finite, value))
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    print(json.dumps(finite({"format_version": 1, **report}), indent=1))
+    print(json.dumps(finite(_FORMAT | report), indent=1))
+
+
+def print_csv(rows: list[dict[str, Any]]) -> None:
+    """A header and the rows, which all have the same keys."""
+    writer = csv.DictWriter(sys.stdout, [*rows[0], *_FORMAT], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(row | _FORMAT for row in rows)

@@ -1,4 +1,4 @@
-"""The picture of `sbgd trials --plot`."""
+"""The pictures of `sbgd trials --plot`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sbgd_jax import plots
+from sbgd_jax._experiments.comparison import Comparison
 from sbgd_jax._experiments.statistics import Summary
 from sbgd_jax._paper.figures import panels
 from sbgd_jax._results.results import Result
@@ -49,3 +50,10 @@ def draw_experiment(
     spread.legend()
     plots.success(summaries, ax=rates)
     figure.savefig(path, dpi=120)
+
+
+def draw_comparison(path: Path, title: str, found: Comparison) -> None:
+    """Success against cost."""
+    figure, (ax,) = panels(1, 1, "")
+    plots.success(found, ax=ax).set_title(title.replace(": ", "\n"), fontsize="medium")
+    figure.savefig(path, dpi=200)

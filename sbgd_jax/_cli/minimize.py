@@ -10,7 +10,7 @@ import numpy as np
 from sbgd_jax._api.search import global_minimize
 from sbgd_jax._arguments.bounds import Bounds
 from sbgd_jax._cli import common, objective
-from sbgd_jax._paper.report import aligned
+from sbgd_jax._experiments.statistics import aligned
 from sbgd_jax._results.results import GlobalResult
 from sbgd_jax._results.status import FAILURES, Status
 from sbgd_jax._runtime.driver import Interrupted

@@ -151,6 +151,8 @@ def _check_length(fun: Callable[..., Any], x: np.ndarray) -> None:
     except Exception as error:  # Any other fault shows when it is run.
         if "is out of bounds for axis" in str(error) or "values to unpack" in str(error):
             raise ValueError(f"The function does not fit --dim {len(x)}: {error}.") from error
+        if "required positional argument" in str(error):
+            raise TypeError(f"The command passes only x to the function: {error}.") from error
 
 
 def vector(values: list[float], dim: int, flag: str) -> np.ndarray:

@@ -2,37 +2,33 @@
 
 import argparse
 import dataclasses
-import re
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from sbgd_jax._api.swarms import monte_carlo
-from sbgd_jax._cli import common, hosts, objective
-from sbgd_jax._experiments import named
+from sbgd_jax._cli import common, hosts, methods, objective
+from sbgd_jax._cli.methods import Entry
+from sbgd_jax._experiments.compare import compare
+from sbgd_jax._experiments.comparison import Comparison
 from sbgd_jax._experiments.statistics import (
     SUCCESS_RADIUS,
     Estimate,
     Summary,
+    aligned,
     summarize,
     with_error,
 )
-from sbgd_jax._paper.report import aligned
 from sbgd_jax._results.results import Result
 from sbgd_jax._results.status import SUCCESSES, Status
-from sbgd_jax._swarm.method import HOW_TO_DECLARE, Method
-from sbgd_jax._swarm.methods.sbgd import SBGD
 
-_CHOICES = {**SBGD.choices(), "direction": ("gradient", "random")}
-_SETTINGS = [*SBGD.numbers(), "learning_rate", *_CHOICES, "respawn"]
+_MAX_STEPS = 1000
+_RATES = ("success_rate", "success_low", "success_high")
 _HEAD = ["method", "success", "95% interval", "distance", "loss", "iterations", "values", "seconds"]
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +45,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="the start box (default: -3 3)",
     )
     add("--bounded", action="store_true", help="keep the agents within the start box")
-    add("--max-steps", type=common.at_least(0), default=1000, help="default: 1000")
+    add("--max-steps", type=common.at_least(0), help=f"default: {_MAX_STEPS}, or with --budget any")
     add(
         "--minimizer",
         type=float,
@@ -63,7 +59,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default=SUCCESS_RADIUS,
         help="success is this near the minimizer in every coordinate (default: %(default)s)",
     )
-    add("--json", action="store_true", help="print one JSON object")
+    form = parser.add_mutually_exclusive_group().add_argument
+    form("--json", action="store_true", help="print one JSON object")
+    form("--csv", action="store_true", help="print a row for each method, and for each budget")
     add(
         "--plot",
         nargs="?",
@@ -73,75 +71,19 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="draw the experiment (default file: trials.png)",
     )
 
-    add = parser.add_argument_group(
-        "methods (each setting applies to those that have it)"
-    ).add_argument
+    add = parser.add_argument_group("comparing at equal cost").add_argument
     add(
-        "--method",
+        "--budget",
+        type=float,
         nargs="+",
-        action="extend",
-        metavar="NAME[:SETTING=VALUE,...]",
-        help=f"any of {', '.join(named.METHODS)}, another algorithm of evosax, or file.py:Class "
-        "for a method of your own, as in: sbgd:p=2 adam mine.py:Mine:rate=0.5 (default: sbgd)",
+        metavar="COST",
+        help="give the success within each cost up to this, or within each of several",
     )
-    for name in SBGD.numbers():
-        add(_flag(name), type=float, help=f"default: {getattr(SBGD, name):g}")
-    add("--learning-rate", type=float, help=f"default: {named.DEFAULT_LEARNING_RATE}")
-    for name, choices in _CHOICES.items():
-        add(_flag(name), choices=choices, help=f"default: {choices[0]}")
-    add("--respawn", action="store_const", const=True, help="redraw eliminated agents")
+    add("--gradient-cost", type=float, help="a gradient costs so many values (default: 1)")
+    add("--target", type=float, help="success is reaching this value, and not the minimizer")
+    methods.add_options(parser)
     common.add_run_options(parser)
     hosts.add_options(parser)
-
-
-def _value(name: str, text: str, default: object) -> Any:
-    """A setting from its text, of the type that its default has."""
-    if isinstance(default, str):
-        return text
-    try:
-        if isinstance(default, bool):
-            return {"true": True, "false": False}[text]
-        return int(text) if isinstance(default, int) else float(text)
-    except (KeyError, ValueError):
-        wanted = {bool: "true or false", int: "a whole number"}.get(type(default), "a number")
-        raise ValueError(f"{name} must be {wanted}, got {text!r}.") from None
-
-
-def _kind(label: str) -> tuple[str, str | type[Method], str]:
-    """The name in a label, what it stands for, and the text of its settings."""
-    if not (own := re.fullmatch(r"(.+\.py):(\w+):?(.*)", label)):
-        name, _, rest = label.partition(":")
-        name = name.lower().replace("-", "_")
-        return name, name, rest
-    with common.chatter_to_stderr():
-        kind = objective.names_in(own[1]).get(own[2])
-    if not (isinstance(kind, type) and issubclass(kind, Method)):
-        raise ValueError(f"{own[1]} defines no subclass of sbgd.Method that is called {own[2]!r}.")
-    return own[2], kind, own[3]
-
-
-def _methods(options: argparse.Namespace) -> dict[str, tuple[Method, dict[str, Any]]]:
-    """Each method under the label that the user typed, with the settings that were given."""
-    shared = {name: vars(options)[name] for name in _SETTINGS if vars(options)[name] is not None}
-    methods = {}
-    for label in options.method or ["sbgd"]:
-        name, kind, rest = _kind(label)
-        known = named.defaults(kind)
-        settings = {setting: value for setting, value in shared.items() if setting in known}
-        for pair in filter(None, rest.split(",")):
-            setting, _, text = pair.partition("=")
-            setting = setting.replace("-", "_")
-            if setting not in known:
-                hint = f" {HOW_TO_DECLARE}" * (kind != name)
-                raise ValueError(
-                    f"{name} has no setting {setting!r}; it has {', '.join(known)}.{hint}"
-                )
-            settings[setting] = _value(setting, text, known[setting])
-        methods[label] = named.method(kind, settings), settings
-    for setting in shared:
-        if not any(setting in settings for _, settings in methods.values()):
-            raise ValueError(f"{_flag(setting)} is not a setting of {' or '.join(methods)}.")
-    return methods
 
 
 def _best_found(results: dict[str, Result]) -> np.ndarray:
@@ -165,6 +107,17 @@ def _row(label: str, summary: Summary, seconds: float) -> list[str]:
     ]
 
 
+def _line(label: str, summary: Summary) -> dict[str, Any]:
+    """A row of CSV."""
+    assert summary.success_interval is not None
+    line = {"method": label, "n_trials": summary.n_trials}
+    line |= zip(_RATES, (summary.success_rate, *summary.success_interval), strict=True)
+    for name, value in vars(summary).items():
+        if isinstance(value, Estimate):
+            line |= {name: value.mean, f"{name}_se": value.standard_error}
+    return line
+
+
 def _statuses(result: Result) -> dict[Status, int]:
     codes, counts = np.unique(result.status, return_counts=True)
     return {Status(code): int(count) for code, count in zip(codes, counts, strict=True)}
@@ -176,16 +129,34 @@ def _record(summary: Summary, result: Result) -> dict[str, Any]:
     return {**record, "statuses": {status.name: n for status, n in _statuses(result).items()}}
 
 
+class _Setup(NamedTuple):
+    """What all the methods of an experiment share."""
+
+    fun: Callable[..., Any]
+    low: np.ndarray
+    high: np.ndarray
+    minimizer: np.ndarray | None
+    options: dict[str, Any]  # Of `monte_carlo` and `compare` alike.
+    title: str
+
+
 def run(options: argparse.Namespace) -> None:
     if not options.radius >= 0:
         raise ValueError(f"--radius must be zero or positive, got {options.radius}.")
+    if options.budget is None and (options.target, options.gradient_cost) != (None, None):
+        raise ValueError("--target and --gradient-cost belong to a comparison: add --budget.")
     if options.plot:
-        from sbgd_jax._cli.drawing import check_path, draw_experiment
+        from sbgd_jax._cli.drawing import check_path
 
         check_path(options.plot)
     common.set_up_jax(options)
     devices = hosts.join(options)
-    methods = _methods(options)  # A user's file, or evosax, may start JAX.
+    entries = methods.chosen(options)  # A user's file, or evosax, may start JAX.
+    experiment = _to_their_ends if options.budget is None else _at_equal_cost
+    experiment(options, _setup(options, entries, devices), entries)
+
+
+def _setup(options: argparse.Namespace, entries: dict[str, Entry], devices: Any) -> _Setup:
     fun, dim = objective.load(options, options.minimizer)
     minimizer = getattr(fun, "minimizer", None)
     if options.minimizer is not None:
@@ -193,61 +164,135 @@ def run(options: argparse.Namespace) -> None:
     low, high = (np.full(dim, end) for end in options.box)
     bounds = (low, high) if options.bounded else None
     fun = objective.usable(fun, objective.domain_of(low / 2 + high / 2, high / 2 - low / 2, bounds))
-    silent = jax.process_index() > 0
-
-    results, seconds = {}, {}
-    with common.chatter_to_stderr():
-        for label, (method, _) in methods.items():
-            start = time.perf_counter()
-            result = monte_carlo(
-                fun,
-                low,
-                high,
-                key=options.seed,
-                n_trials=options.trials,
-                n_agents=options.agents,
-                method=method,
-                bounds=bounds,
-                max_steps=options.max_steps,
-                devices=devices,
-            )
-            results[label] = jax.device_get(result)
-            seconds[label] = time.perf_counter() - start
-    if silent:
-        return
-
-    goal = "the best point found" if minimizer is None else "the minimizer"
-    point = _best_found(results) if minimizer is None else np.asarray(minimizer)
-    summaries = {
-        label: summarize(results[label], point, radius=options.radius) for label in methods
-    }
+    shared = {"key": options.seed, "n_trials": options.trials, "bounds": bounds, "devices": devices}
     shift = f", shift {options.shift:g}" if options.shift else ""
+    sizes = " or ".join(map(str, sorted({entry.n_agents for entry in entries.values()})))
     title = (
-        f"{options.objective}, d = {dim}{shift}: {options.trials:,} trials of {options.agents} "
+        f"{options.objective}, d = {dim}{shift}: {options.trials:,} trials of {sizes} "
         f"agents from [{low[0]:g}, {high[0]:g}], {options.precision}, seed {options.seed}"
     )
+    return _Setup(fun, low, high, minimizer, shared, title)
+
+
+def _described(options: argparse.Namespace, setup: _Setup) -> dict[str, Any]:
+    """The experiment, for JSON."""
+    names = "objective shift offset agents box bounded max_steps radius seed precision"
+    return {name: getattr(options, name) for name in names.split()} | {"dim": len(setup.low)}
+
+
+def _to_their_ends(options: argparse.Namespace, setup: _Setup, entries: dict[str, Entry]) -> None:
+    """Each method runs until its own rule stops it, at whatever cost."""
+    options.max_steps = _MAX_STEPS if options.max_steps is None else options.max_steps
+    results, seconds = {}, {}
+    with common.chatter_to_stderr():
+        for label, (method, _, n_agents) in entries.items():
+            own: Any = {"method": method, "n_agents": n_agents, "max_steps": options.max_steps}
+            start = time.perf_counter()
+            results[label] = jax.device_get(
+                monte_carlo(setup.fun, setup.low, setup.high, **own, **setup.options)
+            )
+            seconds[label] = time.perf_counter() - start
+    if jax.process_index() > 0:
+        return
+
+    known = setup.minimizer is not None
+    point = np.asarray(setup.minimizer) if known else _best_found(results)
+    summaries = {
+        label: summarize(results[label], point, radius=options.radius) for label in entries
+    }
     if options.json:
         records = [
-            {"method": label, "settings": methods[label][1], "seconds": seconds[label]}
+            {"method": label, "settings": entries[label].settings, "seconds": seconds[label]}
             | _record(summaries[label], results[label])
-            for label in methods
+            for label in entries
         ]
-        names = "objective shift offset agents box bounded max_steps radius seed precision"
-        setup = {name: getattr(options, name) for name in names.split()}
-        setup.update(dim=dim, minimizer=point.tolist(), minimizer_known=minimizer is not None)
-        common.print_json({**setup, **records[0], "methods": records})
+        goal = {"minimizer": point.tolist(), "minimizer_known": known}
+        common.print_json({**_described(options, setup), **goal, **records[0], "methods": records})
+    elif options.csv:
+        common.print_csv([_line(label, summaries[label]) for label in entries])
     else:
-        print(title + "\n")
-        print(
-            aligned([_HEAD, *(_row(label, summaries[label], seconds[label]) for label in methods)])
-        )
-        where = common.short(point)
-        print(f"\nSuccess: within {options.radius:g} of {goal}, {where}, in every coordinate.")
+        rows = [_row(label, summaries[label], seconds[label]) for label in entries]
+        print(f"{setup.title}\n\n{aligned([_HEAD, *rows])}\n")
+        print(_near(options.radius, "the minimizer" if known else "the best point found", point))
         print("Figures are means per trial +- standard error; seconds include compilation.")
         for label, result in results.items():
             for status, count in _statuses(result).items():
                 if status not in SUCCESSES:
                     print(f"{label}, {count:,} trial(s): {status.message}")
     if options.plot:
+        from sbgd_jax._cli.drawing import draw_experiment
+
         with common.chatter_to_stderr():
-            draw_experiment(options.plot, title, fun, options.box, point, results, summaries)
+            draw_experiment(
+                options.plot, setup.title, setup.fun, options.box, point, results, summaries
+            )
+
+
+def _at_equal_cost(options: argparse.Namespace, setup: _Setup, entries: dict[str, Entry]) -> None:
+    """Each method runs until it succeeds, rests, or has spent the budget."""
+    if options.target is None and setup.minimizer is None:
+        raise ValueError("With --budget, say what a success is: give --minimizer or --target.")
+    if options.target is not None and options.minimizer is not None:
+        raise ValueError("Give just one of --minimizer and --target.")
+    point = None if options.target is not None else np.asarray(setup.minimizer)
+    given = {name: vars(options)[name] for name in ("gradient_cost", "max_steps", "target")}
+    with common.chatter_to_stderr():
+        found = compare(
+            setup.fun,
+            setup.low,
+            setup.high,
+            {label: entry.method for label, entry in entries.items()},
+            n_agents={label: entry.n_agents for label, entry in entries.items()},
+            budget=options.budget if len(options.budget) > 1 else options.budget[0],
+            minimizer=point,
+            radius=options.radius,
+            **{name: value for name, value in given.items() if value is not None},
+            **setup.options,
+        )
+    if jax.process_index() > 0:
+        return
+
+    curves = {label: _curve(found, label) for label in entries}
+    if options.json:
+        records = [
+            {"method": label, "settings": entry.settings, "agents": entry.n_agents}
+            | {"expected_cost": found.expected_cost[label]._asdict(), **curves[label]}
+            for label, entry in entries.items()
+        ]
+        goal = {"minimizer": None if point is None else point.tolist(), "target": options.target}
+        costs = {"gradient_cost": found.gradient_cost, "budgets": found.budgets.tolist()}
+        whole = {"n_trials": options.trials, **goal, **costs, "methods": records}
+        common.print_json(_described(options, setup) | whole)
+    elif options.csv:
+        expected = [found.at(budget).expected_cost for budget in found.budgets]
+        common.print_csv(
+            [
+                {"method": label, "n_trials": options.trials, "budget": budget}
+                | {name: column[row] for name, column in curve.items()}
+                | dict(
+                    zip(("expected_cost", "expected_cost_se"), expected[row][label], strict=True)
+                )
+                for label, curve in curves.items()
+                for row, budget in enumerate(found.budgets.tolist())
+            ]
+        )
+    else:
+        print(f"{setup.title}\n\n{found}")
+        if point is None:
+            print(f"Success: a value of {options.target:g} or less.")
+        else:
+            print(_near(options.radius, "the minimizer", point))
+    if options.plot:
+        from sbgd_jax._cli.drawing import draw_comparison
+
+        with common.chatter_to_stderr():
+            draw_comparison(options.plot, setup.title, found)
+
+
+def _curve(found: Comparison, label: str) -> dict[str, list[float]]:
+    columns = np.array([found.success_rate[label], *found.success_interval[label]]).tolist()
+    return dict(zip(_RATES, columns, strict=True))
+
+
+def _near(radius: float, goal: str, point: np.ndarray) -> str:
+    return f"Success: within {radius:g} of {goal}, {common.short(point)}, in every coordinate."

@@ -8,6 +8,7 @@ import itertools
 import json
 from typing import Any
 
+from sbgd_jax._experiments.statistics import aligned
 from sbgd_jax._paper.cells import Cell
 from sbgd_jax._paper.metrics import Measured, is_rate
 from sbgd_jax._paper.store import FORMAT_VERSION, versions
@@ -15,13 +16,6 @@ from sbgd_jax._paper.store import FORMAT_VERSION, versions
 _COLUMNS = {"7.4": "descent", "7.5": "q", "7.6": "q", "8.1": "d"}
 _SYMBOLS = {"n_agents": "N", "shift": "B", "descent": "lambda"}
 LEGEND = "Each cell: printed | ours +- standard error, then 'ok' if they agree and 'NO' if not."
-
-
-def aligned(rows: list[list[str]]) -> str:
-    """Rows of text as a table for the terminal."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join(lines)
 
 
 def _markdown(rows: list[list[str]]) -> str:
