@@ -1,10 +1,8 @@
 """The parts of the speed benchmark that vary the cores, the entry point and the sizes."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -28,18 +26,20 @@ _ALL = WORKLOADS | OTHER_WORKLOADS
 
 
 def _run_trials(name: str) -> Callable[[jax.Array], Any]:
-    return partial(sbgd.run_trials, _ALL[name].fun, method=_ALL[name].method)
+    return partial(sbgd.run_trials, _ALL[name].fun, method=_ALL[name].method, verify=False)
 
 
 @cache
 def _program(name: str, own_vmap: bool) -> Callable[[], Any]:
-    own = jax.vmap(partial(sbgd.run, _ALL[name].fun, method=_ALL[name].method))
+    own = jax.vmap(partial(sbgd.run, _ALL[name].fun, method=_ALL[name].method, verify=False))
     starts = jnp.asarray(_ALL[name].starts("float64"))
     return partial(jax.jit(own if own_vmap else _run_trials(name)).lower(starts).compile(), starts)
 
 
 def _run(name: str, own_vmap: bool) -> None:
-    jax.block_until_ready(_program(name, own_vmap)())
+    """Several calls in a row, since a core that has been idle takes a while to be given work."""
+    for _ in range(5):
+        jax.block_until_ready(_program(name, own_vmap)())
 
 
 def cores(names: list[str]) -> None:
@@ -51,7 +51,7 @@ def cores(names: list[str]) -> None:
     with worker(cores=2) as two, worker(cores=1) as one:
         for name in names:
             calls = {"one": (one, False), "two": (two, False), "vmap": (one, True)}
-            times = fastest({k: partial(on, _run, name, own) for k, (on, own) in calls.items()}, 7)
+            times = fastest({k: partial(on, _run, name, own) for k, (on, own) in calls.items()}, 6)
             rows.append([times["one"] / times["two"], times["vmap"] / times["one"]])
             print_row(name, *rows[-1])
     print_row("geometric mean", *map(geometric_mean, np.transpose(rows)))
@@ -62,7 +62,7 @@ def _single(name: str) -> dict[str, float]:
     starts = workload.starts("float64")[:100]
     swarms, run = (
         list(jnp.asarray(starts)),
-        jax.jit(partial(sbgd.run, workload.fun, method=workload.method)),
+        jax.jit(partial(sbgd.run, workload.fun, method=workload.method, verify=False)),
     )
     calls = {
         "library": lambda: [jax.block_until_ready(run(swarm)) for swarm in swarms],
@@ -101,39 +101,19 @@ def sizes(_: list[str]) -> None:
         print_row(*(f"{size:,}" for size in shape), *alone(_experiment, *shape))
 
 
-@contextlib.contextmanager
-def _counting_turns() -> Iterator[list[None]]:
-    """While loops that are traced in here add an entry to the list at every turn."""
-    turns: list[None] = []
-    while_loop = jax.lax.while_loop
-
-    def counted(condition: Any, body: Any, start: Any) -> Any:
-        def turn(carry: Any) -> Any:
-            jax.debug.callback(lambda: turns.append(None))
-            return body(carry)
-
-        return while_loop(condition, turn, start)
-
-    with mock.patch.object(jax.lax, "while_loop", counted):
-        yield turns
+def _evaluation(method: str, dim: int, n_agents: int) -> float:
+    """The nanoseconds for each point of a method in lockstep."""
+    n_trials, n_steps = 20_000 // (dim * n_agents), 100
+    starts = jnp.asarray(np.random.default_rng(0).uniform(-3, 3, (n_trials, n_agents, dim)))
+    options = {"key": 0, "method": getattr(sbgd, method)(), "max_steps": n_steps, "verify": False}
+    run = partial(jax.jit(lambda x: sbgd.run_trials(ackley, x, **options).nfev), starts)
+    return 1e9 * fastest({"": run}, 7)[""] / int(run().sum())
 
 
-def _accelerator_schedule(name: str) -> tuple[int, int, int]:
-    starts = jnp.asarray(_ALL[name].starts("float64")[:100])
-    run = partial(_run_trials(name), schedule=sbgd.Schedule(backend="gpu"))
-    with _counting_turns() as turns:
-        program = jax.jit(run).lower(starts).compile()
-    result = jax.block_until_ready(program(starts))
-    jax.effects_barrier()
-    memory = program.memory_analysis().temp_size_in_bytes / len(starts)
-    return len(turns), int(result.nit.max()), round(memory / 1024)
+def lockstep(_: list[str]) -> None:
+    print_head("Nanoseconds a point on Ackley, one core", "method", "N", "d = 2", "d = 4", "d = 16")
+    for method, n_agents in (("SBQN", 8), ("CBO", 50)):
+        print_row(method, n_agents, *(alone(_evaluation, method, d, n_agents) for d in (2, 4, 16)))
 
 
-def accelerator(names: list[str]) -> None:
-    heads = "workload", "loop turns", "iterations of the longest trial", "working kB a trial"
-    print_head("The GPU schedule on 100 trials: counts, not times", *heads)
-    for name in names:
-        print_row(name, *alone(_accelerator_schedule, name))
-
-
-PARTS = {"cores": cores, "single": single, "sizes": sizes, "accelerator": accelerator}
+PARTS = {"cores": cores, "single": single, "sizes": sizes, "lockstep": lockstep}

@@ -34,10 +34,13 @@ def measure(name: str, dtype: str, with_masked: bool) -> dict[str, Any]:
     workload = _ALL[name]
     host_starts = workload.starts(dtype)
     starts = jnp.asarray(host_starts)
-    library = jax.jit(partial(sbgd.run_trials, workload.fun, method=workload.method))
+    # The C has no test of the end points, so its rival has none either.
+    run = partial(sbgd.run_trials, workload.fun, method=workload.method)
+    library, tested = jax.jit(partial(run, verify=False)), jax.jit(run)
     result, in_c = jax.block_until_ready(library(starts)), scalar.both_builds(workload, host_starts)
     figures = {"memory": peak_megabytes()}
-    figures |= fastest({"library": partial(library, starts), **in_c}, 5)
+    ours = {"library": partial(library, starts), "tested": partial(tested, starts)}
+    figures |= fastest(ours | in_c, 7)
     figures["best C"], (ends, _) = min(figures[kind] for kind in in_c), in_c["plain"]()
 
     def agreement(x: jax.Array) -> float:
@@ -58,11 +61,9 @@ def measure(name: str, dtype: str, with_masked: bool) -> dict[str, Any]:
 
 def compare(names: list[str], dtype: str, with_masked: bool) -> bool:
     """Print a table, and return whether the programs agree."""
-    rivals = {"best C": "best C", "plain": "plain C"} | (
-        {"masked": "masked"} if with_masked else {}
-    )
-    times = (f"times {rival}" for rival in rivals.values())
-    print_head(f"{dtype}, one core", "workload", "seconds", *times, *_OTHER_COLUMNS)
+    rivals = {"best C": "times best C", "plain": "times plain C", "tested": "time with the test"}
+    rivals |= {"masked": "times masked"} if with_masked else {}
+    print_head(f"{dtype}, one core", "workload", "seconds", *rivals.values(), *_OTHER_COLUMNS)
     ratios, agree = [], True
     for name in names:
         row = alone(measure, name, dtype, with_masked)
@@ -81,12 +82,12 @@ def compare(names: list[str], dtype: str, with_masked: bool) -> bool:
 
 
 def main() -> None:
-    parts = ("float64", "float32", "other", "compile", *scaling.PARTS)
+    parts = ("float64", "float32", "other", "compile", "beside", *scaling.PARTS)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--workloads", nargs="+", choices=_ALL, default=list(WORKLOADS))
     parser.add_argument("--no-masked", action="store_true", help="skip the slowest baseline")
-    parser.add_argument("--beside", type=Path, help="another checkout, for the part 'compile'")
+    parser.add_argument("--beside", type=Path, help="another checkout, for 'compile' and 'beside'")
     options = parser.parse_args()
     print(alone(machine))
     agree = True
@@ -95,6 +96,9 @@ def main() -> None:
             scaling.PARTS[part](options.workloads)
         elif part == "compile":
             waiting.table(options.workloads, options.beside)
+        elif part == "beside":
+            if options.beside is not None:
+                waiting.warm_table(options.workloads, options.beside)
         elif part == "other":
             agree &= compare(list(OTHER_WORKLOADS), "float64", with_masked=False)
         else:

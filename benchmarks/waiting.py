@@ -4,7 +4,7 @@ import contextlib
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sbgd_jax as sbgd
-from benchmarks.timing import fastest, print_head, print_row, timed, worker
+from benchmarks.timing import fastest, geometric_mean, print_head, print_row, timed, worker
 from benchmarks.workloads import WORKLOADS, network
 
 
@@ -51,10 +51,18 @@ def _monte_carlo() -> float:
     return timed(lambda: sbgd.monte_carlo(WORKLOADS["ack2"].fun, np.full(2, -3), 3, **sizes))[0]
 
 
-def _run(name: str) -> float:
+@cache
+def _for_x_alone(name: str, dtype: str) -> Callable[[], Any]:
     workload = WORKLOADS[name]
-    run = jax.jit(partial(sbgd.run_trials, workload.fun, method=workload.method))
-    return fastest({"": partial(run, jnp.asarray(workload.starts("float64")))}, 8)[""]
+    with jax.enable_x64(dtype == "float64"):
+        run = jax.jit(lambda x: sbgd.run_trials(workload.fun, x, method=workload.method).x)
+        starts = jnp.asarray(workload.starts(dtype))
+        return partial(run.lower(starts).compile(), starts)
+
+
+def _run(name: str, dtype: str) -> None:
+    with jax.enable_x64(dtype == "float64"):
+        jax.block_until_ready(_for_x_alone(name, dtype)())
 
 
 def _call_of_numpy(entry_point: str, **options: Any) -> float:
@@ -96,7 +104,6 @@ def table(names: list[str], beside: Path | None) -> None:
     jobs |= {"trace and compile, step": _jitted_step}
     jobs |= {"first minimize": _first_minimize, "warm minimize": _warm_minimize}
     jobs |= {"first monte_carlo": _monte_carlo}
-    jobs |= {f"warm, {name}": partial(_run, name) for name in names}
     jobs |= {"a NumPy call in a search": partial(_call_of_numpy, "global_minimize", max_evals=5000)}
     jobs |= {"a NumPy call in a swarm": partial(_call_of_numpy, "minimize", max_steps=3)}
     jobs |= {"a small neural network, warm": _network}
@@ -107,3 +114,18 @@ def table(names: list[str], beside: Path | None) -> None:
             with _worker_in(checkout) as call:
                 seconds.append(call(job))
         print_row(name, *seconds, *[seconds[0] / seconds[-1]] * bool(beside))
+
+
+def warm_table(names: list[str], beside: Path) -> None:
+    """The two checkouts take turns on one core."""
+    dtypes, rows = ("float64", "float32"), []
+    print_head("Warm, with only x read: times the other checkout", "workload", *dtypes)
+    with _worker_in(None) as ours, _worker_in(beside) as other:
+        for name in names:
+            rows.append([])
+            for dtype in dtypes:
+                calls = {"ours": ours, "other": other}
+                times = fastest({k: partial(on, _run, name, dtype) for k, on in calls.items()}, 15)
+                rows[-1].append(times["other"] / times["ours"])
+            print_row(name, *rows[-1])
+    print_row("geometric mean", *map(geometric_mean, np.transpose(rows)))
