@@ -18,6 +18,7 @@ from benchmarks import (
     linear_fits,
     mixed_problems,
     nist,
+    unguessed_fits,
 )
 from benchmarks.scoreboard import cutest, peers
 from benchmarks.scoreboard.problem import TOLERANCES, Problem
@@ -27,6 +28,7 @@ _DTYPES = ("float64", "float32")
 _BBOB_FUNCTIONS, _BBOB_REACH = range(1, 25), 5.0
 _BBOB_TARGETS = np.logspace(2, -8, 51)  # Above the minimum, as in COCO.
 _KNOWN_DRAWS = 50
+_UNGUESSED = range(1000, 1100)  # Other draws than those that `unguessed_fits` reports on.
 # How far above the least a sum of squares may be, if the columns or the data cost digits.
 _FIT_EXCESS = {"float64": 1e-3, "float32": 5e-2}
 
@@ -142,6 +144,27 @@ def _linear_fits() -> list[Case]:
         for name in linear_fits.COLUMNS
         if linear_fits.is_solvable(name, dtype)
     ]
+
+
+@cache
+def _residuals_of(family: Callable[..., Any]) -> Callable[..., jax.Array]:
+    return lambda p, x, y: family(jnp, x, *p) - y
+
+
+def _unguessed_fit(number: int) -> Problem:
+    fit = unguessed_fits.draw(number)
+    return Problem(
+        _residuals_of(fit.family),
+        fit.guess,
+        args=(fit.x, fit.y),
+        bounds=tuple(np.full_like(fit.guess, side) for side in fit.bounds),
+        squares=True,
+        targets=[fit.least() * (1 + unguessed_fits.SOLVED)],
+    )
+
+
+def _unguessed_fits() -> list[Case]:
+    return [Case(f"unguessed{number}", partial(_unguessed_fit, number)) for number in _UNGUESSED]
 
 
 def _bbob_problem(number: int, dim: int) -> Problem:
@@ -282,6 +305,7 @@ def catalogue(nist_folder: Path | None = None) -> dict[str, Group]:
         "cutest-float32": Group(in_float32, quick=6),
         "nist": Group(_nist(nist_folder), quick=4),
         "linear-fits": Group(_linear_fits(), quick=12),
+        "unguessed-fits": Group(_unguessed_fits(), quick=10),
         "bbob-10": Group(_bbob(10), quick=12, cutoff=100_000),
         "bbob-20": Group(_bbob(20), quick=12, cutoff=200_000),
         "black-box-100d": Group(_black_boxes(100), quick=24, call="budgeted"),
