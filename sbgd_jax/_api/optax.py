@@ -2,6 +2,9 @@
 
 import functools
 import inspect
+import operator
+import sys
+import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,7 +64,8 @@ def as_optax(
 
     `init` draws the agents round the parameters. `update` needs `params` and `value_fn`, makes one
     `step`, and returns the move from `params` to the best agent. Further keywords that `value_fn`
-    names are passed on to it.
+    names are passed on to it. The swarm takes its own gradients of `value_fn` and ignores the ones
+    that it is given, so it warns if a link before it in a chain or `MultiSteps` has changed those.
 
     Args:
         method: By default `SBGD(p=2, stop="swarm")`.
@@ -131,6 +135,8 @@ def as_optax(
         options = {"method": method, "args": objective.args, "bounds": bounds, "verify": verify}
         swarm = _with_best_at(state.swarm, params, layout)
         with Context() as context:
+            if advice := _lost_on_the_swarm(updates, extra.get("grad")):
+                context.warn("ignored", f"as_optax takes its own gradients of value_fn, {advice}")
             domain = Domain(layout, bounds=checked_bounds(bounds, layout, context, params))
             swarm, best = advanced(context, objective.fun, swarm, None, {**options, "max_steps": 1})
             traced, _calls = trace([objective], domain, context, (params, swarm, domain))
@@ -140,6 +146,30 @@ def as_optax(
         return move, new_state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _lost_on_the_swarm(updates: ArrayTree, grad: ArrayTree | None) -> str | None:
+    """Advice, if optax has made the updates from the gradient. Only the call's frames tell that.
+
+    Their values cannot, since under `jit` they are not known.
+    """
+    leaves = (list(map(id, jax.tree.leaves(tree))) for tree in (updates, grad))
+    is_gradient = operator.eq(*leaves)
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        if not frame.f_globals.get("__name__", "").startswith("optax."):
+            continue
+        name = frame.f_code.co_qualname
+        if name.startswith("MultiSteps."):
+            return (
+                "so it ignores those that MultiSteps gathers, and sees the last batch alone. Let "
+                "value_fn take the mean over all the batches."
+            )
+        if "chain." in name and frame.f_locals.get("new_state") and not is_gradient:
+            return (
+                "so it ignores the links before it in a chain. Add a weight decay to value_fn as a "
+                "penalty, and freeze a parameter by equal bounds or by leaving it out of params."
+            )
+    return None
 
 
 def _with_best_at(swarm: Swarm, params: ArrayTree, layout: Layout) -> Swarm:
