@@ -1,7 +1,9 @@
 """Compiled programs, kept for the calls that follow."""
 
+import atexit
 import dataclasses
 import functools
+import sys
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, wait
@@ -18,6 +20,7 @@ _T = TypeVar("_T")
 # Each program holds machine code, so their number is bounded. An eager call takes up to six.
 MOST_PROGRAMS = 96
 _THREAD = "sbgd compiler"
+_SILENT_SECONDS = 1  # A longer wait at the end of a script is explained.
 
 
 @jax.tree_util.register_static
@@ -91,7 +94,7 @@ class Compilation:
             except BaseException as error:
                 self._future.set_exception(error)
 
-        threading.Thread(target=work, name=_THREAD).start()
+        threading.Thread(target=work, name=_THREAD, daemon=True).start()
 
     def ready(self) -> bool:
         return self._future.done()
@@ -136,9 +139,27 @@ def compile_aside(
     return place[0] if place else None
 
 
+def _compilers() -> list[threading.Thread]:
+    return [thread for thread in threading.enumerate() if thread.name == _THREAD]
+
+
 def is_compiling() -> bool:
     """Whether a `Compilation` is under way. Python waits for it before it exits."""
-    return any(thread.name == _THREAD for thread in threading.enumerate())
+    return bool(_compilers())
+
+
+@atexit.register
+def _wait_for_compilers() -> None:
+    """XLA cannot be stopped, and would crash if Python ended under it."""
+    for thread in _compilers():
+        thread.join(_SILENT_SECONDS)
+        if thread.is_alive():
+            print(
+                "sbgd_jax is waiting for XLA to finish compiling before it exits.", file=sys.stderr
+            )
+            break
+    for thread in _compilers():
+        thread.join()
 
 
 def is_interruption(error: BaseException) -> bool:
