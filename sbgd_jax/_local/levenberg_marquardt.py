@@ -13,6 +13,10 @@ of J's columns, so the steps do not depend on the units of x. J comes only as th
 solves (1), for the least damping >= 0 that keeps the step within the radius. A thorough descent
 begins with no radius at all, and so tries every length of step, whatever the size of x.
 
+The valley of a exp(b t) is straight in log a, and so curved in a that the steps crawl. So a descent
+that has lasted moves its fastest coordinate to x exp(s / x) in the place of x + s, which is the
+same to first order. It changes between the two ways whenever a step gains less than it should.
+
 References: J. J. Moré, "The Levenberg-Marquardt algorithm: implementation and theory", Lecture
 Notes in Mathematics 630 (1978). For D, J. E. Dennis, D. M. Gay and R. E. Welsch, "An adaptive
 nonlinear least-squares algorithm", ACM TOMS 7 (1981).
@@ -43,6 +47,7 @@ from sbgd_jax._runtime.arrays import (
 
 POOR, GOOD = 0.25, 0.75  # Moré's thresholds for the actual over the predicted reduction.
 SCALE_MEMORY = 0.6  # D shrinks by at most this factor in a step, as in Dennis, Gay and Welsch.
+LASTED = 20  # After so many trials, a descent tries steps in a logarithm.
 RADIUS_SLACK = 1.1  # A step may be this much too long, as in Moré's paper.
 
 
@@ -59,6 +64,10 @@ class Memory(NamedTuple):
     factor: Array  # At the iterate.
     scale: Array  # The diagonal of D.
     radius: Array  # Before the first step it is a lower limit: +inf if thorough, and else 0.
+    length: Array  # |D s| of the trial.
+    trials: Array
+    by_log: Array  # Whether a step in a logarithm is the way to try,
+    logs: Array  # and a mask of the coordinate in which the trial has one.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +77,9 @@ class LevenbergMarquardt:
     def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
         zeros = namespace(x).zeros_like(x)
         radius = zeros[..., 0] + (math.inf if self.thorough else 0)
-        return solver.start(x, unit, blank.value, Memory(blank.factor, zeros, radius))
+        count = zeros[..., 0].astype("int32")
+        memory = Memory(blank.factor, zeros, radius, zeros[..., 0], count, count > 0, zeros > 0)
+        return solver.start(x, unit, blank.value, memory)
 
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
         xp, old, predicted = namespace(descent.trial), descent.memory, descent.predicted
@@ -85,10 +96,11 @@ class LevenbergMarquardt:
         factor = barrier(select(moves, finite_or_zero(new.factor), old.factor))
         r, z = factor[..., :-1], factor[..., -1]
 
-        length = norm(old.scale * (descent.trial - x))
+        length, by_log = old.length, (old.trials >= LASTED) & (old.by_log == (ratio > GOOD))
         radius = xp.where(ratio > GOOD, xp.maximum(old.radius, 2 * length), old.radius)
         radius = xp.where(ratio > POOR, radius, POOR * length)
-        scale = barrier(select(moves, xp.maximum(norm(r.mT), SCALE_MEMORY * old.scale), old.scale))
+        least = SCALE_MEMORY * xp.where(old.logs, old.scale * (x / descent.trial), old.scale)
+        scale = barrier(select(moves, xp.maximum(norm(r.mT), least), old.scale))
         widest = xp.maximum(old.radius, xp.maximum(norm(scale * point.x), norm(z)))
         radius = barrier(xp.where(first, widest, radius))
 
@@ -101,16 +113,30 @@ class LevenbergMarquardt:
         scaled = r * xp.where(shows, 1 / divisor, 0)[..., None, :]
         step = xp.where(shows, _step_in_box(scaled, z, radius, box, point.x) / divisor, 0)
         trial = barrier(clip(box, point.x + step))
-        change = matvec(r, trial - point.x)
+        taken, is_clipped = trial - point.x, trial != point.x + step
+        logs, curved = _in_a_logarithm(point.x, step, box)
+        logs &= by_log[..., None]
+        trial, taken = xp.where(logs, curved, trial), xp.where(logs, step, taken)
+        change = matvec(r, taken)
         predicted = -dot(change, 2 * z + change)
         # A step that the box has spoiled says nothing of convergence. A shorter one will do better.
-        spoiled = (predicted <= 0) & (trial != point.x + step).any(-1)
+        spoiled = (predicted <= 0) & (is_clipped & ~logs).any(-1)
         small = ~spoiled & ~(predicted > tolerance.reduction)
         converged = level | small | is_near(point.x, point.x + step, tolerance.step)
         predicted = xp.where(spoiled, xp.inf, predicted)
         ending = xp.where(converged, solver.CONVERGED, solver.GOING)
-        memory = Memory(factor, scale, radius)
-        return Descent(point, trial, point.value + noise, predicted, descent.unit, ending, memory)
+        memory = Memory(factor, scale, radius, norm(scale * taken), old.trials + 1, by_log, logs)
+        # A coordinate that grows by steps in its logarithm has not run off.
+        unit = xp.where(logs, xp.maximum(descent.unit, abs(trial)), descent.unit)
+        return Descent(point, trial, point.value + noise, predicted, unit, ending, memory)
+
+
+def _in_a_logarithm(x: Array, step: Array, box: Box) -> tuple[Array, Array]:
+    """A mask of the coordinate that changes by the largest factor, and x after such a step."""
+    xp, rates = namespace(x), finite_or_zero(step / x)
+    curved, is_fastest = x * xp.exp(rates), abs(rates) >= abs(rates).max(-1, keepdims=True)
+    is_allowed = (clip(box, curved) == curved) & (curved != 0) & xp.isfinite(curved)
+    return is_fastest & is_allowed & (rates != 0), curved
 
 
 def _step_in_box(r: Array, z: Array, radius: Array, box: Box, x: Array) -> Array:
