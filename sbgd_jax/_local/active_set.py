@@ -29,6 +29,8 @@ constrained optimization", SIAM Review 47 (2005).
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sbgd_jax._local.geometry import ROUNDINGS, precision
 from sbgd_jax._runtime.arrays import (
     Array,
@@ -54,6 +56,19 @@ class _Iterate(NamedTuple):
     count: Array
 
 
+def _newton_step(active: Array, misses: Array, working: Array, delta: float) -> tuple[Array, Array]:
+    """du and dy of (2). NumPy can leave out the other rows, and then has the smaller system."""
+    xp, (count, dim) = namespace(active), active.shape[-2:]
+    if xp is np and len(used := np.flatnonzero(working.reshape(-1, count).any(0))) < dim:
+        rows, dy = active[..., used, :], np.zeros_like(misses)
+        matrix = rows @ rows.mT + delta * np.eye(len(used), dtype=rows.dtype)
+        dy[..., used] = np.linalg.solve(matrix, misses[..., used, None])[..., 0]
+        return -vecmat(dy[..., used], rows), dy
+    matrix = matmul(active.mT, active) + delta * xp.eye(dim, dtype=active.dtype)
+    du = -xp.linalg.solve(matrix, vecmat(misses, active)[..., None])[..., 0]
+    return du, (misses + matvec(active, du)) / delta
+
+
 def solve(
     q: Array, rows: Array, low: Array, high: Array, guess: Array, limit: Array, who: Array
 ) -> tuple[Array, Array]:
@@ -68,9 +83,7 @@ def solve(
         working = working & old.going[..., None]
         misses = xp.where(working, matvec(rows, u) - xp.where(at_upper, high, low), 0)
         active = xp.where(working[..., None], rows, 0)
-        matrix = matmul(active.mT, active) + delta * xp.eye(dim, dtype=q.dtype)
-        du = -xp.linalg.solve(matrix, vecmat(misses, active)[..., None])[..., 0]
-        dy = (misses + matvec(active, du)) / delta
+        du, dy = _newton_step(active, misses, working, delta)
 
         # The step ends at the first multiplier's edge, unless the projected step gains more by (3).
         edge = xp.where(equal | (at_upper == (dy > 0)), xp.sign(dy) * limit, 0)
