@@ -72,6 +72,18 @@ def is_near(x: Array, y: Array, distance: Array) -> Array:
     return (abs(y - x) <= distance + ROUNDINGS * precision(x) * abs(x)).all(-1)
 
 
+def pull(box: Box, x: Array, unit: Array, gradient: Array) -> Array:
+    """The steepest slope by the logarithm of a coordinate's distance from an edge that it is near.
+
+    An edge is a bound or 0. At a minimum this slope is 0, however near the edge that lies.
+    """
+    xp, distance = namespace(x), abs(x)
+    if box is not None:
+        distance = xp.minimum(distance, xp.minimum(x - box[0], box[1] - x))
+    is_close = (distance > 0) & (distance < precision(x) ** 0.5 * unit)
+    return xp.where(is_close, distance * abs(gradient), 0).max(-1)
+
+
 def tolerated_violations(jacobian: Array, x: Array, unit: Array, box: Box) -> Array:
     """How far each constraint may be violated at a point that counts as feasible."""
     xp, least = namespace(x), _SMALLEST_SIZE * unit

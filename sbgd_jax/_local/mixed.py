@@ -9,6 +9,12 @@ It alternates between two searches, and never evaluates between the integers.
 A poll is over when each step of one has failed from the same point. The descent is over when the
 solver, which begins anew after a poll has gained, has ended at that point too.
 
+Of two infeasible points with the same largest violation, the one with the lesser sum is better. So
+the polls meet one constraint after another, as an assignment needs.
+
+On 1 + 1 / n the gains fade until rounding hides them. A descent has followed such an asymptote if
+its last gain was next to nothing beside its greatest, and a long stride onwards changes nothing.
+
 Reference: G. Liuzzi, S. Lucidi and F. Rinaldi, "Derivative-free methods for bound constrained
 mixed-integer optimization", Computational Optimization and Applications 53 (2012).
 """
@@ -32,6 +38,9 @@ from sbgd_jax._runtime.arrays import (
     select,
 )
 
+_LONG = 0.25  # A long stride is this share of the integer.
+_FADED = 1 / 3  # A gain has faded if it is less than the greatest by this share of the digits.
+
 
 class RealSolver(solvers.Solver, Protocol):
     @property
@@ -47,9 +56,18 @@ class Poll(NamedTuple):
     begun: Array  # Whether there has been a poll.
 
 
+class Gains(NamedTuple):
+    """Of the polls."""
+
+    last: Array
+    greatest: Array
+    faded: Array  # Whether they have shown an asymptote.
+
+
 class Memory(NamedTuple):
     inner: Descent  # The descent in the real coordinates.
     poll: Poll
+    gains: Gains
     at: Evaluation  # The iterate's evaluation, without derivatives.
 
 
@@ -86,11 +104,12 @@ class Mixed:
         # Each start has its own order of directions, or every hop would be undone in the same way.
         first = (abs(x * irregular(x)).sum(-1) * failed.shape[-1]) % failed.shape[-1]
         poll = Poll(first.astype("int32"), xp.zeros(batch, x.dtype), failed, zero, zero > 0)
-        memory = Memory(self.solver.init(x, unit, blank), poll, Evaluation(*blank[:2]))
+        gains = Gains(xp.zeros_like(blank.value), xp.zeros_like(blank.value), zero > 0)
+        memory = Memory(self.solver.init(x, unit, blank), poll, gains, Evaluation(*blank[:2]))
         return solvers.start(x, unit, blank.value, memory)
 
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
-        xp, (inner, poll, at), trial = namespace(descent.trial), descent.memory, descent.trial
+        xp, (inner, poll, seen, at), trial = namespace(descent.trial), descent.memory, descent.trial
         polled, own_box = poll.stride > 0, pinned(box, np.array(self.integers), trial)
 
         def advanced(old: Descent) -> Descent:
@@ -106,6 +125,7 @@ class Mixed:
         inner, gains = if_any(~polled, advanced, inner), barrier(polled & gains)
         point = select(polled, select(gains, candidate, descent.point), inner.point)
         inner = if_any(gains, restarted, inner)
+        seen = _followed(seen, descent.point, candidate, polled, gains, box, tolerance)
         at = select((point.x == trial).all(-1) & (gains | ~polled), Evaluation(*new[:2]), at)
         poll = self._next(poll, inner.ending, descent.point.x, point.x, box)
 
@@ -119,17 +139,18 @@ class Mixed:
             ceiling=xp.where(polls, -xp.inf, inner.ceiling),
             predicted=xp.where(unknown, xp.inf, inner.predicted),
             unit=descent.unit,
-            ending=xp.where(polls, GOING, self._ending(inner.ending, point.x, box)),
-            memory=Memory(inner, poll, at),
+            ending=xp.where(polls, GOING, self._ending(inner.ending, seen, point.x, box)),
+            memory=Memory(inner, poll, seen, at),
         )
 
-    def _ending(self, ending: Array, x: Array, box: Box) -> Array:
+    def _ending(self, ending: Array, gains: Gains, x: Array, box: Box) -> Array:
         """A poll proves nothing where rounding swallows a step of one."""
         assert box is not None
         xp = namespace(x)
         lost = np.array(self.integers) & (abs(x) >= integer_limit(x.dtype))
         endless = (lost & xp.isinf(xp.where(x > 0, box[1], box[0]))).any(-1)
         unproven = lost.any(-1) & (ending == solvers.CONVERGED)
+        ending = xp.where(gains.faded & (ending != GOING), solvers.UNBOUNDED, ending)
         return xp.where(unproven, xp.where(endless, solvers.UNBOUNDED, STALLED), ending)
 
     def _next(self, old: Poll, ending: Array, before: Array, x: Array, box: Box) -> Poll:
@@ -156,6 +177,26 @@ class Mixed:
         )
 
 
+def _followed(
+    old: Gains,
+    iterate: Point,
+    trial: Point,
+    polled: Array,
+    gains: Array,
+    box: Box,
+    tolerance: Tolerance,
+) -> Gains:
+    """The gains after a turn, in which a `polled` trial may have become the iterate."""
+    assert box is not None
+    xp, step, gain = namespace(gains), trial.x - iterate.x, iterate.value - trial.value
+    is_open = xp.isinf(xp.where(step > 0, box[1], box[0]))
+    goes_far = polled & (is_open & (abs(step) > _LONG * abs(iterate.x))).any(-1)
+    is_level = abs(gain) <= 2 * (rounding(iterate.value, 0 * step, step) + tolerance.noise)
+    fades = goes_far & is_level & (old.last < precision(gain) ** _FADED * old.greatest)
+    new = Gains(gain, xp.maximum(gain, old.greatest), xp.zeros_like(gains))
+    return select(gains & (iterate.violation == 0), new, old._replace(faded=old.faded | fades))
+
+
 def _ranked(x: Array, at: Evaluation, tolerated: Array) -> Point:
     point = solvers.feasible(x, at.value)
     if at.constraints is None:
@@ -175,4 +216,8 @@ def _judged(
         tolerated = tolerated + select(iterate.violation == 0, at.constraints.violations, 0)
     point, noise = _ranked(x, new, tolerated), rounding(at.value, 0 * x, x) + tolerance.noise
     lower = (point.violation == iterate.violation) & (point.value < at.value - noise)
+    if at.constraints is not None:
+        change = (new.constraints.violations - at.constraints.violations).sum(-1)
+        is_nearer, stays = (point.violation == iterate.violation) & (change < 0), change <= 0
+        lower = namespace(x).where(iterate.violation > 0, is_nearer | (lower & stays), lower)
     return point, lower | (point.violation < iterate.violation)

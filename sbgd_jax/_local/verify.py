@@ -17,6 +17,10 @@ minimum of x^p the steps shrink too, and the reductions fade only as length^p. F
 slope of exp(-x) underflows and looks like the plateau of max(1 - x, 0)^2. So a coordinate without
 any slope begins its descent at `home`, and the way back shows which of the two it is.
 
+A likelihood whose width runs to 0 falls into a spike, until that is narrower than the last digit of
+its centre. The noise level is then so high that no gain would show. Such a point is UNBOUNDED if a
+coordinate is seen to pull towards its edge, and otherwise the test ends as STALLED.
+
 Reference: J. J. Moré and S. M. Wild, "Estimating computational noise", SIAM J. Scientific Computing
 33 (2011).
 """
@@ -30,7 +34,7 @@ import numpy as np
 
 from sbgd_jax._local import solver as solvers
 from sbgd_jax._local.bfgs import BFGS
-from sbgd_jax._local.geometry import DIGITS, Box, blocked, clip, is_near, precision
+from sbgd_jax._local.geometry import DIGITS, Box, blocked, clip, is_near, precision, pull
 from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
 from sbgd_jax._local.solver import (
     BAD_GRADIENT,
@@ -49,12 +53,14 @@ from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import (
     Array,
     barrier,
+    dot,
     either,
     finite_or_zero,
     if_any,
     irregular,
     like,
     namespace,
+    norm,
     numpy_rules,
     repeat_while,
     select,
@@ -66,13 +72,14 @@ from sbgd_jax._runtime.loops import Axes
 BESIDE, FIRST_STEP, FAR = 1e-5, 1e-2, 0.1
 TESTER = BFGS(FIRST_STEP, thorough=True)  # The solver for problems without constraints.
 _LAST_DIGITS = (0, 0, 1, -1, 2)  # The probes of the noise, in units of x's precision.
-_PROBES = len(_LAST_DIGITS) + 1
+_PROBES, _ONWARD = len(_LAST_DIGITS) + 1, _LAST_DIGITS.index(2)
 _USUAL_TURNS, _USUAL_LINE = 20, 3  # The turns at a smooth minimum: fixed, and for each dimension.
 _PATIENCE = 10  # A round may take this many times the usual turns, as it does at kinks.
 _FINER = 30  # The descent's tolerances are this much below the standard.
 # A descent has come back if it wins back all but this share of its rise. After one that has not,
 # the next round's lengths shrink by the same factor, three times at most.
 _ZOOM = 0.02
+_HIDING = 0.1  # A noise level of this share of the scale would hide any gain.
 _DIGIT = 10  # A function's last digit is this many times its noise.
 _BEYOND = 1.05  # A point that is not near must gain this many times what the near ones do.
 # A descent follows an asymptote if so many steps in a row have shrunk by less than _SLOWING while
@@ -114,9 +121,12 @@ class Round(NamedTuple):
     age: Array  # In turns.
     reference: Array  # The value at the start while probing, and then where the descent began.
     noise: Array
+    rise: Array  # Over the last digits of x, in the direction of the probe of the scale.
     repeat: Array  # How much two values at the start have differed.
     beside: Array  # Where the descent begins.
     flat: Array  # [..., d], the coordinates that have no slope there.
+    pull: Array  # As in `geometry.pull`, at the start.
+    slope: Array  # There, the sum of |gradient x| over the coordinates that are free.
     streak: Streak
 
 
@@ -127,6 +137,7 @@ class Test(NamedTuple):
     ceiling: Array  # As in a `Descent`.
     round: Round
     descent: Descent
+    unit: Array  # In a fit, a unit that follows from the Jacobian. Otherwise None.
     scale: Array  # The change of the value at a distance of FAR.
     near_value: Array  # The lowest value that was found near the origin.
     lower: Array  # Whether a point was clearly lower than the origin.
@@ -178,6 +189,7 @@ def begin(solver: Solver, standard: Standard, point: Point, blank: Evaluation) -
         ceiling=descent.ceiling,
         round=round,
         descent=descent,
+        unit=None if blank.factor is None else descent.unit,
         scale=round.noise,
         near_value=point.value,
         lower=count > 0,
@@ -202,9 +214,12 @@ def _new_round(point: Point, retreats: Array, zoom: Array) -> Round:
         age=count,
         reference=zero,
         noise=zero,
+        rise=zero,
         repeat=zero,
         beside=point.x,
         flat=retreats,
+        pull=zero,
+        slope=zero,
         streak=Streak(zero, zero, count),
     )
 
@@ -225,13 +240,14 @@ def tell(solver: Solver, standard: Standard, box: Box, old: Test, new: Evaluatio
     test = either(
         going & (age < _PROBES),
         lambda: _probed(standard, box, old, new),
-        lambda: _descended(standard, old, descent, new),
+        lambda: _descended(standard, box, old, descent, new),
     )
 
     def started(descent: Descent) -> Descent:
         # The first step has to be longer than the way to the start, which is some roundings of x.
         x, zoom = test.round.beside, test.round.zoom[..., None]
-        unit = xp.where(test.round.retreats, size_of(x, standard.unit), standard.unit)
+        unit = standard.unit if test.unit is None else test.unit
+        unit = xp.where(test.round.retreats, size_of(x, standard.unit), unit)
         unit = xp.maximum(zoom * unit, _FINER * standard.eps(x) / BESIDE * abs(x))
         fresh = solver.init(x, unit, jax.tree.map(xp.zeros_like, new))
         return select(age == _PROBES - 1, fresh, descent)
@@ -264,7 +280,13 @@ def _probe(standard: Standard, box: Box, round: Round) -> Array:
     digits = xp.asarray(_LAST_DIGITS, x.dtype)[xp.minimum(age, len(_LAST_DIGITS) - 1)]
     for_noise = age < len(_LAST_DIGITS)
     reach = xp.where(for_noise, digits * standard.eps(x) * abs(x), FAR * standard.unit)
-    return _moved(box, x, xp.where(round.beside == x, 0, reach))
+    return _moved(box, x, xp.where(_is_moved(standard, round), reach, 0))
+
+
+def _is_moved(standard: Standard, round: Round) -> Array:
+    """The real coordinates in which the descent begins off the round's start."""
+    moved = round.beside != round.start.x
+    return moved if standard.integers is None else moved & ~standard.integers
 
 
 def _probed(standard: Standard, box: Box, test: Test, new: Evaluation) -> Test:
@@ -286,11 +308,49 @@ def _probed(standard: Standard, box: Box, test: Test, new: Evaluation) -> Test:
         age=age + 1,
         reference=xp.where(age == 0, new.value, round.reference),
         noise=xp.where(last, round.noise, xp.maximum(round.noise, change + least)),
+        rise=xp.where(
+            age == _ONWARD, finite_or_zero(new.value - round.reference) - least, round.rise
+        ),
         repeat=xp.where(age == 1, change, round.repeat),
         beside=select(age == 0, beside, round.beside),
+        pull=xp.where(age == 0, pull(box, x, standard.unit, new.gradient), round.pull),
+        slope=xp.where(age == 0, dot(xp.where(held, 0, abs(new.gradient)), abs(x)), round.slope),
     )
-    scale = xp.where(test.turns == _PROBES - 1, change, test.scale)
-    return test._replace(round=round, scale=scale, ending=xp.where(noisy, NOISY, GOING))
+    test = test._replace(round=round, scale=xp.where(test.turns == _PROBES - 1, change, test.scale))
+    if test.unit is not None:
+        unit = select(age == 0, _unit_of_a_fit(standard, x, new), test.unit)
+        return test._replace(unit=unit, ending=xp.where(noisy, NOISY, GOING))
+    ending = xp.where(last, _spike(standard, test), GOING)
+    return test._replace(ending=xp.where(noisy, NOISY, ending))
+
+
+def _spike(standard: Standard, test: Test) -> Array:
+    """The ending for a point whose value changes much with its last digit, and else GOING."""
+    xp, round, (x, value, _) = namespace(test.scale), test.round, test.round.start
+    eps, has_scale = standard.eps(x, value), test.scale > 0
+    falls = has_scale & (round.rise > eps ** (1 / 3) * test.scale)
+    falls &= ~(round.pull <= eps**0.5 * test.scale)
+
+    # The probe of the scale may have met no value, as beside an overflow.
+    change, scale = (
+        select(has_scale, round.rise, round.noise),
+        select(has_scale, test.scale, abs(value)),
+    )
+    # A kink, or a minimum far from 0, changes much with that digit too. A spike is far steeper.
+    is_steep = change > eps**0.5 * scale * (abs(x) / (FAR * standard.unit)).max(-1)
+    is_steep &= ~(change <= _FINER**2 * eps * round.slope)
+    hides = is_steep & (change > _HIDING * scale) & (round.slope != 0)
+    return xp.where(falls, UNBOUNDED, xp.where(hides, STALLED, GOING))
+
+
+def _unit_of_a_fit(standard: Standard, x: Array, at: Evaluation) -> Array:
+    """No more than changes the residuals by the size of their terms.
+
+    Beside a unit of 1, the descent cannot move the 1e-130 in a exp(b year), and finds nothing.
+    """
+    xp, columns = namespace(x), norm(at.factor[..., :-1].mT)
+    unit = (dot(columns, abs(x)) + xp.sqrt(at.value))[..., None] / columns
+    return xp.where(unit > 0, xp.minimum(unit, standard.unit), standard.unit).astype(x.dtype)
 
 
 def _faint(value: Array) -> float:
@@ -304,12 +364,12 @@ def size_of(x: Array, unit: Array) -> Array:
     return xp.where(x != 0, xp.minimum(unit, abs(x)), unit)
 
 
-def _descended(standard: Standard, test: Test, descent: Descent, new: Evaluation) -> Test:
+def _descended(standard: Standard, box: Box, test: Test, descent: Descent, new: Evaluation) -> Test:
     """Steps 2 and 3 of a round."""
     xp, point = namespace(test.trial), descent.point
     improves = (point.violation == 0) & (point.value < test.best.value)
     best = barrier(select(improves, point, test.best))
-    round, ending = _followed(test, descent, new)
+    round, ending = _followed(standard, test, descent, new)
     ending = barrier(ending)
     over = (ending != GOING) | (round.age >= round_length(best.x.shape[-1], standard.integers))
     ending = barrier(_verdict(standard, round, descent, ending))
@@ -327,7 +387,12 @@ def _descended(standard: Standard, test: Test, descent: Descent, new: Evaluation
     # stalled descent earns another round only with shorter steps, and only a few times.
     stalls = (ending == STALLED) | (ending == BAD_GRADIENT)
     zooms = (strayed | (stalls & gains)) & (round.zoom > BESIDE)
-    retreats = round.flat & (best.x != standard.home) & (passes & ~strayed)[..., None]
+    flat = round.flat
+    if standard.integers is not None and box is not None:  # An integer has no slope to go by.
+        flat = flat | (
+            standard.integers & xp.isinf(xp.where(best.x > standard.home, box[1], box[0]))
+        )
+    retreats = flat & (best.x != standard.home) & (passes & ~strayed)[..., None]
     # Under constraints no coordinate retreats, since a slack variable has no slope either.
     retreats = barrier(retreats & (new.constraints is None))
 
@@ -351,14 +416,17 @@ def _compared(standard: Standard, test: Test) -> Test:
     return test._replace(near_value=near_value, lower=test.lower | lower)
 
 
-def _followed(test: Test, descent: Descent, new: Evaluation) -> tuple[Round, Array]:
+def _followed(
+    standard: Standard, test: Test, descent: Descent, new: Evaluation
+) -> tuple[Round, Array]:
     """The round after a turn of its descent, and the descent's ending with what that shows."""
     xp, round, before = namespace(test.trial), test.round, test.descent
     point, start, first = descent.point, round.start, round.age == _PROBES
 
     # If the value has changed where the gradient is 0 or NaN, a solver's rest would prove nothing.
-    moved = round.beside != start.x
+    moved = _is_moved(standard, round)
     unaware = (moved & xp.isnan(new.gradient)).any(-1) | ~(moved & (new.gradient != 0)).any(-1)
+    unaware &= (moved == (round.beside != start.x)).all(-1)  # Unless an integer has changed it.
     blind = first & unaware & (finite_or_zero(abs(new.value - round.reference)) > test.noise)
     reference = xp.where(first, point.value, round.reference)
 
@@ -378,10 +446,14 @@ def _verdict(standard: Standard, round: Round, descent: Descent, ending: Array) 
     xp, x = namespace(descent.trial), descent.point.x
     # A descent that stalls at the edge of f's domain may have a way down along that edge. There is
     # none if the edge lies at 0 in the one coordinate that has a slope, as for x^1.5 + x.
-    sloped = (round.beside != round.start.x) & ~round.flat
+    sloped = _is_moved(standard, round) & ~round.flat
     at_zero = ~sloped | (abs(x) <= precision(x) ** 0.5 * standard.unit)
     root = (ending == STALLED) & (sloped.sum(-1) == 1) & at_zero.all(-1)
-    from_home = round.retreats.any(-1) & (ending != UNBOUNDED)
+    # The way back from home may lead to another asymptote, which says nothing if it is higher.
+    is_higher = descent.point.value > round.start.value + _FINER * round.noise
+    from_home = round.retreats.any(-1) & (
+        (ending != UNBOUNDED) | (is_higher & (standard.integers is not None))
+    )
     return xp.where((ending == GOING) | root | from_home, CONVERGED, ending)
 
 

@@ -5,7 +5,7 @@ for as long as they have taken only a share of the evaluations.
 """
 
 from sbgd_jax._local import solver, verify
-from sbgd_jax._local.geometry import precision
+from sbgd_jax._local.geometry import is_near, precision
 from sbgd_jax._local.solver import CONVERGED, GOING, STALLED, Descent, Evaluation, Point, Tolerance
 from sbgd_jax._runtime.arrays import Array, barrier, namespace, part_at, select
 from sbgd_jax._search import derivatives
@@ -129,6 +129,9 @@ def record(setup: Setup, search: Search) -> Search:
 
     lowest, rival = place_of_best(results), select(now.has_best, part_at(results, 0), search.best)
     beats = is_better(part_at(results, lowest), rival, search.margin())
+    # At a cusp another lane may end a digit lower, which is no reason to give up a finished test.
+    is_same = is_near(rival.x, results.x[lowest], _standard(setup, rival.x).near)
+    beats &= ~(is_same & now.has_best & (ending[0] == CONVERGED))
     place, takes = xp.where(beats, lowest, 0), beats | now.has_best
     verdicts = Verdict(results.x, ending, xp.where(ending == GOING, 0, now.test.noise))
     verdict = part_at(verdicts, place)
