@@ -82,7 +82,7 @@ class HostProblem:
     ) -> None:
         """`calls` are all those of NumPy code, with the ones that the `compiled` functions make."""
         self.compiled, self.calls = compiled, calls
-        self._objective, self._constraints, self._loss = objective, constraints, loss
+        self._objective, self._constraints, self.loss = objective, constraints, loss
         self._direct = [call for call in (objective, *(one[0] for one in constraints)) if call]
         shape = Shape(layout.dim, 0, 0, layout.dtype, layout.dtype)
         cost = _OF_A_CALL._replace(differences=max((c.differences for c in calls), default=0))
@@ -166,14 +166,14 @@ class HostProblem:
             return
         values, _, jacobian = call.evaluate(x, with_jacobian=True)
         if self.shape.residuals:
-            fit, self._linearized = of_a_fit(values, jacobian, self._loss), (values, jacobian)
+            fit, self._linearized = of_a_fit(values, jacobian, self.loss), (values, jacobian)
             batch.value[index], batch.gradient[index] = fit.value, fit.gradient
             batch.factor[index] = fit.factor
         else:
             batch.value[index], batch.gradient[index] = values[0], jacobian[0]
 
     def _robust(self, residuals: np.ndarray) -> np.ndarray:
-        return residuals if self._loss is None else self._loss.residuals(residuals)
+        return residuals if self.loss is None else self.loss.residuals(residuals)
 
     def _value_of(self, values: np.ndarray) -> float:
         return dot(values, values) if self.shape.residuals else values[0]
@@ -199,12 +199,14 @@ class HostProblem:
         self.recent.clear()
         self._counted += self.recent_calls
 
-    def measure_noise(self, max_evals: int) -> None:
-        """Set `noise`, from the functions of which differences are taken."""
+    def check_calls(self, max_evals: int) -> None:
+        """Compare any workers with this process, and set `noise` where differences are taken."""
         share = _CHECKS_SHARE * max_evals
         most = share if share >= noise.FEWEST_CALLS else 0
         calls = [c for c in checkable(self.calls) if c.differences or self.shape.by_differences]
         with as_in_plain_python():
+            for call in self.calls:
+                call.compare_workers(is_affordable=most > 0)
             self.noise = max((call.relative_noise(most_calls=most) for call in calls), default=0.0)
 
     def calls_to_check_jac(self, max_evals: int) -> int:
@@ -250,8 +252,8 @@ class HostProblem:
         if at is not None and value is not None and self.shape.residuals:
             # The derivatives of a fit may have taken its sines from polynomials.
             at = at._replace(value=np.asarray(value))
-        if at is not None and with_errors and self._loss is not None:
-            at = at._replace(factor=self._robust_factor(self._loss, x))
+        if at is not None and with_errors and self.loss is not None:
+            at = at._replace(factor=self._robust_factor(self.loss, x))
         return at, jax.device_put(aux)
 
     def _robust_factor(self, loss: Loss, x: np.ndarray) -> np.ndarray:

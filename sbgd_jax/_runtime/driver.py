@@ -75,7 +75,7 @@ class Job(Protocol[_R_co]):
         """The result as things stand. Unless it is `thorough`, it has to come at once."""
 
     def interrupted(self, thorough: bool) -> object:
-        """What `Interrupted` holds after Ctrl-C."""
+        """What an error holds as its `result`, as `Interrupted` does after Ctrl-C."""
 
 
 class Watch(NamedTuple):
@@ -106,16 +106,24 @@ class Pace:
 
 
 def drive(job: Job[_R_co], context: Context, watch: Watch) -> _R_co:
-    """Run a job to its end or to the deadline. On Ctrl-C this raises `Interrupted`."""
+    """Run a job to its end or to the deadline. On Ctrl-C this raises `Interrupted`.
+
+    Any other error gets what has been found so far as its `result`.
+    """
     try:
         with progress_bar(watch.progress, **job.bar) as bar:
             cause = _follow(job, context, watch, bar)
-    except (KeyboardInterrupt, RuntimeError, ValueError) as error:
-        if not is_interruption(error):
-            raise
-        raise Interrupted(job.interrupted(job.seconds_to_end <= _MOMENT)) from None
-    left, needed = watch.deadline - time.perf_counter(), job.seconds_to_end
-    return job.result(cause, needed <= max(left + _OVERRUN * needed, _MOMENT))
+        left, needed = watch.deadline - time.perf_counter(), job.seconds_to_end
+        return job.result(cause, needed <= max(left + _OVERRUN * needed, _MOMENT))
+    except (KeyboardInterrupt, Exception) as error:
+        if is_interruption(error):
+            raise Interrupted(job.interrupted(job.seconds_to_end <= _MOMENT)) from None
+        # The first error is the one to tell of, and its class may refuse a new attribute.
+        with contextlib.suppress(Exception):
+            if not hasattr(error, "result") and (found := job.interrupted(False)) is not None:
+                error.result = found  # type: ignore[union-attr]
+                error.add_note("What was found so far is in this exception's .result.")
+        raise
 
 
 def _follow(job: Job[object], context: Context, watch: Watch, bar: tqdm) -> Cause:

@@ -20,8 +20,8 @@ from sbgd_jax._local.geometry import pinned
 from sbgd_jax._problem import differences
 from sbgd_jax._problem.numpy import jac_check, noise
 from sbgd_jax._problem.numpy.outputs import Outputs
-from sbgd_jax._problem.numpy.workers import Pool, Remote
-from sbgd_jax._runtime.arrays import Array, is_concrete, is_traced
+from sbgd_jax._problem.numpy.workers import Pool, Remote, WorkerDied
+from sbgd_jax._runtime.arrays import Array, finite_or_zero, is_concrete, is_traced
 from sbgd_jax._runtime.context import Context, OutOfTime
 from sbgd_jax._runtime.jax_internals import eval_context
 from sbgd_jax._runtime.programs import is_eager
@@ -31,6 +31,8 @@ _T = TypeVar("_T")
 ALWAYS = 200
 _MOST_NAMED = 3
 _EPS = float(np.finfo(float).eps)
+_SAME_OUTPUT = 1e-5  # Another machine or count of threads may round otherwise, even in float32.
+_CALLERS = (__file__, "_call"), (__file__, "_here")  # The last frames before the user's.
 _NO_AUX = np.zeros(0)
 
 
@@ -84,6 +86,7 @@ class NumpyCall:
             self._scales = domain.known.scales()
         self._scales = np.asarray(self._scales, float)
         self._remotes = self._in_workers()
+        self._compares = self.wrapped.workers is not map
         with as_in_plain_python():
             self.outputs, self.aux = self._learn_outputs()
 
@@ -154,24 +157,62 @@ class NumpyCall:
             self.seconds += time.perf_counter() - began
 
     def _call(self, name: str, x: np.ndarray) -> Any:
-        """Call "fun" or "jac". This is the only place where the user's code is called."""
+        """Call "fun" or "jac". Every call of the user's code passes through here."""
         if time.perf_counter() > self.context.deadline:
             raise OutOfTime
         self.n_calls += name == "fun"
         with self._timed():
-            if self._remotes:
-                output, error = self._remotes[name].outcome(x)
-            else:
-                try:
-                    return self._code[name](self._point(x), *self._args, **self._keywords)
-                except Exception as raised:
-                    output, error = None, raised
+            output, error = (self._by_workers if self._remotes else self._here)(name, x)
         if error is None:
             return output
         error.add_note(f"This was raised at x = {self._x.unflatten(x)!r}.")
         if self.wrapped.on_error == "skip":
             raise _Skipped from error
         raise error
+
+    def _here(self, name: str, x: np.ndarray) -> tuple[Any, Exception | None]:
+        try:
+            return self._code[name](self._point(x), *self._args, **self._keywords), None
+        except Exception as error:
+            return None, error
+
+    def _by_workers(self, name: str, x: np.ndarray) -> tuple[Any, Exception | None]:
+        output, error = self._remotes[name].outcome(x)
+        if isinstance(error, WorkerDied) and self.wrapped.on_error == "skip":
+            # Any of the calls under way may have been at fault, so this one gets a try on its own.
+            self.context.warn("died", f"{error} The search goes on with new workers.")
+            output, error = self._remotes[name].outcome(x)
+        # The first guess is often a special point, such as 0, where a difference would not show.
+        if self._compares and name == "fun" and error is None and (x != self._scales[3]).any():
+            self._compares = False
+            output = self._compared(x, output)
+        return output, error
+
+    def compare_workers(self, is_affordable: bool) -> None:
+        """Compare them with this process now or never, and not in the middle of a batch."""
+        if is_affordable and self._compares and self._remotes:
+            self.values(self.domain.examples(2)[1])
+        self._compares = False
+
+    def _compared(self, x: np.ndarray, theirs: Any) -> Any:
+        """The output to go on with, once the workers' has been compared with this process's."""
+        self.n_calls += 1
+        own, error = self._here("fun", x)
+        if error is not None or _agree(own, theirs):  # Perhaps only the workers can run it.
+            return theirs
+        self.n_calls += 1
+        if not _agree(own, self._here("fun", x)[0]):  # It is noisy, which a search reports.
+            return theirs
+        is_ours = isinstance(self.wrapped.workers, int)
+        self.context.warn(
+            "workers differ",
+            f"{self.name} gives other values in the workers than in this process. They import its "
+            "module anew, so they miss any variable that was set after the import: pass that in "
+            f"args or in a closure.{' It now runs in this process alone.' * is_ours}",
+        )
+        if is_ours:
+            self._remotes = {}
+        return own if is_ours else theirs
 
     def _returned(self, x: np.ndarray) -> tuple[Any, Any, Any]:
         """The output, aux, and the Jacobian if it comes with them."""
@@ -318,6 +359,15 @@ class NumpyCall:
         return True
 
 
+def _agree(one: Any, other: Any) -> bool:
+    """Whether two outputs have the same first array, which is the value or some residuals."""
+    try:
+        a, b = (np.asarray(jax.tree.leaves(output)[0], complex) for output in (one, other))
+        return np.allclose(a, b, 0, _SAME_OUTPUT * np.max(abs(finite_or_zero(a))), equal_nan=True)
+    except (IndexError, TypeError, ValueError):
+        return False
+
+
 def checkable(calls: list[NumpyCall]) -> list[NumpyCall]:
     """The calls that can be tried at the entry point's own points, one for each function."""
     usable = (call for call in calls if call.gets_x and is_concrete(call.domain.bounds))
@@ -346,7 +396,5 @@ def any_wrong_jac(calls: list[NumpyCall], x: np.ndarray | None = None) -> bool:
 def own_traceback(error: BaseException) -> str:
     """The user's part of the traceback, if a NumPy function raised the error."""
     frames = traceback.extract_tb(error.__traceback__)
-    calls = [
-        n for n, frame in enumerate(frames) if (frame.filename, frame.name) == (__file__, "_call")
-    ]
+    calls = [n for n, frame in enumerate(frames) if (frame.filename, frame.name) in _CALLERS]
     return "".join(traceback.format_list(frames[calls[-1] + 1 :])) if calls else ""

@@ -3,12 +3,15 @@
 import collections
 import contextlib
 import functools
+import inspect
 import operator
 import os
 import pickle
 import signal
+import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
 import cloudpickle
@@ -67,22 +70,30 @@ class Portable:
         return pickle.loads, (self.pickled,)
 
 
+class WorkerDied(RuntimeError):
+    """A process of our own has ended in the middle of a call."""
+
+
 class Pool:
-    """Processes, which start at the first call."""
+    """Processes, which start at the first call, and again after one has died."""
 
     def __init__(self, count: int) -> None:
+        self._count = count
+        self._executor = self._new_executor()
+
+    def _new_executor(self) -> Executor:
         import loky
 
         # A library's own threads would fight over the cores.
-        threads = str(max(cores() // count, 1))
+        threads = str(max(cores() // self._count, 1))
         settings = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
-        self._count = count
-        self._executor = loky.ProcessPoolExecutor(
-            count,
+        return loky.ProcessPoolExecutor(
+            self._count,
             timeout=_IDLE_SECONDS,
             initializer=signal.signal,  # Ctrl-C is for the parent, which ends them all.
             initargs=(signal.SIGINT, signal.SIG_IGN),
-            env={**settings, "JAX_ENABLE_X64": "1"},
+            # Each worker that runs JAX would else reserve most of a GPU's memory.
+            env={**settings, "JAX_ENABLE_X64": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
         )
 
     def map(self, job: Any, points: list[Any]) -> Iterator[Any]:
@@ -94,31 +105,60 @@ class Pool:
                 f"workers need a function and args that can be pickled: {error}. Open files, "
                 "connections and the like inside the function, or use the map of a pool of threads."
             ) from error
-        running: collections.deque[Any] = collections.deque()
-        for point in points:
-            running.append(self._executor.submit(job, point))
-            if len(running) >= 2 * self._count:
-                yield running.popleft()
-        yield from running
+        running: collections.deque[Future[Any]] = collections.deque()
+        try:
+            for point in points:
+                running.append(self._executor.submit(job, point))
+                if len(running) >= 2 * self._count:
+                    yield running.popleft().result()
+            yield from (call.result() for call in running)
+        except BrokenExecutor as error:
+            self.close()
+            self._executor = self._new_executor()
+            raise WorkerDied(f"A worker has died. {error}") from error
 
     def close(self) -> None:
-        self._executor.shutdown(kill_workers=True)
+        self._executor.shutdown(kill_workers=True)  # type: ignore[call-arg]
 
 
 def _job(function: Callable[..., Any], args: Any, keywords: Any) -> Portable:
-    # This is sent by value and names nothing of this package, so a worker does not import JAX.
+    """A function of a point, which gives the output and None, or else None and the error.
+
+    It is sent by value and names nothing of this package, so a worker does not import JAX. It is
+    the same function that the caller would run, so any JAX code in it has float64.
+    """
+    caller = os.getpid()
+
+    def rebuilt(kind, args, fields):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        error = kind.__new__(kind)
+        error.args, error.__dict__ = args, fields
+        return error
+
+    def packed(error):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        """A pickled function that gives the error. Many a class cannot be unpickled as it is."""
+        kind, notes = type(error), {"__notes__": error.__notes__}
+        for make in (
+            lambda: error,
+            functools.partial(rebuilt, kind, error.args, vars(error)),
+            functools.partial(rebuilt, kind, (str(error),), notes),
+            functools.partial(rebuilt, RuntimeError, (f"{kind.__name__}: {error}",), notes),
+        ):
+            with contextlib.suppress(Exception):
+                if str(pickle.loads(pickled := cloudpickle.dumps(make))()).endswith(str(error)):
+                    return pickled
+        return pickled
+
     def job(point):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        jax = sys.modules.get("jax")
         try:
-            with np.errstate(all="ignore"):
+            with (
+                np.errstate(all="ignore"),
+                jax.enable_x64(True) if jax else contextlib.nullcontext(),
+            ):
                 return function(point, *args, **keywords), None
         except Exception as error:
-            sent = error
-            try:
-                pickle.loads(pickle.dumps(error))
-            except Exception:
-                sent = RuntimeError(f"{type(error).__name__}: {error}")
-            sent.add_note(f"In the worker:\n{traceback.format_exc()}".strip())
-            return None, sent
+            error.add_note(f"In the worker:\n{traceback.format_exc()}".strip())
+            return None, error if os.getpid() == caller else packed(error)
 
     return Portable(job)
 
@@ -130,7 +170,7 @@ class Remote:
         self, map: Map, function: Callable[..., Any], arguments: Any, point: Callable[..., Any]
     ) -> None:
         """`point` makes the function's argument from a flat x."""
-        self._map, self._job, self._point = map, _job(function, *arguments), point
+        self._map, self._job, self._point = _without_cache(map), _job(function, *arguments), point
         self._expected: collections.deque[bytes] = collections.deque()
         self._outcomes: Iterator[Any] = iter(())
 
@@ -144,12 +184,24 @@ class Remote:
         self._expected.extend(map(_key, points))
 
     def outcome(self, x: np.ndarray) -> tuple[Any, Exception | None]:
-        """What the function has returned or raised. A fault of the map is raised here."""
-        if (key := _key(x)) not in self._expected:
-            return _taken(iter(self._map(self._job, [self._point(x)])))
-        while self._expected.popleft() != key:
-            _taken(self._outcomes)
-        return _taken(self._outcomes)
+        """What the function has returned or raised. A fault of a user's map is raised here."""
+        try:
+            if (key := _key(x)) not in self._expected:
+                return _taken(iter(self._map(self._job, [self._point(x)])))
+            while self._expected.popleft() != key:
+                _taken(self._outcomes)
+            return _taken(self._outcomes)
+        except WorkerDied as error:
+            self._expected.clear()  # The rest of the batch goes one by one.
+            return None, error
+
+
+def _without_cache(map: Map) -> Map:
+    """Dask's map gives equal calls one result, which would hide a function's noise."""
+    with contextlib.suppress(TypeError, ValueError):
+        if "pure" in inspect.signature(map).parameters:
+            return functools.partial(map, pure=False)  # type: ignore[call-arg]
+    return map
 
 
 def _key(x: np.ndarray) -> bytes:
@@ -161,4 +213,5 @@ def _taken(outcomes: Iterator[Any]) -> tuple[Any, Exception | None]:
     outcome = outcome.result() if hasattr(outcome, "result") else outcome  # Dask gives futures.
     if not isinstance(outcome, tuple | list) or len(outcome) != 2:
         raise TypeError("workers(job, points) must give job(point) for each point, in their order.")
-    return outcome[0], outcome[1]
+    output, error = outcome
+    return output, pickle.loads(error)() if isinstance(error, bytes) else error
