@@ -21,7 +21,7 @@ NOISE = np.random.default_rng(0).normal(0, 0.1, 50)
 def test_a_line_against_a_large_abscissa(t, dtype):
     t, y = t.astype(dtype), (20 + 3 * U + NOISE).astype(dtype)
     fit = sbgd.least_squares(lambda p: p[0] * t + p[1] - y, np.ones(2, dtype), key=KEY)
-    assert fit.success and fit.nfev < 2000
+    assert fit.success and fit.nfev < 4000
     assert fit.fun == pytest.approx(np.polyfit(U, y, 1, full=True)[1][0], rel=1e-3)
 
 

@@ -38,7 +38,7 @@ from sbgd_jax._runtime.devices import chosen_devices, home_of, moved_to, platfor
 from sbgd_jax._runtime.driver import Watch, drive
 from sbgd_jax._runtime.programs import Static
 from sbgd_jax._search import plan as planning
-from sbgd_jax._search.space import new_space, spans_decades
+from sbgd_jax._search.space import hashed, new_space, spans_decades
 from sbgd_jax._search.state import NO_LIMIT, Goal, Task
 
 _SHORT_SEARCH = 20_000  # Evaluations. A limit that need not be reached promises no more.
@@ -72,7 +72,7 @@ class Searched(NamedTuple):
     """What a search gives its entry point."""
 
     result: Any  # A `GlobalResult`, or for residuals a `FitResult`.
-    finite_covariance: Array  # A fit's, without the marks for errors that are not finite.
+    covariance_root: Array  # A fit's, as in `Uncertainty`.
     objective: Function  # As it has run: in JAX, or in NumPy.
 
     @property
@@ -194,9 +194,17 @@ def _planned(
     options = options._replace(max_evals=most, spends=limited and options.spends)
     task, absolute = _task_of(domain, options, shape), Static(bool(options.absolute_sigma))
     unused = Static(unused_row())
-    return SearchCall(
-        task, options.key, domain.layout, Static(plan), absolute, unused, Static(limited)
-    )
+    key = options.key if options.starts is None else _salted(options.key, task.goal)
+    return SearchCall(task, key, domain.layout, Static(plan), absolute, unused, Static(limited))
+
+
+def _salted(key: jax.Array, goal: Goal) -> jax.Array:
+    """A key that depends on the starts, so that a search which goes on draws new points."""
+    xp, starts = numpy_unless_jax(goal), goal.starts[1:]
+    usable = (np.arange(1, len(goal.starts)) < goal.n_starts)[:, None]
+    bits = hashed(xp.where(usable, starts, 0).astype(np.float32).view(np.uint32))
+    salted = jax.random.key_data(key) + bits.sum(dtype=np.uint32)
+    return jax.random.wrap_key_data(salted, impl="threefry2x32")
 
 
 def _task_of(domain: Domain, options: SearchOptions, shape: Shape) -> Task:
@@ -211,7 +219,8 @@ def _task_of(domain: Domain, options: SearchOptions, shape: Shape) -> Task:
         raise ValueError("spread is 0 in every coordinate, which leaves nowhere to search.")
     xp, box, region = numpy_unless_jax(domain, starts), domain.box, domain.start_region()
     x0, low, high = region
-    space = new_space(x0, low, high, box, _may_span_decades(region, box), integers)
+    logs = _may_span_decades(region, box)
+    space = new_space(x0, low, high, box, logs, integers, is_fit=shape.residuals > 0)
 
     points, n_points = x0[None], np.int32(1)
     if starts is not None:

@@ -5,7 +5,6 @@ from functools import partial
 import jax
 
 from sbgd_jax._problem.problem import JaxProblem
-from sbgd_jax._results.status import decide
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import numpy_rules, repeat_while
 from sbgd_jax._search import loop
@@ -46,10 +45,9 @@ def run_until(
         return repeat_while(is_unfinished, cycle, search)
 
 
-def solve(problem: JaxProblem, plan: Plan, task: Task, key: jax.Array) -> tuple[Found, jax.Array]:
-    """A whole search, and its status."""
+def solve(problem: JaxProblem, plan: Plan, task: Task, key: jax.Array) -> Found:
+    """A whole search."""
     with numpy_rules(), loops.varying(problem.axes):
         setup = Setup(plan, *task, problem, TracedDraws(key, 0, DONE))
         search = loop.try_starts(setup, loop.begin(setup))
-        found = conclude(plan, task, run_until(problem, plan, task, key, search, NO_LIMIT))
-        return found, decide(found.findings)
+        return conclude(plan, task, run_until(problem, plan, task, key, search, NO_LIMIT))

@@ -5,6 +5,10 @@ a descent in this run, as in monotonic basin hopping. It moves a few coordinates
 a random distance. When a run has stalled, its incumbent is forgotten, so that the next run is a
 separate try. Each start is the lowest of a few candidates of its kind, which costs no gradients.
 
+A descent that ends on level ground, where some coordinate has no effect, shows that the region may
+have the wrong scale. So the more of them there are, the more starts are wide: their coordinates
+have any size and either sign. A fit always has some of those, as Raue and others advise.
+
 Descents run side by side in lanes, and each has a mass. In Lu, Tadmor and Zenginoglu, an agent
 sheds mass to the lowest one in proportion to its height above it. A descent that is judged by
 height alone would die before it could show its worth, so here the gap to the incumbent is weighed
@@ -16,7 +20,8 @@ References: R. H. Leary, "Global optimization on funneling landscapes", Journal 
 Optimization 18 (2000). For the choice among candidates, A. H. G. Rinnooy Kan and G. T. Timmer,
 "Stochastic global optimization methods", Mathematical Programming 39 (1987). J. Lu, E. Tadmor and
 A. Zenginoglu, "Swarm-based gradient descent method for non-convex optimization", Communications of
-the AMS 4 (2024).
+the AMS 4 (2024). For starts over many decades, A. Raue and others, "Lessons learned from
+quantitative dynamical modeling in systems biology", PLoS ONE 8 (2013).
 """
 
 from collections.abc import Sequence
@@ -26,7 +31,8 @@ import numpy as np
 
 from sbgd_jax._local import solver
 from sbgd_jax._local.solver import GOING, STALLED, Descent, Point
-from sbgd_jax._runtime.arrays import Array, namespace, positive_or_one, select
+from sbgd_jax._runtime.arrays import Array, if_any, namespace, positive_or_one, select
+from sbgd_jax._search.ground import Ground, unknown_ground
 from sbgd_jax._search.minima import better_of, is_better, none_like
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Draws, Space
@@ -39,6 +45,8 @@ SHORTEST_HOP, LONGEST_HOP = 0.1, 4  # In units. The lengths between are log-unif
 # than that to find its incumbent gets as long again.
 STALL, STALL_AT_LEAST = 10, 50
 LOG_SHARE = 0.7  # This share of the starts uses the log scale, where there is one.
+LEAST_WIDE, MOST_WIDE = 0.25, 0.75  # The shares of a fit's starts that are wide.
+DECADES = 8  # The most by which a wide start goes beyond both the guess and 1.
 SLOW = 2e-3  # A step that gains this share of the gap costs a quarter of the mass.
 LEAST_MASS = 0.01  # Below this, a descent is dropped.
 CAREFUL = 0.1  # A factor on the first step from a user's start, which may lie in a narrow basin.
@@ -59,12 +67,22 @@ def run_after(run: Run, end: Point, count: Array, margin: Array) -> tuple[Run, A
     return select(stalled, Run(none_like(end), 0 * descents, 0 * descents), run), stalled
 
 
-def candidates(draws: Draws, space: Space, run: Run, lanes: int, each: int) -> tuple[Array, Array]:
+def candidates(
+    draws: Draws, space: Space, run: Run, wide_share: Array, lanes: int, each: int
+) -> tuple[Array, Array]:
     """Points [lanes, each, d], and for each lane whether they are fresh."""
     offsets, coins = draws.uniform(2, lanes, each, len(space.x0))
     anew, *dials = draws.uniform(4, lanes, 1, 1)
     fresh = (anew < FRESH_SHARE) | (run.descents < FRESH_AT_FIRST) | (run.incumbent.value == np.inf)
-    return new_starts(space, run.incumbent.x, fresh, offsets, coins, dials), fresh[:, 0, 0]
+    x = new_starts(space, run.incumbent.x, fresh, offsets, coins, dials)
+
+    def widened(x: Array) -> Array:
+        xp, (sizes, signs) = namespace(x), draws.uniform(2, *x.shape)
+        anywhere = space.at_any_size(sizes, signs, DECADES * dials[1])
+        return xp.where(wide & (fresh | (x != run.incumbent.x)), anywhere, x)
+
+    wide = dials[2] < wide_share
+    return if_any(wide, widened, x), fresh[:, 0, 0]
 
 
 def new_starts(
@@ -89,6 +107,7 @@ class Lanes(NamedTuple):
     descent: Descent
     parent: Point  # The minimum from which each has hopped, if any.
     given: Array  # Whether it began at one of the user's starts.
+    ground: Ground
     mass: Array
     age: Array  # In turns. It is 0 once the end has been collected.
 
@@ -109,7 +128,8 @@ def begun_lanes(plan: Plan, space: Space, x: Array, parent: Point, given: Array)
     xp = namespace(x)
     unit = select(given, CAREFUL * space.unit_at(x), space.unit_at(x))
     descent = plan.explorer.init(x, unit, plan.blank(xp))
-    return Lanes(descent, parent, given, mass=xp.ones_like(x[:, 0]), age=xp.zeros(len(x), "int32"))
+    ground, age = unknown_ground(x), xp.zeros(len(x), "int32")
+    return Lanes(descent, parent, given, ground, mass=xp.ones_like(x[:, 0]), age=age)
 
 
 def idle_lanes(plan: Plan, space: Space) -> Lanes:
@@ -139,6 +159,6 @@ def advanced_lanes(
 
     # A descent that is near the incumbent and no lower would only find that minimum again.
     returns = space.is_same(incumbent.x, point.x) & is_better(incumbent, point) & (age > 1)
-    crawls = age > plan.round_length
+    crawls = age > plan.longest_descent
     drops = ((mass < LEAST_MASS) | returns | crawls) & is_better(best, point)
     return old._replace(descent=descent, mass=mass, age=age).ended(drops)

@@ -12,7 +12,7 @@ from sbgd_jax._runtime.arrays import (
     select,
     when,
 )
-from sbgd_jax._search import derivatives, descents, evolution, minima
+from sbgd_jax._search import derivatives, descents, evolution, ground, minima
 from sbgd_jax._search.derivatives import Counts
 from sbgd_jax._search.minima import best_of, is_better, only, place_of_best, ranked
 from sbgd_jax._search.state import Exploration, Scales, Search, Setup, affordable
@@ -25,7 +25,7 @@ def begin(setup: Setup) -> Exploration:
     idle, zero = descents.idle_lanes(plan, space), xp.zeros((), "int32")
     nowhere = part_at(idle.parent, 0)
     strategy = evolution.begin(setup.draws, space, zero, nowhere) if plan.evolves else None
-    scales = Scales(nowhere.value, xp.zeros(plan.shape.constraints, space.x0.dtype))
+    scales = Scales(nowhere.value, nowhere.value, xp.zeros(plan.shape.constraints, space.x0.dtype))
     return Exploration(idle, descents.Run(nowhere, zero, zero), zero, strategy, nowhere, scales)
 
 
@@ -49,8 +49,9 @@ def restart(setup: Setup, search: Search) -> Search:
     places = old.started + free.cumsum() - 1
     given = free & (places < goal.n_starts)
 
-    each = plan.candidates
-    x, fresh = descents.candidates(draws, space, old.run, plan.lanes, each)
+    each, least = plan.candidates, descents.LEAST_WIDE * (plan.shape.residuals > 0)
+    wide = xp.clip(2 * search.evidence.level_share, least, descents.MOST_WIDE)
+    x, fresh = descents.candidates(draws, space, old.run, wide, plan.lanes, each)
     spare = goal.max_evals - search.nfev - search.agenda.reserve - plan.lanes * plan.price(False)
     wanted = xp.repeat(affordable(free & ~given, each, spare), each)
     search, points = sample(setup, search, x.reshape(plan.lanes * each, -1), wanted)
@@ -81,15 +82,22 @@ def descend(setup: Setup, search: Search) -> Search:
     eps, met = precision(search.best.x, search.best.value), goal.is_met_by(search.best)
     past = xp.where(met, finite_or_zero(goal.target - search.best.value), 0)
     reduction = eps**DIGITS / _FINER * abs(finite_or_zero(descent.point.value)) + eps * past
-    tolerance = Tolerance(eps**DIGITS * descent.unit, reduction, violation=eps * scales.constraints)
+    step = eps**DIGITS * xp.minimum(descent.unit, space.scale_at(descent.point.x))
+    tolerance = Tolerance(step, reduction, violation=eps * scales.constraints)
     descent = solver.advance(plan.explorer, descent, new, space.box, tolerance)
 
     search = search.counted(counts).offered(descent.point)
     best, incumbent, sheds = search.best, old.run.incumbent, goal.exchange
     moved = descents.advanced_lanes(plan, space, old.lanes, descent, wanted, incumbent, best, sheds)
     moved = moved.ended(goal.is_met_by(best) & ~goal.is_met_by(descent.point))
+    arrived = wanted & (descent.point.x == old.lanes.descent.trial).all(-1)
+    seen = ground.seen(space, descent.point.x, new, old.lanes.parent, old.lanes.ground)
+    moved = moved._replace(ground=select(arrived, seen, old.lanes.ground))
     first = (scales.value == xp.inf) & (best.violation == 0)
     scales = scales._replace(value=xp.where(first, best.value, scales.value))
+    is_best = arrived & (descent.point.x == best.x).all(-1)
+    terms = xp.where(is_best.any(), seen.terms[is_best.argmax()], scales.terms)
+    scales = scales._replace(terms=terms.astype(scales.terms.dtype))
     return _with(search, lanes=moved, scales=scales)
 
 
@@ -123,10 +131,16 @@ def collect(setup: Setup, search: Search) -> Search:
     margin = search.margin(setup.plan.shape.by_differences)
     ended, (descent, parents, *_, age) = old.lanes.uncollected, old.lanes
     ends = only(ended, descent.point)
+    # Nothing is lower than a perfect fit, however many others there are.
+    level = old.lanes.ground.is_level & ((ends.value > margin) | (not setup.plan.shape.residuals))
+    if setup.plan.integers is not None:  # Whole violations are often equal, and prove as little.
+        level = level | (ends.violation > 0)
     evidence = minima.weighed_evidence(
-        space, search.evidence, search.best, ended, ends, parents, search.nfev, margin
+        space, search.evidence, search.best, ended, level, ends, parents, search.nfev, margin
     )
-    stored = minima.archived(space, search.archive, ends, tested=False)
+    # The ends in a spike are the lowest of all, and would crowd the true minima out of the archive.
+    falls = ground.falls(old.lanes.ground, old.scales.value - ends.value)
+    stored = minima.archived(space, search.archive, only(~falls, ends), tested=False)
     run, is_new = descents.run_after(old.run, best_of(ends), ended.sum(), margin)
     # A hop that is under way would lead a new run back to the last one's incumbent.
     stale = is_new & (parents.value < float("inf")) & ~is_better(descent.point, parents)

@@ -59,7 +59,7 @@ def begin(setup: Setup) -> Search:
         best=nowhere,
         agenda=agenda,
         exploration=exploration,
-        evidence=Evidence(nowhere, zero, zero, no),
+        evidence=Evidence(nowhere, zero, zero, zero, no, xp.zeros((), "float32")),
         archive=empty_archive(plan.max_minima, nowhere),
         examination=examining.begin(setup, exploration.lanes.parent, no, no, zero),
         verdict=Verdict(space.x0, zero + GOING, xp.zeros_like(nowhere.value)),
@@ -102,7 +102,7 @@ def _is_test_due(setup: Setup, search: Search) -> Array:
     """
     plan, lanes = setup.plan, search.exploration.lanes
     has_stood = search.evidence.found_at <= search.nfev // 2
-    crawls = (lanes.running & (lanes.age > plan.round_length)).any()
+    crawls = (lanes.running & (lanes.age > plan.longest_descent)).any()
     due = has_stood | crawls
     if plan.shape.by_differences:
         # A black box is tested early, to show any noise. With a budget to spend it has only the
@@ -239,6 +239,9 @@ def conclude(plan: Plan, task: Task, search: Search) -> Found:
         distances = abs((x - space.x0) / space.unit).sum(-1)
         equal = (values <= best.value + margin) & ((verdict == solver.CONVERGED) | untested)
         nearest = xp.where(equal, distances, xp.inf).argmin()
+        values = xp.where(equal & (values < xp.inf), best.value, values)
+        # Each of those was a descent's end, even if that descent hopped there from another.
+        hits = xp.where(search.evidence.hits > 0, xp.maximum(hits, equal.sum()), hits)
         keys = xp.where(xp.arange(len(values)) == nearest, -xp.inf, values)
     order = xp.argsort(keys, stable=True)[: plan.max_minima]
 

@@ -11,6 +11,10 @@ best one so far. The chance of h more returns to the best one before the first v
 is then 0.7^h. So if the lower minimum is worth `patience` evaluations, the rule ends the search
 once it has spent what is still at stake. `plan.py` sets the patience from an evaluation's cost.
 
+Descents that end on level ground, where a coordinate has no effect, agree whatever lies beyond it.
+They are no hits. Only a wide start leads off such ground, and few of those do, so each such return
+cuts the patience only to LEVEL_DISCOUNT times what it was.
+
 Reference: C. G. E. Boender and A. H. G. Rinnooy Kan, "Bayesian stopping rules for multistart global
 optimization methods", Mathematical Programming 37 (1987), weigh cost against risk in this way.
 """
@@ -21,7 +25,8 @@ from sbgd_jax._local.solver import Evaluation, Point, feasible, unevaluated
 from sbgd_jax._runtime.arrays import Array, barrier, namespace, part_at, select
 from sbgd_jax._search.space import Space
 
-DISCOUNT = 0.7
+DISCOUNT, LEVEL_DISCOUNT = 0.7, 0.98
+RECENT = 16  # The share of level ends is a moving average over about so many descents.
 SAME_VIOLATION = 1e-3  # Infeasible points are equally bad if their violations agree to this share.
 
 
@@ -29,7 +34,9 @@ class Evidence(NamedTuple):
     record: Point  # The best point when it was last clearly lowered,
     found_at: Array  # and the count of evaluations then.
     hits: Array  # The descents that reached it without starting from it.
+    level_hits: Array  # Those that did so on level ground, and are not among the hits.
     varied: Array  # Whether any descent has ended elsewhere.
+    level_share: Array  # Of the recent ends, the share that is on level ground.
 
 
 def is_same_minimum(space: Space, points: Point, best: Point, margin: Array) -> Array:
@@ -43,6 +50,7 @@ def weighed_evidence(
     old: Evidence,
     best: Point,
     ended: Array,
+    level: Array,
     ends: Point,
     parents: Point,
     nfev: Array,
@@ -55,14 +63,17 @@ def weighed_evidence(
     return Evidence(
         select(new, best, old.record),
         xp.where(new, nfev, old.found_at),
-        xp.where(new, 0, old.hits) + hit.sum(),
-        old.varied | (new & (old.hits > 0)) | (ended & ~reached).any(),
+        xp.where(new, 0, old.hits) + (hit & ~level).sum(),
+        xp.where(new, 0, old.level_hits) + (hit & level).sum(),
+        old.varied | (new & (old.hits + old.level_hits > 0)) | (ended & ~reached).any(),
+        (RECENT * old.level_share + (ended & level).sum()) / (RECENT + ended.sum()),
     )
 
 
 def is_enough(evidence: Evidence, nfev: Array, patience: Array) -> Array:
     returns = namespace(nfev).maximum(evidence.hits - 1, 0)
-    return nfev - evidence.found_at >= patience * DISCOUNT**returns
+    discount = DISCOUNT**returns * LEVEL_DISCOUNT**evidence.level_hits
+    return nfev - evidence.found_at >= patience * discount
 
 
 class Archive(NamedTuple):

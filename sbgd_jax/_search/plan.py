@@ -174,6 +174,13 @@ class Plan:
         return verify.round_length(self.shape.dim, self.integers)
 
     @property
+    def longest_descent(self) -> int:
+        """In turns. SQP has a dense B at any size, and needs about a step for each unknown."""
+        if not self.shape.constraints:
+            return self.round_length
+        return verify.round_length(min(self.shape.dim, DENSE_UP_TO), self.integers)
+
+    @property
     def usual_test(self) -> int:
         """The evaluations that the test of a smooth minimum takes."""
         reals = self.shape.dim - self.n_integers

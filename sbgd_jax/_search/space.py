@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._local.geometry import SAME_POINT, Box, clip, is_near
+from sbgd_jax._local.geometry import SAME_POINT, Box, clip, is_near, precision
 from sbgd_jax._runtime.arrays import Array, barrier, namespace
 
 DECADE = 10  # Positive bounds this many times apart are searched on a log scale too.
+OTHER_SIGN = 0.3  # This share of the coordinates that are drawn at any size get the other sign.
+_SIZES = 10  # A fit's parameter is located on the scale of this many times its own size.
 # The hash is the finalizer of MurmurHash3, and the stride is the golden ratio's share of 2^32.
 _ROUNDS, _LAST_SHIFT, _STRIDE = ((16, 0x85EBCA6B), (13, 0xC2B2AE35)), 16, 0x9E3779B9
 _DRAWS_OF_A_STREAM = 16  # A turn draws at most so often, so that two phases never share a counter.
@@ -36,6 +38,7 @@ class Space(NamedTuple):
     free: Array  # 1, or 0 where it has no width, so that only descent moves the coordinate.
     log: LogScale | None
     integers: Array  # A mask, or None. Their bounds are whole numbers.
+    finest: Array  # The least scale on which points are told apart, or None for that of the unit.
 
     def rounded(self, x: Array) -> Array:
         # Adding 0 turns -0.0 into 0.0.
@@ -82,6 +85,22 @@ class Space(NamedTuple):
             middle = namespace(offsets).where(self.log.spans & log, self.log.middle, middle)
         return self.rounded(self.moved(middle, offsets * self.free, log))
 
+    def at_any_size(self, sizes: Array, signs: Array, decades: Array) -> Array:
+        """Points of the box, from numbers in [0, 1] that choose their sizes and signs.
+
+        The sizes are log-uniform, from some `decades` below both the guess and 1 to as many above.
+        """
+        xp = namespace(sizes)
+        lower, upper = (-xp.inf, xp.inf) if self.box is None else self.box
+        guess = xp.log10(xp.where(self.x0 != 0, abs(self.x0), self.unit))
+        least, most = xp.minimum(guess, 0) - decades, xp.maximum(guess, 0) + decades
+        most = xp.minimum(most, xp.log10(xp.maximum(upper, -lower)))
+        least = xp.maximum(least, xp.log10(xp.maximum(xp.maximum(lower, -upper), 0)))
+        x = 10 ** (least + sizes * (most - least))
+        x = xp.where((signs < OTHER_SIGN) == (self.x0 < 0), x, -x)
+        x = clip(self.box, xp.where((x < lower) | (x > upper), -x, x).astype(self.x0.dtype))
+        return self.rounded(xp.where((self.free > 0) & xp.isfinite(x), x, self.x0))
+
     def unit_at(self, x: Array) -> Array:
         """Each coordinate's unit at some points, on the finer of its scales. An integer's is 1."""
         xp, unit = namespace(x), self.unit
@@ -91,9 +110,16 @@ class Space(NamedTuple):
             unit = xp.where(self.integers, 1, unit)
         return xp.broadcast_to(unit, x.shape)
 
+    def scale_at(self, x: Array) -> Array:
+        """The unit, or less where a fit's parameter is far smaller, as within very wide bounds."""
+        xp, unit = namespace(x), self.unit_at(x)
+        if self.finest is None:
+            return unit
+        return xp.minimum(unit, xp.maximum(_SIZES * abs(x), self.finest))
+
     def is_same(self, x: Array, y: Array) -> Array:
         """Whether two points stand for one minimum."""
-        return is_near(x, y, SAME_POINT * self.unit_at(x))
+        return is_near(x, y, SAME_POINT * self.scale_at(x))
 
 
 def spans_decades(low: Array, high: Array, lower: Array) -> Array:
@@ -101,7 +127,9 @@ def spans_decades(low: Array, high: Array, lower: Array) -> Array:
     return (lower > 0) & (high / DECADE >= low)
 
 
-def new_space(x0: Array, low: Array, high: Array, box: Box, logs: bool, integers: Array) -> Space:
+def new_space(
+    x0: Array, low: Array, high: Array, box: Box, logs: bool, integers: Array, is_fit: bool = False
+) -> Space:
     """For starts between `low` and `high`. `logs` says whether any coordinate may span decades."""
     xp = namespace(high - low)
     if integers is not None:  # With a margin, rounding gives the end values as often as the rest.
@@ -113,7 +141,8 @@ def new_space(x0: Array, low: Array, high: Array, box: Box, logs: bool, integers
         spans = spans_decades(low, high, box[0])
         least, most = xp.where(spans, low, 1), xp.where(spans, high, DECADE)
         log = LogScale(spans, xp.sqrt(least) * xp.sqrt(most), (xp.log(most) - xp.log(least)) / 2)
-    return Space(x0, box, high / 2 + low / 2, unit, free, log, integers)
+    finest = precision(x0) ** 0.25 * xp.minimum(unit, 1) if is_fit else None
+    return Space(x0, box, high / 2 + low / 2, unit, free, log, integers, finest)
 
 
 class Draws(Protocol):

@@ -70,6 +70,7 @@ class Scales(NamedTuple):
     """Sizes at the first starts, beside which a value or a violation can be as good as 0."""
 
     value: Array  # The best value when a point was first feasible; +inf until then.
+    terms: Array  # The squared size of the terms in a fit's residuals at the best point, or +inf.
     constraints: Array  # [m], the constraints' distances from their limits.
 
 
@@ -116,10 +117,12 @@ class Search(NamedTuple):
     def margin(self, forward_differences: bool = False) -> Array:
         """Values that differ from the best by less are equal, as far as a descent can tell."""
         x, value = self.best.x, finite_or_zero(self.best.value)
-        eps, scale = precision(x, value), finite_or_zero(self.exploration.scales.value - value)
+        eps, scales = precision(x, value), self.exploration.scales
+        # Within very wide bounds the first values are huge, and a fit's terms are a better guide.
+        scale = namespace(x).fmin(abs(finite_or_zero(scales.value - value)), scales.terms)
         # Near a minimum, an error in x shows in the value as its square.
         error = ROUNDINGS * eps**0.5 if forward_differences else eps**DIGITS
-        return eps**DIGITS * abs(value) + error**2 * abs(scale) + self.verdict.noise
+        return eps**DIGITS * abs(value) + error**2 * scale + self.verdict.noise
 
     def ending(self, space: Space) -> Array:
         """How the best point's test has ended; GOING if it has had none."""
