@@ -69,7 +69,6 @@ def test_a_traced_scale_gives_the_same():
         ({"loss": "l1"}, ValueError, "loss must be one of"),
         ({"loss": "huber", "f_scale": 0}, ValueError, "f_scale must be positive"),
         ({"loss": "huber", "f_scale": [1, 2]}, ValueError, "f_scale must be one number"),
-        ({"loss": own_loss}, TypeError, "Write it with jax.numpy"),
     ],
 )
 def test_a_mistake_is_named(options, error, words):

@@ -1,6 +1,6 @@
 """`curve_fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 
 from sbgd_jax._api.curve_result import KEPT_OPTIONS, CurveFit, residuals_of_fit
 from sbgd_jax._arguments import curve
-from sbgd_jax._arguments.bounds import flat_bounds
+from sbgd_jax._arguments.bounds import by_name, flat_bounds
 from sbgd_jax._calls.search import Searched, SearchOptions, search
 from sbgd_jax._calls.search_job import unused_row
 from sbgd_jax._calls.uncertainty import linearized
@@ -16,7 +16,7 @@ from sbgd_jax._inference.covariance import marked
 from sbgd_jax._problem.numpy.callback import NumpyFunction
 from sbgd_jax._problem.numpy.workers import checked_workers
 from sbgd_jax._results.status import Status
-from sbgd_jax._runtime.arrays import is_concrete, numpy_unless_jax
+from sbgd_jax._runtime.arrays import is_concrete, matmul, numpy_unless_jax
 from sbgd_jax._runtime.context import Context, in_doubles_if_eager
 
 _OURS = (
@@ -72,7 +72,8 @@ def curve_fit(
         full_output: Whether to add SciPy's `infodict`, `mesg` and `ier` to the tuple.
         nan_policy: "omit" leaves out the points that have a NaN, and "raise" refuses them.
         **kwargs: The options of `least_squares`, such as `key`, `max_seconds`, `loss` and
-            `integrality`, except for `args` and `has_aux`. `workers` is as in `from_numpy`.
+            `integrality`, except for `args` and `has_aux`. `integrality` may be a dict by name.
+            `workers` is as in `from_numpy`.
             With `verify=False`, a fit that is `UNTESTED` raises no error.
             Options that only steer SciPy's solvers, such as `maxfev` and `ftol`, are ignored.
 
@@ -109,6 +110,10 @@ def curve_fit(
         box = flat_bounds(bounds, names, are_pairs=False)
         p0 = curve.first_guess(p0, names, box)
         data = curve.checked_data(xdata, ydata, sigma, check_finite, nan_policy)
+        curve.refuse_infinite_predictors(model, p0, data)
+        if isinstance(flags := options.integrality, Mapping):
+            flags = by_name(flags, dict.fromkeys(names), "integrality").values()
+            options = options._replace(integrality=[flag or False for flag in flags])
         bounded = not is_concrete(box) or bool(np.isfinite(box).any())
         _check_method(method, bounded, len(names), data.y.size)
         options = options._replace(
@@ -124,11 +129,13 @@ def curve_fit(
             "in_numpy": in_numpy,
             "names": names,
             "loss": loss,
+            "time_unit": curve.time_unit(xdata),
             **{name: getattr(options, name) for name in KEPT_OPTIONS},
         }
         arrays = {"data": tuple(data), "box": tuple(box), "f_scale": f_scale}
         searched = search(context, residuals_of_fit(arrays, settings), p0, options)
         settings["in_numpy"] = _lasting_options(searched.objective.fun)
+        arrays["data"] = curve.copied(data.x), *data[1:]
         fit = _reported(context, searched, arrays, settings)
         return _with_details(context, fit) if full_output else fit
 
@@ -175,15 +182,15 @@ def _reported(
     context: Context, searched: Searched, arrays: dict[str, Any], settings: dict[str, Any]
 ) -> CurveFit:
     """With SciPy's forms of the covariance and of a failure."""
-    eager, found = context.eager, (searched.result, searched.finite_covariance)
-    result, finite = jax.tree.map(np.array, found) if eager else found
+    eager, found = context.eager, (searched.result, searched.covariance_root)
+    result, root = jax.tree.map(np.array, found) if eager else found
     xp, stderr = numpy_unless_jax(result), result.stderr
     if eager and not (result.success or result.status == Status.UNTESTED):
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         error.result = result  # type: ignore[attr-defined]
         raise error
     # As in SciPy, a parameter on a bound has the error that it would have without that bound.
-    pcov = marked(finite, xp.where(result.at_bound, 0, stderr), unused_row())
+    pcov = marked(matmul(root.T, root), xp.where(result.at_bound, 0, stderr), unused_row())
     undetermined = xp.isinf(stderr).any()
     if eager and undetermined:
         from scipy.optimize import OptimizeWarning
@@ -192,7 +199,7 @@ def _reported(
         message = "Covariance of the parameters could not be estimated: the data do not determine"
         context.warn("covariance", f"{message} {names}.", OptimizeWarning)
     items = result.x.copy(), xp.where(undetermined, xp.inf, pcov)
-    return CurveFit(items, result, {**arrays, "covariance": finite}, settings)
+    return CurveFit(items, result, {**arrays, "root": root}, settings)
 
 
 def _with_details(context: Context, fit: CurveFit) -> CurveFit:

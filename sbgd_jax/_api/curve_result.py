@@ -16,21 +16,27 @@ from sbgd_jax._arguments.domain import Domain
 from sbgd_jax._arguments.functions import Function, checked_loss
 from sbgd_jax._calls.search import SearchOptions, checked_problem
 from sbgd_jax._calls.uncertainty import linearized, profile_intervals, quantile, residual_variance
+from sbgd_jax._inference.covariance import root_of
 from sbgd_jax._inference.implicit import without_derivative
+from sbgd_jax._local.geometry import SAME_POINT, precision
 from sbgd_jax._problem.numpy.callback import NumpyFunction
+from sbgd_jax._problem.numpy.calls import as_in_plain_python
 from sbgd_jax._problem.numpy.workers import Portable
 from sbgd_jax._results.fit import FitResult
 from sbgd_jax._results.results import is_printable
-from sbgd_jax._runtime.arrays import Array, dot, matmul, numpy_rules, numpy_unless_jax
+from sbgd_jax._runtime.arrays import Array, is_concrete, matmul, norm, numpy_rules, numpy_unless_jax
 from sbgd_jax._runtime.context import Context, in_doubles_if_eager
 from sbgd_jax._runtime.programs import Static
 
-_FORMAT_VERSION = 1  # Of a pickle.
+_FORMAT_VERSION = 2  # Of a pickle.
 KEPT_OPTIONS = ("absolute_sigma", "integrality", "constraints")  # Of the search.
 _STRONG, _MOST_SHOWN = 0.9, 5  # A correlation that is worth a line, and how many lines.
+# A model has changed if its values have by this share of the residuals, and beyond rounding.
+_CHANGED, _SAME_DIGITS = 0.01, 0.4
 # In variances of a residual. A rival is ruled out at three standard deviations, and one that is
 # higher by a thousandth is the same fit in other words.
 _RIVAL, _TWIN = 9, 1e-3
+_AGAIN = 0.3  # In standard errors. A minimum that is nearer than this is the best fit itself.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -45,7 +51,7 @@ class CurveFit(tuple[Any, ...]):
     """
 
     result: FitResult
-    _arrays: dict[str, Any]  # "data" as in `Data`, "box", "f_scale", and the finite "covariance".
+    _arrays: dict[str, Any]  # "data" as in `Data`, "box", "f_scale", and the covariance's "root".
     _settings: dict[str, Any]  # The model, and the options that are no arrays.
 
     def __new__(
@@ -73,6 +79,9 @@ class CurveFit(tuple[Any, ...]):
             raise ValueError("This fit was stored by a later release. Upgrade sbgd-jax.")
         settings = state["settings"]
         self._settings = settings.value if isinstance(settings, Portable) else settings
+        if state["format_version"] == 1:
+            self._arrays = {"root": root_of(np.asarray(self._arrays["covariance"])), **self._arrays}
+            self._settings = {"time_unit": None, **self._settings}
 
     def _posed(self, context: Context, function: Function) -> tuple[list[Function], Domain]:
         """A function with the fit's constraints after it, and their domain round the solution."""
@@ -87,8 +96,28 @@ class CurveFit(tuple[Any, ...]):
     def _residuals(self, context: Context) -> tuple[list[Function], Domain]:
         return self._posed(context, residuals_of_fit(self._arrays, self._settings))
 
+    def _refuse_if_changed(self) -> None:
+        """A model may read variables that have changed since, as the lambdas of a loop do."""
+        first = (0,) * np.ndim(self.result.fun)
+        fit = jax.tree.map(lambda leaf: np.asarray(leaf)[first], self) if first else self
+        result, data = fit.result, curve.Data(*jax.tree.map(_on_host, fit._arrays["data"]))
+        function = curve.weighted_residuals(self._settings["model"], None, False, data)
+        with as_in_plain_python():
+            now = function.fun(np.asarray(result.x, float), curve.copied(data.x), *data[1:])
+            zero = curve.weighted_residuals(lambda *_: 0 * data.y, None, False, data)
+            size = norm(zero.fun(np.zeros(1), *data))
+        then = np.asarray(result.residuals)
+        allowed = _CHANGED * norm(then) + precision(then) ** _SAME_DIGITS * size
+        if result.success and norm(np.ma.filled(now, 0) - then) > allowed:
+            raise ValueError(
+                "The model no longer gives the values that it gave in the fit, so it or something "
+                "that it reads has changed. Fit again, or bind such a variable with partial."
+            )
+
     def _for_each(self, method: Callable[[Context, "CurveFit"], Any]) -> Any:
         """A method for one fit, on a batch too."""
+        if is_concrete(self):
+            self._refuse_if_changed()
         if np.ndim(self.result.fun):
             return jax.jit(jax.vmap(lambda fit: fit._for_each(method)))(self)
         with in_doubles_if_eager(self.result.x.dtype), Context() as context:
@@ -109,18 +138,18 @@ class CurveFit(tuple[Any, ...]):
 
         Returns:
             `(low, high)`, each like `popt`. Where the data set no limit, a side is the parameter's
-            bound, which is infinite if there is none. An integer, a failed fit, and a side whose
-            search does not settle have NaN.
+            bound, which is infinite if there is none. So is a side on which the profile cannot be
+            followed to its end, and an eager call warns of that. An integer and a failed fit have
+            NaN.
 
         Raises:
-            ValueError: If `level` is not between 0 and 1.
+            ValueError: If `level` is not between 0 and 1, or the model has changed since the fit.
         """
 
         def of_one(context: Context, fit: CurveFit) -> tuple[Array, ...]:
-            covariance, absolute = fit._arrays["covariance"], fit._settings["absolute_sigma"]
-            return profile_intervals(
-                context, *fit._residuals(context), fit.result, covariance, absolute, level
-            )
+            root, absolute = fit._arrays["root"], fit._settings["absolute_sigma"]
+            posed, names = fit._residuals(context), fit._settings["names"]
+            return profile_intervals(context, *posed, fit.result, root, absolute, level, names)
 
         return self._for_each(of_one)
 
@@ -128,7 +157,8 @@ class CurveFit(tuple[Any, ...]):
         """Its values and their Jacobian."""
         fun: Any = partial(curve.values_of, self._settings["model"])
         fun = fun if self._settings["in_numpy"] is None else NumpyFunction(fun, None)
-        function = curve.of_a_model(fun, (curve.predictors(xdata),))
+        x = curve.predictors(curve.in_time_unit(xdata, self._settings["time_unit"]))
+        function = curve.of_a_model(fun, (x,))
         return linearized(context, *self._posed(context, function), self.result.x)
 
     def band(self, xdata: Any, level: float = 0.95) -> tuple[Array, Array]:
@@ -138,7 +168,7 @@ class CurveFit(tuple[Any, ...]):
         The band is for the curve. New measurements scatter round it by their own noise as well.
 
         Args:
-            xdata: The points, in the form in which the model takes them.
+            xdata: The points, in the form in which the fit got them. Dates may have another unit.
             level: As in `intervals`.
 
         Returns:
@@ -146,7 +176,7 @@ class CurveFit(tuple[Any, ...]):
             model depends on a parameter that the data do not determine.
 
         Raises:
-            ValueError: If `level` is not between 0 and 1.
+            ValueError: As in `intervals`.
         """
         return self._curve(xdata, level)[1:]
 
@@ -155,12 +185,11 @@ class CurveFit(tuple[Any, ...]):
 
         def of_one(context: Context, fit: CurveFit) -> tuple[Array, ...]:
             (values, slopes), result = fit._model_at(context, xdata), fit.result
-            xp, covariance = numpy_unless_jax(result), fit._arrays["covariance"]
+            xp, root = numpy_unless_jax(result), fit._arrays["root"]
             width = quantile(level, result, fit._settings["absolute_sigma"])
             with numpy_rules(), np.errstate(all="ignore"):
                 free = ((slopes != 0) & xp.isinf(result.stderr)).any(1)
-                slopes = xp.where(xp.diagonal(covariance) == 0, 0, slopes)
-                errors = xp.sqrt(abs(dot(matmul(slopes, covariance), slopes)))
+                errors = norm(matmul(xp.where((root == 0).all(0), 0, slopes), root.T))
                 half = xp.where(free, xp.inf, width * errors).reshape(values.shape)
                 return values, values - half, values + half
 
@@ -197,6 +226,11 @@ class CurveFit(tuple[Any, ...]):
             named = self._named(result.minima[1 + among.argmax()])
             return ", ".join(f"{name} = {value:.4g}" for name, value in named.items())
 
+        # The same numbers in any order, as when two peaks swap places, are the best fit again.
+        order = np.argsort(result.x)
+        near = np.fmax(_AGAIN * result.stderr, SAME_POINT * abs(result.x))[order]
+        again = (abs(np.sort(result.minima[1:]) - result.x[order]) <= near).all(1)
+        gaps[again & (gaps < _AGAIN**2)] = np.nan
         twins, rivals, lines = gaps <= _TWIN, (gaps > _TWIN) & (gaps < _RIVAL), []
         if twins.any() and result.determined.all():
             lines.append(f"Another fit is as good, as when a sign is free: {first(twins)}.")

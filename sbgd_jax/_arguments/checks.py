@@ -11,6 +11,8 @@ from jax.custom_batching import sequential_vmap
 
 from sbgd_jax._runtime.arrays import Array, is_concrete
 
+_MOST = np.iinfo(np.int32).max  # Compiled code counts in 32 bits.
+
 
 def require(holds: Callable[..., Array], message: str, *trees: object) -> None:
     """Raise unless a condition holds all over some like trees, if their values are known."""
@@ -23,7 +25,7 @@ def require(holds: Callable[..., Array], message: str, *trees: object) -> None:
             raise ValueError(message.format(*(value[broken][0] for value in values)))
 
 
-def size(value: Any, name: str, least: int = 1) -> int:
+def size(value: Any, name: str, least: int = 1, most: float = _MOST) -> int:
     """A count that fixes a shape."""
     if not is_concrete(value):
         raise TypeError(f"{name} fixes a shape, so it must be a Python int and cannot be traced.")
@@ -33,6 +35,8 @@ def size(value: Any, name: str, least: int = 1) -> int:
         raise TypeError(f"{name} must be an integer, got {value!r}.") from None
     if number < least:
         raise ValueError(f"{name} must be at least {least}, got {name}={number}.")
+    if number > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {name}={number:,}.")
     return number
 
 
@@ -66,7 +70,7 @@ def checked_limits(max_steps: Array, max_evals: Array, patience: Array, target: 
             return value
         if isinstance(value, float) and value.is_integer():
             value = int(value)
-        return min(size(value, name, least), np.iinfo(np.int32).max)
+        return min(size(value, name, least, most=np.inf), _MOST)
 
     if target is not None:
         if np.ndim(target) != 0 or isinstance(target, str):

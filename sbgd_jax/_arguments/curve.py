@@ -1,8 +1,8 @@
 """The arguments of SciPy's `curve_fit`, as residuals. Its errors keep their types and key words."""
 
+import copy
 import inspect
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +11,10 @@ import numpy as np
 
 from sbgd_jax._arguments.bounds import Bounds
 from sbgd_jax._arguments.checks import require
-from sbgd_jax._arguments.domain import spread_of_a_fit
+from sbgd_jax._arguments.domain import is_closed, spread_of_a_fit
 from sbgd_jax._arguments.functions import Function, Role
 from sbgd_jax._arguments.masks import as_nan, marks_of
+from sbgd_jax._arguments.points import replaced
 from sbgd_jax._runtime.arrays import Array, is_concrete, numpy_unless_jax
 
 _FAR_FROM_0 = 10  # Times their range.
@@ -38,7 +39,36 @@ def _floats(values: Any, name: str) -> Array:
         raise TypeError(f"{name} must be real. sbgd.least_squares takes complex residuals.")
     if not is_concrete(values):
         return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
-    return as_nan(values.astype(float))
+    return as_nan(_numbers(values))
+
+
+def _numbers(values: np.ndarray) -> np.ndarray:
+    """A copy in floats. Dates and durations count in their own unit, and NaT becomes NaN."""
+    numbers = values.astype(float)
+    if values.dtype.kind in "mM":
+        numbers[np.isnat(values)] = np.nan
+    return numbers
+
+
+def time_unit(xdata: Any) -> str | None:
+    """The dtype of predictors that are dates or durations, and that `predictors` makes numbers."""
+    is_row = isinstance(xdata, list | tuple) and len(set(map(np.shape, xdata))) == 1
+    if not ((is_row and is_concrete(xdata)) or isinstance(xdata, np.ndarray)):
+        return None
+    dtype = np.asarray(xdata).dtype
+    return dtype.name if dtype.kind in "mM" else None
+
+
+def in_time_unit(xdata: Any, unit: str | None) -> Any:
+    """Dates or durations as the numbers that they are in a fit's `time_unit`."""
+    if unit is None or not is_concrete(xdata) or np.asarray(xdata).dtype.kind in "biuf":
+        return xdata
+    zero = np.zeros((), unit)
+    try:
+        times = np.asarray(xdata, np.dtype(unit).kind + "8")
+        return (times - zero) / (np.ones((), unit) - zero)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The fit's xdata were {unit}, to which these do not convert.") from error
 
 
 def predictors(xdata: Any) -> Any:
@@ -52,7 +82,7 @@ def predictors(xdata: Any) -> Any:
 def _table(x: Any, y: Array) -> np.ndarray | None:
     """[k, points], the numbers of the predictors, if they go point by point with y."""
     try:
-        table = np.asarray(x, float)
+        table = _numbers(np.asarray(x))
     except (TypeError, ValueError):
         return None
     table = table.T if hasattr(x, "iloc") else table
@@ -89,6 +119,7 @@ def _factors(sigma: Array, y: Array) -> tuple[Array, Array]:
         return 1 / sigma.reshape(() if sigma.size == 1 else y.shape), None
     if sigma.shape != (y.size, y.size):
         raise ValueError(f"`sigma` has incorrect shape: {sigma.shape}, for ydata of {y.shape}.")
+    require(np.isfinite, "The matrix `sigma` must be finite, got {}.", sigma)
     try:
         return None, xp.linalg.inv(xp.linalg.cholesky(sigma))
     except np.linalg.LinAlgError as error:
@@ -125,7 +156,24 @@ def checked_data(
             require(np.isfinite, f"{name} must not contain infs or NaNs. {way_out}", values)
         elif nan_policy == "raise":
             require(lambda v: ~np.isnan(v), f"The input contains nan values in {name}.", values)
+    require(lambda v: ~np.isinf(v), "ydata must not contain infs. Leave those points out.", y)
     return Data(x, y, *_factors(sigma, y))
+
+
+def refuse_infinite_predictors(model: Callable[..., Any], p0: Array, data: Data) -> None:
+    """They are allowed where the model has a limit, as a decay has at the end of time."""
+    if not is_concrete((p0, data)) or (table := _table(data.x, data.y)) is None:
+        return
+    if (infinite := np.isinf(table).any(0)).any():
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(model(copied(data.x), *p0), data.y.shape).ravel()
+        message = "xdata must not contain infs at which f is {}. Leave those points out."
+        require(np.isfinite, message, values[infinite])
+
+
+def copied(x: Any) -> Any:
+    """Predictors with their own copy of each array, series or table."""
+    return replaced(x, lambda v: isinstance(v, np.ndarray) or hasattr(v, "iloc"), copy.deepcopy)
 
 
 def parameter_names(model: Callable[..., Any], count: int | None) -> tuple[str, ...]:
@@ -149,9 +197,10 @@ def first_guess(p0: Any, names: tuple[str, ...], box: Bounds) -> Array:
         message = "Initial guess is outside of provided bounds: p0 has {}, for {} to {}."
         require(lambda p, low, high: (low <= p) & (p <= high), message, p0, lower, upper)
         return p0
-    has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
+    has_lower, has_upper = (is_closed(xp, side, side, side.dtype) for side in box)
     lower, upper = xp.where(has_lower, lower, 0), xp.where(has_upper, upper, 0)
-    return xp.where(has_upper, xp.where(has_lower, (lower + upper) / 2, upper - 1), lower + 1)
+    guess = xp.where(has_upper, xp.where(has_lower, (lower + upper) / 2, upper - 1), lower + 1)
+    return xp.clip(guess, *box)
 
 
 def spread_of(guess: Array, box: Bounds, data: Data) -> Array:
@@ -180,45 +229,40 @@ def checked_guess(p0: Any) -> Array:
     return p0
 
 
-def _weighted(rows: Array, weights: Array, whitening: Array) -> Array:
-    """Apply the factors of `Data` to a matrix with a row for each point."""
-    if weights is not None:
-        rows = rows * weights.reshape(-1, 1).astype(rows.dtype)
-    if whitening is None:
-        return rows
-    if isinstance(rows, np.ndarray) and isinstance(whitening, np.ndarray):
-        return whitening @ rows
-    return jnp.matmul(whitening.astype(rows.dtype), rows, precision="highest")
-
-
 def values_of(model: Callable[..., Any], p: Array, x: Any) -> Array:
     values = model(x, *p)
     return np.asanyarray(values) if is_concrete(values) else jnp.asarray(values)
-
-
-def _residuals(model: Callable[..., Any], p: Array, x: Any, y: Array, *factors: Array) -> Array:
-    values = values_of(model, p, x)
-    if values.shape != y.shape and 1 not in (values.size, y.size):
-        raise ValueError(f"f returns shape {values.shape}, and ydata has shape {y.shape}.")
-    return _weighted((values.ravel() - y.ravel())[:, None], *factors)[:, 0]
-
-
-def _jacobian(
-    jac: Callable[..., Any], by_columns: bool, p: Array, x: Any, _: Any, *rest: Array
-) -> Array:
-    rows = np.asarray(jac(x, *p), float)
-    rows = rows.T if by_columns else rows
-    if rows.shape[-1:] != p.shape and len(p) > 1:
-        raise ValueError(f"jac must return a column for each parameter, got shape {rows.shape}.")
-    return _weighted(rows.reshape(-1, len(p)), *rest)
 
 
 def weighted_residuals(
     model: Callable[..., Any], jac: Any, by_columns: bool, data: Data
 ) -> Function:
     """The residuals of a model, as a function of its parameters."""
-    jac = partial(_jacobian, jac, by_columns) if callable(jac) else None
-    return of_a_model(partial(_residuals, model), tuple(data))._replace(jac=jac)
+
+    # Workers get these three by value. They name nothing of this package, so as not to import JAX.
+    def weighted(rows: Array, weights: Array, whitening: Array) -> Array:
+        if weights is not None:
+            rows = rows * weights.reshape(-1, 1).astype(rows.dtype)
+        return rows if whitening is None else whitening.astype(rows.dtype) @ rows
+
+    def residuals(p: Array, x: Any, y: Array, *factors: Array) -> Array:
+        values = model(x, *p)
+        is_jax = not isinstance(p, np.ndarray) and not np.ma.isMaskedArray(values)
+        values = p.__array_namespace__().asarray(values) if is_jax else np.asanyarray(values)
+        if values.shape != y.shape and 1 not in (values.size, y.size):
+            raise ValueError(f"f returns shape {values.shape}, and ydata has shape {y.shape}.")
+        return weighted((values.ravel() - y.ravel())[:, None], *factors)[:, 0]
+
+    def jacobian(p: Array, x: Any, _: Array, *factors: Array) -> Array:
+        rows = np.asarray(jac(x, *p), float)
+        rows = rows.T if by_columns else rows
+        if rows.shape[-1:] != p.shape and len(p) > 1:
+            raise ValueError(
+                f"jac must return a column for each parameter, got shape {rows.shape}."
+            )
+        return weighted(rows.reshape(-1, len(p)), *factors)
+
+    return of_a_model(residuals, tuple(data))._replace(jac=jacobian if callable(jac) else None)
 
 
 def of_a_model(fun: Callable[..., Any], args: tuple[Any, ...]) -> Function:

@@ -9,7 +9,7 @@ from chex import ArrayTree
 
 from sbgd_jax._arguments.bounds import Sides, by_name, checked_bounds
 from sbgd_jax._arguments.checks import require
-from sbgd_jax._arguments.points import Layout, as_floats
+from sbgd_jax._arguments.points import Layout, as_floats, replaced
 from sbgd_jax._local.geometry import Box, integer_limit
 from sbgd_jax._runtime.arrays import Array, Namespace, as_constant, is_concrete, numpy_unless_jax
 from sbgd_jax._runtime.context import Context
@@ -62,7 +62,7 @@ class Domain(NamedTuple):
         xp, (lower, upper) = numpy_unless_jax(self), box
         centre = xp.clip(centre, lower, upper)
         low, high = xp.maximum(centre - reach, lower), xp.minimum(centre + reach, upper)
-        across = _is_closed(xp, lower, upper, layout.dtype) & (spread is None)
+        across = is_closed(xp, lower, upper, layout.dtype) & (spread is None)
         return centre, xp.where(across, lower, low), xp.where(across, upper, high)
 
 
@@ -70,12 +70,21 @@ def checked_domain(
     context: Context, x0: Any, spread: Any = None, bounds: Any = None, integrality: Any = None
 ) -> Domain:
     """The domain of a call that has a first guess."""
-    given, x0 = x0, as_floats(x0, "x0")
+    given, x0 = x0, as_floats(x0 if integrality is None else _without_bools(x0), "x0")
     layout = Layout.of(x0, given=given)
     spread, bounds = _checked_spread(spread, layout), checked_bounds(bounds, layout, context, x0)
     if (integers := _checked_integers(integrality, layout)) is not None:
         x0, bounds = _on_integers(x0, bounds, layout, integers)
     return Domain(layout, x0, spread, bounds, integers)
+
+
+def _without_bools(tree: Any) -> Any:
+    """A switch is an integer that is 0 or 1."""
+
+    def is_bool(leaf: object) -> bool:
+        return isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_
+
+    return replaced(tree, is_bool, lambda leaf: 1.0 * leaf)
 
 
 def region_of(low: Any, high: Any, dim: int | None = None) -> tuple[Layout, Sides]:
@@ -114,7 +123,7 @@ def spread_of_a_fit(x0: ArrayTree, bounds: Sides | None) -> ArrayTree:
         xp = numpy_unless_jax(guess, lower, upper)
         lower, upper = (xp.asarray(side, guess.dtype) for side in (lower, upper))
         size = abs(xp.clip(guess, lower, upper))
-        closed = _is_closed(xp, lower, upper, guess.dtype)
+        closed = is_closed(xp, lower, upper, guess.dtype)
         width = xp.where(closed, upper, 0) - xp.where(closed, lower, 0)
         return xp.where(closed & (width > 0), width, xp.where(size > 0, size, 1))
 
@@ -123,7 +132,7 @@ def spread_of_a_fit(x0: ArrayTree, bounds: Sides | None) -> ArrayTree:
     return jax.tree.map(spread, x0, *bounds)
 
 
-def _is_closed(xp: Namespace, lower: Array, upper: Array, dtype: np.dtype) -> Array:
+def is_closed(xp: Namespace, lower: Array, upper: Array, dtype: np.dtype) -> Array:
     """A bound whose square overflows is a way to write no bound."""
     return xp.maximum(abs(lower), abs(upper)) < float(jnp.finfo(dtype).max) ** 0.5
 
@@ -192,6 +201,7 @@ def checked_starts(starts: Any, layout: Layout) -> ArrayTree | None:
     """The user's starts, with leaves [m, ...]. One point will do."""
     if starts is None:
         return None
+    starts = _without_bools(starts)
     if isinstance(starts, list | tuple) and jax.tree.structure(starts) != layout.structure:
         if not starts:
             return None

@@ -9,7 +9,7 @@ from chex import ArrayTree
 
 from sbgd_jax._arguments.checks import require
 from sbgd_jax._arguments.points import as_floats
-from sbgd_jax._local.loss import LOSSES, Loss
+from sbgd_jax._local.loss import LOSSES, FromZero, Loss
 from sbgd_jax._runtime.arrays import Array, is_concrete
 
 # A function's derivative, True if the function returns that too, or None for differences.
@@ -64,7 +64,7 @@ def checked_loss(kind: str | Callable[..., Any], f_scale: Array) -> Loss | None:
     if kind == "linear":
         return None
     scale = np.asarray(f_scale) if is_concrete(f_scale) else f_scale
-    return Loss(scale, kind if callable(kind) else LOSSES[kind])
+    return Loss(scale, FromZero(kind) if callable(kind) else LOSSES[kind])
 
 
 def as_pair(output: object, who: str, second: str) -> tuple[Any, Any]:

@@ -52,7 +52,7 @@ _LAST_TEST_SHARE = 0.1  # Of the time before a deadline.
 # A callback is told of the first turns, and then whenever their count has grown by this part.
 _REPORT_EVERY, _MOST_TURNS_UNSEEN = 16, 256
 
-# The result, and a fit's covariance without the marks for errors that are not finite.
+# The result, and the root of a fit's covariance, as in `Uncertainty`.
 Outcome: TypeAlias = tuple[GlobalResult, Array]
 _Solved: TypeAlias = tuple[End, jax.Array, dict[str, Any]]  # With the status and `_fields`.
 
@@ -101,9 +101,9 @@ def _solved(plan: Plan, call: SearchCall, problem: JaxProblem) -> _Solved:
     if not call.limited.value:
         most = jnp.int32(min(plan.most_evals, NO_LIMIT))
         task = task._replace(goal=task.goal._replace(max_evals=most))
-    found, status = loops.varied(compiled_loop.solve(problem, plan, task, call.key), problem.axes)
+    found = loops.varied(compiled_loop.solve(problem, plan, task, call.key), problem.axes)
 
-    x, at, height = jnp.asarray(found.x), None, found.values[0]
+    x, at, height, findings = jnp.asarray(found.x), None, found.values[0], found.findings
     if plan.shape.is_dense:
         at = (
             problem.faster(JaxProblem.derivatives_at)(x)
@@ -111,10 +111,15 @@ def _solved(plan: Plan, call: SearchCall, problem: JaxProblem) -> _Solved:
             else problem.values_at(x)
         )
         if problem.loss is not None:
+            assert problem.residuals is not None
             at = at._replace(factor=problem.robust_factor(x))
+            findings = findings._replace(
+                unresolved=problem.loss.hides_points(problem.residuals(x)[0])
+            )
         height = _height(jnp, problem.value(x))
     with numpy_rules():
-        return End(x, height), status, _fields(call, found, height, x, at, status, problem.noise)
+        fields = _fields(call, found, height, x, at, decide(findings), problem.noise)
+    return End(x, height), fields.pop("status"), fields
 
 
 def _with_derivatives(
@@ -173,7 +178,7 @@ class SearchJob:
             if has_deadline:  # However soon that is, there should be an answer.
                 problem.values(space.x0[None], np.ones(1, bool))
                 yield Update(0, has_answer=False)
-            problem.measure_noise(int(goal.max_evals))
+            problem.check_calls(int(goal.max_evals))
             self._credit()
         self._take(loop.try_starts)
         yield self._update()
@@ -245,7 +250,10 @@ class SearchJob:
 
     def result(self, cause: Cause, thorough: bool) -> Outcome:
         self._problem.report_errors()
-        return self._outcome(cause, thorough)
+        outcome = self._outcome(cause, thorough)
+        if int(outcome[0].status) == Status.PRECISION:
+            self._context.warn("precision", outcome[0].message)
+        return outcome
 
     def interrupted(self, thorough: bool) -> GlobalResult:
         return self._outcome("stopped", thorough)[0]
@@ -262,11 +270,22 @@ class SearchJob:
                 findings = findings._replace(bad_gradient=findings.bad_gradient | wrong)
                 # Not in place, since the counts that a compiled loop returns are read-only.
                 found.counts["nfev"] = found.counts["nfev"] + problem.recent_calls
-            status = decide(findings)
-            at, aux = problem.at_solution(found.x, thorough and problem.shape.residuals > 0)
+            try:
+                at, aux = problem.at_solution(found.x, thorough and problem.shape.residuals > 0)
+            except Exception:
+                if thorough or cause != "stopped":
+                    raise
+                at = aux = None  # The function no longer runs, and its best point is still known.
             fun = found.values[0] if at is None else _height(np, at.value)
-            fields = {"x": call.layout.unflatten(found.x), "fun": fun, "status": status}
-            fields |= _fields(call, found, fun, found.x, at, status, problem.noise)
+            if problem.loss is not None and aux is not None:
+                sizes = np.concatenate(
+                    [abs(np.ravel(r)) for r in jax.tree.leaves(jax.device_get(aux[0]))]
+                )
+                findings = findings._replace(unresolved=problem.loss.hides_points(sizes))
+            fields = {"x": call.layout.unflatten(found.x), "fun": fun}
+            fields |= _fields(call, found, fun, found.x, at, decide(findings), problem.noise)
+            if at is None and self._plan.shape.constraints:
+                fields["maxcv"] = self._search.best.violation
         return _outcome(aux, **jax.device_put(fields))
 
 
@@ -291,12 +310,13 @@ def _fields(
     """Those that have no derivative. `at` is the evaluation at x, if the problem is dense."""
     xp, values = numpy_unless_jax(found), found.values
     # The search's values are good to their rounding, and `fun` is exact.
-    exact = xp.where(np.arange(len(values)) == 0, fun, xp.maximum(values, fun))
+    exact = xp.where(values <= values[0], fun, xp.maximum(values, fun))
     values = xp.where(values < math.inf, exact, values)
     counts = {**found.counts, "n_minima": (values < math.inf).sum()}
     minima = xp.where(values[:, None] < math.inf, found.minima, call.unused.value)
     rows = None if at is None else at.constraints
     return {
+        "status": status,
         "success": is_among(status, SUCCESSES),
         "minima": call.layout.unflatten(minima),
         "minima_fun": values,
@@ -309,7 +329,7 @@ def _fields(
 def _errors(
     call: SearchCall, x: Array, at: Evaluation, status: Array, noise: float
 ) -> dict[str, Any]:
-    """The fields that a `FitResult` adds, and the finite covariance."""
+    """The fields that a `FitResult` adds, the root of its covariance, and the status with those."""
     xp, plan, layout, unused = numpy_unless_jax(x), call.plan.value, call.layout, call.unused.value
     shape, failed = plan.shape, is_among(status, FAILURES)
     if at.factor is None:  # There was no time for a Jacobian.
@@ -320,7 +340,10 @@ def _errors(
     errors = uncertainty(call.task.space, x, at, count, absolute, float(noise), unused)
     flags = dataclasses.replace(layout, dtypes=(np.dtype(bool),) * len(layout.dtypes))
     return {
-        "finite_covariance": xp.where(failed, unused, errors.covariance),
+        "status": xp.where(
+            errors.too_fine & (status == int(Status.CONVERGED)), np.int32(Status.PRECISION), status
+        ),
+        "covariance_root": xp.where(failed, unused, errors.root),
         "covariance": xp.where(failed, unused, marked(errors.covariance, errors.stderr, unused)),
         "stderr": layout.unflatten(xp.where(failed, unused, errors.stderr)),
         "determined": flags.unflatten(errors.determined & ~failed),
@@ -329,10 +352,10 @@ def _errors(
     }
 
 
-def _outcome(aux: Any, finite_covariance: Array = None, **fields: Any) -> Outcome:
-    if finite_covariance is None:
+def _outcome(aux: Any, covariance_root: Array = None, **fields: Any) -> Outcome:
+    if covariance_root is None:
         return GlobalResult(**fields, aux=aux), None
-    return FitResult(**fields, residuals=aux[0], aux=aux[1]), finite_covariance
+    return FitResult(**fields, residuals=aux[0], aux=aux[1]), covariance_root
 
 
 def _height(xp: Namespace, value: Array) -> Array:

@@ -19,7 +19,15 @@ from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._problem.tracing import flat_output, lifted, problem_of, trace, with_jacobian
 from sbgd_jax._results.fit import FitResult
 from sbgd_jax._results.status import FAILURES, is_among
-from sbgd_jax._runtime.arrays import Array, as_constant, is_concrete, numpy_rules, numpy_unless_jax
+from sbgd_jax._runtime.arrays import (
+    Array,
+    as_constant,
+    is_concrete,
+    matmul,
+    norm,
+    numpy_rules,
+    numpy_unless_jax,
+)
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._search.plan import solvers_of
 
@@ -65,17 +73,18 @@ def profile_intervals(
     functions: list[Function],
     domain: Domain,
     result: FitResult,
-    covariance: Array,
+    root: Array,
     absolute_sigma: bool,
     level: float,
+    names: Sequence[str],
 ) -> tuple[Array, Array]:
-    """The ends (low, high), for a fit whose x is a vector."""
+    """The ends (low, high), for a fit whose x is a vector. `root` is that of its covariance."""
     # The fit itself has found out whether its residuals run in JAX.
     functions = [functions[0]._replace(may_be_numpy=False), *functions[1:]]
     (problem, calls), xp = _problem(context, functions, domain), np if context.eager else jnp
     shape, noise = problem.shape, noise_in(calls)
-    result, covariance, (lower, upper, unit, _) = jax.tree.map(
-        lambda leaf: xp.asarray(as_constant(leaf)), (result, covariance, domain.scales())
+    result, root, (lower, upper, unit, _) = jax.tree.map(
+        lambda leaf: xp.asarray(as_constant(leaf)), (result, root, domain.scales())
     )
     with numpy_rules(), np.errstate(all="ignore"):
         x, box, none = result.x, (lower, upper), is_among(result.status, FAILURES)
@@ -86,12 +95,20 @@ def profile_intervals(
         rise = xp.where(
             width < xp.inf, width**2 * residual_variance(result, absolute_sigma), xp.inf
         )
-        errors = xp.sqrt(xp.diagonal(covariance))
+        covariance, errors = matmul(root.T, root), norm(root.T)
         steps = xp.where(result.determined & (width < xp.inf), width * errors, unit)
         explorer, blank = solvers_of(shape, True)[0], shape.blank_derivatives(xp, 2 * len(x))
         fit = profile.Fit(problem, explorer, blank, box, x, result.fun, covariance, unit, noise)
-        low, high = profile.intervals(fit, rise, xp.where(none, xp.nan, steps))
-        return xp.where(none, xp.nan, low), xp.where(none, xp.nan, high)
+        ends, lost_at = profile.intervals(fit, rise, xp.where(none, xp.nan, steps))
+        low, high = xp.where(none, xp.nan, ends)
+    if context.eager and (lost := np.argwhere(~np.isnan(lost_at))).size:
+        places = ", ".join(f"{names[n]} = {lost_at[side, n]:.6g}" for side, n in lost)
+        context.warn(
+            "profile",
+            f"The profile is still under its threshold at {places}, and cannot be followed beyond: "
+            "the model overflows, jumps or has no value or slope there. The interval is left open.",
+        )
+    return low, high
 
 
 def linearized(

@@ -2,21 +2,32 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sbgd_jax._inference.active import is_active, tangent_projector
+from sbgd_jax._local.geometry import precision
 from sbgd_jax._local.solver import Evaluation
 from sbgd_jax._runtime.arrays import Array, matmul, namespace, positive_or_one
 from sbgd_jax._search.space import Space
 
 _LEVEL = 30  # A direction whose slope is within this many roundings of 0 is level.
 _LEVEL_BY_DIFFERENCES = 1e-7
+_SIGNIFICANT = 10  # A parameter that is this many times its error is no mere rounding of 0.
 
 
 class Uncertainty(NamedTuple):
-    covariance: Array  # Finite: a direction that is level or held has no part in it.
+    # The covariance is root' root, in which a direction that is level or held has no part. That
+    # product loses half of the digits, so the error of any function of x has to come from the root.
+    root: Array
     stderr: Array
     at_bound: Array
     determined: Array
     dof: Array
+    too_fine: Array  # Whether some error is less than the spacing of the floats at x.
+
+    @property
+    def covariance(self) -> Array:
+        return matmul(self.root.T, self.root)
 
 
 def uncertainty(
@@ -44,11 +55,11 @@ def uncertainty(
     whole = xp.zeros(dim, bool) if space.integers is None else space.integers
     on_bound, pinned = on_bound | whole, pinned | whole
     # A parameter without a finite slope leaves the others unknown too, unless a bound holds it.
-    finite = xp.isfinite(at.gradient)
+    finite = xp.isfinite(at.gradient) & xp.isfinite(at.factor[:, :-1]).all(0)
     pinned = pinned | (on_bound & ~finite)
     jacobian = xp.where(finite & ~pinned, at.factor[:, :-1], 0)
     size = abs(jacobian).max(0)
-    unit = xp.where(size > 0, 1 / positive_or_one(size), space.unit)
+    unit = xp.where(size >= xp.finfo(x.dtype).tiny, 1 / positive_or_one(size), space.unit)
     jacobian, free = jacobian * unit, xp.diag(~pinned).astype(x.dtype)
 
     at_bound = on_bound
@@ -77,7 +88,19 @@ def uncertainty(
     known = determined & ~at_bound
     marks = xp.where(at_bound, unknown, xp.inf).astype(x.dtype)
     stderr, dof = xp.where(known, stderr, marks), dof.astype("int32")
-    return Uncertainty(matmul(root.T, root), stderr, at_bound & ~whole, determined | whole, dof)
+    too_fine = _is_too_fine(space, x, stderr, sigma * unit, absolute)
+    return Uncertainty(root, stderr, at_bound & ~whole, determined | whole, dof, too_fine)
+
+
+def _is_too_fine(space: Space, x: Array, stderr: Array, alone: Array, absolute: Array) -> Array:
+    """`alone` are about the errors that the parameters would have if the others were known.
+
+    The errors of a perfect fit are all mere rounding, and are no reason to ask for more digits.
+    """
+    xp, eps = namespace(x), precision(x)
+    sizes = xp.where(abs(x - space.x0) <= 2 * space.unit, xp.minimum(abs(x), space.unit), abs(x))
+    has_scatter = (alone > eps ** (2 / 3) * sizes) & (_SIGNIFICANT * stderr < abs(x))
+    return (stderr < abs(xp.spacing(x))).any() & (absolute | has_scatter.any())
 
 
 def marked(covariance: Array, stderr: Array, unknown: float) -> Array:
@@ -86,3 +109,11 @@ def marked(covariance: Array, stderr: Array, unknown: float) -> Array:
     known, diagonal = xp.isfinite(stderr), xp.eye(len(stderr), dtype=bool)
     others = xp.where(diagonal, stderr[None], unknown)
     return xp.where(known[None] & known[:, None], covariance, others)
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """A `root` for covariances [..., d, d] that were stored without one."""
+    errors = np.sqrt(np.diagonal(covariance, 0, -2, -1))[..., None, :]
+    scale = positive_or_one(errors)
+    variances, axes = np.linalg.eigh(np.nan_to_num(covariance / scale / scale.mT))
+    return np.sqrt(np.maximum(variances, 0))[..., None] * axes.mT * errors

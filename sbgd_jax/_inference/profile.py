@@ -14,6 +14,13 @@ safeguard. Each P(t) is a descent that starts from the furthest point inside the
 tangent of the path to that point, so that it stays in the valley of x*. A side is open if the
 profile is still low at a bound, or very far out.
 
+An end counts only where a finished descent shows e to be 0, or where the constraints end. If the
+bracket closes on a jump of e, the descents have stalled or the model has no value, and nothing is
+known of the profile beyond. That side is lost, and is left open too.
+
+A valley may fork. So each end gets one more descent, from the point of another side that has gone
+furthest its way. If that is lower, the search for the end goes on from there.
+
 Reference: D. M. Bates and D. G. Watts, Nonlinear Regression Analysis and Its Applications (1988),
 section 6.1.
 """
@@ -23,13 +30,24 @@ from typing import NamedTuple
 import numpy as np
 
 from sbgd_jax._local import solver as solvers
-from sbgd_jax._local.geometry import clip, pinned, precision
+from sbgd_jax._local.geometry import DIGITS, ROUNDINGS, blocked, clip, pinned, precision
 from sbgd_jax._local.solver import GOING, STALLED, Descent, Evaluation, Point, Solver, Tolerance
 from sbgd_jax._problem.problem import Problem
-from sbgd_jax._runtime.arrays import Array, finite_or_zero, namespace, repeat_while, select
+from sbgd_jax._runtime.arrays import (
+    Array,
+    dot,
+    finite_or_zero,
+    namespace,
+    norm,
+    repeat_for,
+    repeat_while,
+    select,
+)
 
 GROWTH = 3  # The most that t grows in a step, so that a descent begins near its valley.
 _DIGITS = 1 / 3  # A root of e has this share of the digits, and "far out" is as many digits away.
+_ROUGH = 0.05  # An end that rounding moves by more than this share is not worth a search.
+_NEAR = 2e-3  # The most by which e may miss 0 where the bracket has closed.
 _MOST_STEPS, _MOST_TURNS = 100, 500  # The limits of the secant method and of a descent.
 
 
@@ -57,44 +75,86 @@ class _Sides(NamedTuple):
     outer: Array  # The nearest that is known to be outside, or +inf.
     last: Array  # The last one that was tried,
     miss: Array  # and its e.
-    end: Array  # NaN until it is found, and +inf for an open side.
+    end: Array  # NaN unless it is found, and +inf for an open side.
     going: Array
+    checks: Array  # Whether the trial is an end that has been found already.
     steps: Array
 
 
-def _least(fit: Fit, own: Array, starts: list[Array], wanted: Array, gain: Array) -> Point:
-    """Descents from the lower of two starts, with each one's `own` coordinate held."""
+def _least(
+    fit: Fit, own: Array, starts: list[Array], wanted: Array, gain: Array
+) -> tuple[Point, Array]:
+    """Descents from the lower of two starts, with each one's `own` coordinate held.
+
+    It also gives whether each end is the least: not if the turns ran out, or a slope is NaN there.
+    """
     xp, values = namespace(wanted), [fit.problem.values(x, wanted).value for x in starts]
     x = select((values[1] < values[0]) | xp.isnan(values[0]), starts[1], starts[0])
     box, unit = pinned(fit.box, own, x), xp.broadcast_to(fit.unit, x.shape)
-    tolerance = Tolerance(precision(x) * unit, gain, fit.noise * fit.value)
+    # Far along a valley, a parameter may be smaller than its unit by many powers of ten.
+    tolerance = Tolerance(0 * unit, gain, fit.noise * fit.value)
 
-    def turn(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
-        descent, going = state[0], state[0].ending == GOING
-        new = fit.problem.derivatives(select(going, descent.trial, fit.x), going)
-        return solvers.advance(fit.solver, descent, new, box, tolerance), state[1] + 1
+    def turn(state: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
+        (old, is_blind, turns), going = state, state[0].ending == GOING
+        new = fit.problem.derivatives(select(going, old.trial, fit.x), going)
+        descent = solvers.advance(fit.solver, old, new, box, tolerance)
+        arrived = going & (descent.point.x == old.trial).all(-1)
+        lacks = xp.isnan(new.gradient) & ~blocked(box, old.trial, new.gradient)
+        return descent, xp.where(arrived, lacks.any(-1), is_blind), turns + 1
 
     first = fit.solver.init(x, unit, fit.blank)._replace(ending=xp.where(wanted, GOING, STALLED))
-    return repeat_while(
-        lambda state: (state[0].ending == GOING).any() & (state[1] < _MOST_TURNS),
+    descent, is_blind, _ = repeat_while(
+        lambda state: (state[0].ending == GOING).any() & (state[2] < _MOST_TURNS),
         turn,
-        (first, xp.zeros((), "int32")),
-    )[0].point
+        (first, xp.zeros_like(wanted), xp.zeros((), "int32")),
+    )
+    return descent.point, (descent.ending != GOING) & ~is_blind
+
+
+def _rounding(fit: Fit) -> Array:
+    """How far rounding alone moves f near x. It is all that there is to f in a perfect fit."""
+    xp, count = namespace(fit.x), 2 * len(fit.x)
+    at = fit.problem.derivatives(xp.tile(fit.x, (count, 1)), xp.arange(count) == 0)
+    terms = dot(norm(at.factor[0, :, :-1].T), abs(fit.x))
+    error = ROUNDINGS * max(precision(fit.x), fit.noise) * terms
+    return error**2 + xp.finfo(fit.x.dtype).tiny ** DIGITS
+
+
+def _to_check(sides: _Sides, own: np.ndarray, signs: np.ndarray, searched: Array) -> _Sides:
+    """The sides, of which those that have an end will try it again from another side's point."""
+    xp, count = namespace(sides.end), len(own)
+    reached = signs[:, None] * sides.point.T[own.argmax(1)]
+    others = sides.point[xp.where(np.eye(count, dtype=bool), -xp.inf, reached).argmax(1)]
+    checks, zero = searched & xp.isfinite(sides.end), xp.zeros_like(sides.end)
+    again = sides._replace(point=others, tangent=xp.zeros_like(others), trial=sides.end)
+    again = again._replace(inner=sides.end, outer=zero + xp.inf, last=zero, miss=zero - 1)
+    return select(checks, again, sides)._replace(going=checks, checks=checks)
 
 
 def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
-    """The lower and upper ends [d], with a first try at `steps` from x. NaN gives no interval."""
+    """The lower and upper ends [2, d], and for a side that is lost the last place inside, or NaN.
+
+    The first try is at `steps` from x. A step of NaN gives no interval.
+    """
     xp, x, dim = namespace(fit.x), fit.x, len(fit.x)
     own, signs = np.tile(np.eye(dim, dtype=bool), (2, 1)), np.repeat([-1, 1], dim).astype(x.dtype)
     centre, first, edge = xp.tile(x, 2), xp.tile(steps, 2), xp.concatenate(fit.box)
     fine = max(precision(x), fit.noise) ** _DIGITS
     far = xp.minimum((abs(centre) + xp.tile(fit.unit, 2) + first) / fine, abs(edge - centre))
+    # Where rounding hides the rise, the model is linear over the interval, which the steps give.
+    noise = _rounding(fit)
+    is_rough = noise > _ROUGH**2 * rise
+    is_linear = (first < xp.tile(fit.unit, 2)) & (
+        first <= fine * (abs(centre) + xp.tile(fit.unit, 2))
+    )
+    is_linear &= is_rough
+    rise = xp.maximum(rise, noise)
 
     def step(old: _Sides) -> _Sides:
         t, place = old.trial, (centre + signs * old.trial)[:, None]
         ahead = old.point + (t - old.inner)[:, None] * old.tangent
         starts = [clip(fit.box, xp.where(own, place, start)) for start in (old.point, ahead)]
-        point = _least(fit, own, starts, old.going, fine**2 * rise)
+        point, is_least = _least(fit, own, starts, old.going, fine**2 * rise)
         height = xp.where(point.violation == 0, xp.maximum(point.value - fit.value, 0), xp.inf)
         miss = (xp.sqrt(height / rise) - 1).astype(x.dtype)
 
@@ -107,7 +167,10 @@ def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
         trial = xp.minimum(xp.where(usable, secant, trial), far)
         # A bracket that closes on a jump may come of a descent that went astray. It gets another.
         closed = outer - inner <= fine * xp.maximum(inner, first)
-        found = (abs(miss) <= fine) | (~inside & (t == old.outer))
+        jumps = ~inside & (t == old.outer)
+        is_near = abs(miss) <= _NEAR + xp.sqrt(noise / rise)
+        is_barred = (point.violation > 0) & (point.value < xp.inf)
+        found = is_least & ((abs(miss) <= fine) | (jumps & (is_near | is_barred)))
         is_open = inside & (t >= far)
         tangent = finite_or_zero((point.x - old.point) / (t - old.inner)[:, None])
         new = _Sides(
@@ -119,14 +182,16 @@ def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
             last=t,
             miss=miss,
             end=xp.where(is_open, xp.inf, xp.where(found, t, xp.nan)),
-            going=~(found | is_open),
+            going=~((abs(miss) <= fine) | is_open | jumps),
+            checks=xp.zeros_like(old.checks),
             steps=old.steps + 1,
         )
+        new = select(old.checks & ~(miss < -_NEAR), old._replace(going=~old.checks), new)
         return select(old.going, new, old)
 
     # The first tangent is that of the linear model.
     along = finite_or_zero(fit.covariance / xp.diagonal(fit.covariance)[:, None])
-    zero, still = xp.zeros_like(centre), (first == 0) | (far == 0)
+    zero, still = xp.zeros_like(centre), (first == 0) | (far == 0) | is_linear
     sides = _Sides(
         trial=finite_or_zero(xp.minimum(first, far)),
         inner=zero,
@@ -135,10 +200,19 @@ def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
         outer=zero + xp.inf,
         last=zero,
         miss=zero - 1,
-        end=xp.where(still, zero, xp.nan),
+        end=xp.where(still, xp.minimum(first, far), xp.nan),
         going=~still & xp.isfinite(first),
+        checks=zero > 0,
         steps=zero.astype("int32"),
     )
-    sides = repeat_while(lambda now: (now.going & (now.steps < _MOST_STEPS)).any(), step, sides)
-    ends = xp.where(sides.end == xp.inf, edge, centre + signs * sides.end)
-    return ends[:dim], ends[dim:]
+
+    def followed(_: Array, sides: _Sides) -> _Sides:
+        sides = repeat_while(lambda now: (now.going & (now.steps < _MOST_STEPS)).any(), step, sides)
+        return _to_check(sides, own, signs, ~still)
+
+    sides = repeat_for(2, followed, sides)
+    is_lost = xp.isnan(sides.end) & xp.isfinite(first)
+    ends = xp.where((sides.end == xp.inf) | is_lost, edge, centre + signs * sides.end)
+    return ends.reshape(2, dim), xp.where(is_lost, centre + signs * sides.inner, xp.nan).reshape(
+        2, dim
+    )

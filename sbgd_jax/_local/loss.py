@@ -21,7 +21,7 @@ from collections.abc import Callable
 
 import jax
 
-from sbgd_jax._local.geometry import precision
+from sbgd_jax._local.geometry import DIGITS, precision
 from sbgd_jax._runtime.arrays import Array, namespace
 
 _Rho = tuple[Array, Array, Array]  # rho, rho' and rho''
@@ -50,6 +50,17 @@ def _arctan(z: Array) -> _Rho:
 LOSSES = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
 
 
+@dataclasses.dataclass(frozen=True)
+class FromZero:
+    """A user's rho, less its value at 0. That moves no minimum, and r~ needs it."""
+
+    rho: Callable[[Array], _Rho]
+
+    def __call__(self, z: Array) -> _Rho:
+        value, slope, curvature = self.rho(z)
+        return value - self.rho(namespace(z).zeros_like(z))[0], slope, curvature
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Loss:
@@ -70,6 +81,12 @@ class Loss:
 
     def residuals(self, residuals: Array) -> Array:
         return residuals * self._shrinkage(self._squares(residuals))
+
+    def hides_points(self, residuals: Array) -> Array:
+        """Whether some terms of (1) are so large that a descent cannot resolve the usual ones."""
+        xp, terms = namespace(residuals), self.residuals(residuals) ** 2
+        usual = xp.maximum(len(terms) * xp.median(terms), self.scale.astype(terms.dtype) ** 2)
+        return precision(terms) ** DIGITS * terms.sum() > usual
 
     def linearized(self, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         """The changed residuals r~, and their Jacobian."""

@@ -355,7 +355,7 @@ def _value_and_aux(
     except (TypeError, ValueError) as error:
         raise TypeError(
             "loss must return rho, rho' and rho'' at z. Write it with jax.numpy, or make an eager "
-            "call with residuals from sbgd.from_numpy."
+            "call."
         ) from error
     return _as_precise_as(x, jnp.sum(residuals**2)), (output, aux)
 

@@ -13,20 +13,41 @@ from sbgd_jax._results.results import GlobalResult
 from sbgd_jax._results.status import Status
 
 _MOST_ROWS, _MOST_NAMED = 50, 5
+_AS_LARGE = 1e-3  # A residual of this share of the largest is named with it.
 _SAME_SUM = 1e-4  # Two sums of the same squares differ by less than this share.
+
+
+_CENTRE = "If the predictors lie far from 0, as years do, centre them: the model may overflow."
+_TOO_FINE = (
+    "Converged as far as {} allows, but a standard error is finer than the spacing of its numbers "
+    "at the answer, so the fit may be off by many such errors. Use float64, or fit the parameter "
+    "as a distance from a value near it."
+)
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + (" and more" if len(names) > _MOST_NAMED else "")
 
 
 def _not_finite(residuals: ArrayTree) -> str:
     entries = named_entries(residuals, "residuals")
     bad = [name for name, value in entries if not np.isfinite(value)]
     if not bad:
-        return "The sum of squares overflows, or a constraint is NaN, at every point tried."
-    names = ", ".join(bad[:_MOST_NAMED]) + (" and more" if len(bad) > _MOST_NAMED else "")
+        cause = "The sum of squares overflows, or a constraint is NaN, at every point tried."
+        return f"{cause} {_largest(residuals)}"
     return (
         f"No point gave finite residuals. At x0, {len(bad)} of {len(entries)} are NaN or infinite: "
-        f"{names}. Look there for NaN in the data or a sigma of 0, and leave those points out. If "
-        "the data are sound, the model is undefined: give bounds within which it has a value."
+        f"{_listed(bad)}. Look there for NaN in the data or a sigma of 0, and leave those points "
+        "out. If the data are sound, the model is undefined: give bounds within which it has a "
+        "value."
     )
+
+
+def _largest(residuals: ArrayTree) -> str:
+    entries = named_entries(residuals, "residuals")
+    most = max(abs(value) for _, value in entries)
+    names = [name for name, value in entries if abs(value) >= _AS_LARGE * most]
+    return f"The largest, of up to {most:.3g}: {_listed(names)}."
 
 
 def _digits(value: float, error: float) -> str:
@@ -72,11 +93,20 @@ class FitResult(GlobalResult):
     def message(self) -> Any:
         """The status in words, with the evidence or the cause. Not under jit."""
         words, status = np.array(super().message, object), np.asarray(self.status)
-        for index in map(tuple, np.argwhere(status == Status.NOT_FINITE)):
-            words[index] = _not_finite(
-                jax.tree.map(lambda r, at=index: np.asarray(r)[at], self.residuals)
-            )
+        for index in map(tuple, np.argwhere(status != Status.CONVERGED)):
+            words[index] = self._explained(words[index], Status(status[index]), index)
         return words.tolist()
+
+    def _explained(self, words: str, status: Status, index: tuple[int, ...]) -> str:
+        """The message of one fit of a batch, with what only a fit can say."""
+        if status in (Status.NOT_FINITE, Status.UNRESOLVED):
+            residuals = jax.tree.map(lambda r: np.asarray(r)[index], self.residuals)
+            is_hidden = status == Status.UNRESOLVED
+            return f"{words} {_largest(residuals)}" if is_hidden else _not_finite(residuals)
+        if status == Status.PRECISION:
+            return _TOO_FINE.format(self.covariance.dtype)
+        is_stuck = status in (Status.BAD_STEP, Status.BAD_GRADIENT, Status.UNBOUNDED)
+        return f"{words} {_CENTRE}" if is_stuck else words
 
     def _report(self) -> list[str]:
         rows = [("parameter", "value", "std. error", "")]
@@ -104,4 +134,6 @@ class FitResult(GlobalResult):
             lines.append(
                 "Did the function return a sum of squares? It should return each residual."
             )
-        return lines + self._others("Other fits reach")
+        return lines + self._others(
+            "Other fits reach", self.minima_fun > (1 + _SAME_SUM) * self.fun
+        )

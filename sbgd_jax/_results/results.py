@@ -139,8 +139,10 @@ class GlobalResult(Result):
         lines += [f"maxcv = {self.maxcv:.3g}"] if self.maxcv else []
         return lines + self._others("Other minima")
 
-    def _others(self, title: str) -> list[str]:
-        values = itertools.groupby(f"{value:.6g}" for value in self.minima_fun[1 : self.n_minima])
+    def _others(self, title: str, shown: Array = True) -> list[str]:
+        places = np.arange(len(self.minima_fun))
+        others = self.minima_fun[shown & (places > 0) & (places < self.n_minima)]
+        values = itertools.groupby(f"{value:.6g}" for value in others)
         counts = [(value, len(list(same))) for value, same in values]
         words = ", ".join(value + f" ({count} times)" * (count > 1) for value, count in counts)
         return [f"{title}: {words}."] if words else []

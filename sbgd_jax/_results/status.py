@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 13
     NOISY = 14
     UNTESTED = 15
+    UNRESOLVED = 16
 
     @property
     def message(self) -> str:
@@ -55,7 +56,7 @@ _MESSAGES = {
     Status.NOT_FINITE: "The objective is NaN or infinite at every agent.",
     Status.UNBOUNDED: (
         "The objective falls without end, or until it overflows: it seems to have no minimum. "
-        "Add bounds or a penalty."
+        "Add bounds or a penalty, and keep a width or a variance clear of 0."
     ),
     Status.BAD_GRADIENT: (
         "A line search, or the check of a jac, has found the gradient to be NaN or at odds with "
@@ -82,6 +83,10 @@ _MESSAGES = {
         "is only the luckiest. Fix its random seed, or average it over fixed samples."
     ),
     Status.UNTESTED: "Came to rest. With verify=False, nothing has tested that it is a minimum.",
+    Status.UNRESOLVED: (
+        "Some residuals are so large that the others are lost in the rounding of their sum. Leave "
+        "those points out, as they may be fill values, or take the loss cauchy or arctan."
+    ),
 }
 
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.PATIENCE, Status.PRECISION)
@@ -113,6 +118,7 @@ class Findings(NamedTuple):
     infeasible: Array = False
     noisy: Array = False
     target: Array = False
+    unresolved: Array = False
     unbounded: Array = False
     bad_gradient: Array = False
     bad_step: Array = False

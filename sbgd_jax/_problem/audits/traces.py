@@ -3,6 +3,9 @@
 A trace can succeed and still be another function: `try` swallows a tracer's error, `y.sort()` does
 nothing in JAX, and `10**-n` is 0 for a traced integer. So it is compared with real calls, at a few
 points beforehand and at the solution.
+
+A true trace can still fail where NumPy would not. The derivative of `(x / half) ** n` is NaN at
+x = 0, and a robust loss may be written in NumPy alone. Such functions run in NumPy too.
 """
 
 import warnings
@@ -22,7 +25,14 @@ from sbgd_jax._problem.computation import computation_of, split
 from sbgd_jax._problem.differences import towards_room
 from sbgd_jax._problem.numpy.callback import NumpyFunction, TraceScope
 from sbgd_jax._problem.tracing import lifted, without_jac
-from sbgd_jax._runtime.arrays import Array, Namespace, finite_or_zero, is_concrete, is_traced
+from sbgd_jax._runtime.arrays import (
+    Array,
+    Namespace,
+    finite_or_zero,
+    irregular,
+    is_concrete,
+    is_traced,
+)
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.jax_internals import eval_context
 from sbgd_jax._runtime.programs import compile_aside
@@ -45,7 +55,7 @@ def solved_faithfully(
 
     The result of `solve` has that solution as its `x`.
     """
-    if not any(function.may_be_numpy for function in functions):
+    if not any(function.may_be_numpy or function.loss for function in functions):
         return solve(functions)
     chosen = or_from_numpy(functions, domain, context, announce)
     while True:
@@ -69,7 +79,7 @@ def or_from_numpy(
 
     They are compared `at` a flat point, or else round the first guess.
     """
-    points = domain.examples(_EXAMPLES) if at is None else at[None]
+    points = _examples(domain) if at is None else at[None]
     reasons, chosen = _reasons(functions, domain, context, points), list(functions)
     for place in reasons:
         function = functions[place]
@@ -91,6 +101,15 @@ def or_from_numpy(
     return chosen
 
 
+def _examples(domain: Domain) -> np.ndarray:
+    """Points round the guess, and one with fractions: a power of 0 has a slope only from 1 on."""
+    points, (lower, upper, *_) = domain.examples(_EXAMPLES), domain.known.scales()
+    fractions = np.clip(abs(irregular(points[0])) / 2, lower, upper)
+    if domain.integers is not None:
+        fractions = np.where(domain.integers, points[0], fractions)
+    return np.vstack([points, fractions])
+
+
 def _reasons(
     functions: list[Function], domain: Domain, context: Context, points: np.ndarray
 ) -> dict[int, str]:
@@ -98,7 +117,11 @@ def _reasons(
     reasons: dict[int, str] = {}
     traces: dict[int, Partial] = {}
     for place, function in enumerate(functions):
-        if not function.may_be_numpy or isinstance(function.fun, NumpyFunction):
+        if isinstance(function.fun, NumpyFunction):
+            continue
+        if context.eager and _has_numpy_loss(function):
+            reasons[place] = "has a loss that JAX cannot trace"
+        if place in reasons or not function.may_be_numpy:
             continue
         try:
             trace = _trace(function, domain, context)
@@ -116,13 +139,27 @@ def _reasons(
         for x in points:
             move = _BESIDE * towards_room(x, np.maximum(abs(x), np.minimum(scales[2], 1)), scales)
             both = jax.device_get([program(x), program((x + move).astype(x.dtype))])
-            for place, here, beside in zip(traces, *both, strict=True):
+            for place, (here, slopes), (beside, others) in zip(traces, *both, strict=True):
+                # At a single point, such as a bound, a slope may rightly be missing.
+                lost = np.isnan(slopes) & np.isnan(others) & np.isfinite(here + beside)
+                if context.eager and lost.any():
+                    reasons.setdefault(place, "has a derivative that is NaN in JAX")
                 size = finite_or_zero(abs(here)) + finite_or_zero(abs(beside - here)) / _BESIDE
                 if place not in reasons and (
                     reason := _difference(functions[place], layout.unflatten(x), here, size)
                 ):
                     reasons[place] = reason
     return reasons
+
+
+def _has_numpy_loss(function: Function) -> bool:
+    if function.loss is None:
+        return False
+    try:
+        jax.eval_shape(function.loss.residuals, np.ones(1))
+    except Exception:  # A fault that is not JAX's shows again when NumPy runs it.
+        return True
+    return False
 
 
 def _flat(xp: Namespace, output: ArrayTree) -> Array:
@@ -149,8 +186,16 @@ def _can_compare(function: Function, trace: Partial) -> bool:
     return sized and not (closed or cost.on_host or cost.may_raise or mesh.manual_axes)
 
 
-def _evaluate(traces: list[Partial], x: jax.Array) -> list[jax.Array]:
-    return [trace(x) for trace in traces]
+def _evaluate(traces: list[Partial], x: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
+    """Each one's values, with slopes that are NaN where any of its derivatives is."""
+
+    def with_slopes(trace: Partial) -> tuple[jax.Array, jax.Array]:
+        try:
+            return jax.jvp(trace, (x,), (jnp.ones_like(x),))
+        except Exception:  # It has no forward mode, so it was written for JAX.
+            return (values := trace(x)), jnp.zeros_like(values)
+
+    return list(map(with_slopes, traces))
 
 
 def _difference(
