@@ -30,7 +30,8 @@ def from_numpy(
             one on each core, or any `map`, such as that of an executor or of a Dask client.
             Processes get a copy of `fun` and `args`, and end with the call.
         on_error: With "raise", an exception ends the call, with its own traceback. With "skip", the
-            point counts as +inf, and one warning shows the first error.
+            point counts as +inf, and one warning shows the first error. Either way, an
+            `OverflowError` after the first call only means that there is no value.
 
     Returns:
         The function to pass in the place of `fun`.

@@ -6,8 +6,9 @@ a random distance. When a run has stalled, its incumbent is forgotten, so that t
 separate try. Each start is the lowest of a few candidates of its kind, which costs no gradients.
 
 A descent that ends on level ground, where some coordinate has no effect, shows that the region may
-have the wrong scale. So the more of them there are, the more starts are wide: their coordinates
-have any size and either sign. A fit always has some of those, as Raue and others advise.
+have the wrong scale. Wide starts, whose coordinates have any size and either sign, look beyond it.
+A model may be very slow so far from a guess, so they begin only once the best point or most ends
+are level. A fit without a guess always has some, and the more the more ends are level.
 
 Descents run side by side in lanes, and each has a mass. In Lu, Tadmor and Zenginoglu, an agent
 sheds mass to the lowest one in proportion to its height above it. A descent that is judged by
@@ -33,7 +34,7 @@ from sbgd_jax._local import solver
 from sbgd_jax._local.solver import GOING, STALLED, Descent, Point
 from sbgd_jax._runtime.arrays import Array, if_any, namespace, positive_or_one, select
 from sbgd_jax._search.ground import Ground, unknown_ground
-from sbgd_jax._search.minima import better_of, is_better, none_like
+from sbgd_jax._search.minima import Evidence, better_of, is_better, none_like
 from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.space import Draws, Space
 
@@ -45,7 +46,7 @@ SHORTEST_HOP, LONGEST_HOP = 0.1, 4  # In units. The lengths between are log-unif
 # than that to find its incumbent gets as long again.
 STALL, STALL_AT_LEAST = 10, 50
 LOG_SHARE = 0.7  # This share of the starts uses the log scale, where there is one.
-LEAST_WIDE, MOST_WIDE = 0.25, 0.75  # The shares of a fit's starts that are wide.
+LEAST_WIDE, MOST_WIDE = 0.125, 0.75  # Shares of the starts.
 DECADES = 8  # The most by which a wide start goes beyond both the guess and 1.
 SLOW = 2e-3  # A step that gains this share of the gap costs a quarter of the mass.
 LEAST_MASS = 0.01  # Below this, a descent is dropped.
@@ -67,10 +68,18 @@ def run_after(run: Run, end: Point, count: Array, margin: Array) -> tuple[Run, A
     return select(stalled, Run(none_like(end), 0 * descents, 0 * descents), run), stalled
 
 
+def wide_share(space: Space, evidence: Evidence, is_fit: bool) -> Array:
+    """The share of the next starts that is wide."""
+    xp, share = namespace(space.x0), evidence.level_share
+    is_lost = (share > 1 / 2) | ((evidence.hits == 0) & (evidence.level_hits > 0))
+    usual = xp.where(is_fit & ~space.has_guess, xp.clip(2 * share, LEAST_WIDE, MOST_WIDE), 0)
+    return xp.where(is_lost & (share > 0), MOST_WIDE, usual)
+
+
 def candidates(
-    draws: Draws, space: Space, run: Run, wide_share: Array, lanes: int, each: int
+    draws: Draws, space: Space, run: Run, share: Array, lanes: int, each: int
 ) -> tuple[Array, Array]:
-    """Points [lanes, each, d], and for each lane whether they are fresh."""
+    """Points [lanes, each, d], of which a `share` is wide, and whether a lane's are fresh."""
     offsets, coins = draws.uniform(2, lanes, each, len(space.x0))
     anew, *dials = draws.uniform(4, lanes, 1, 1)
     fresh = (anew < FRESH_SHARE) | (run.descents < FRESH_AT_FIRST) | (run.incumbent.value == np.inf)
@@ -81,7 +90,7 @@ def candidates(
         anywhere = space.at_any_size(sizes, signs, DECADES * dials[1])
         return xp.where(wide & (fresh | (x != run.incumbent.x)), anywhere, x)
 
-    wide = dials[2] < wide_share
+    wide = dials[2] < share
     return if_any(wide, widened, x), fresh[:, 0, 0]
 
 

@@ -49,8 +49,8 @@ def restart(setup: Setup, search: Search) -> Search:
     places = old.started + free.cumsum() - 1
     given = free & (places < goal.n_starts)
 
-    each, least = plan.candidates, descents.LEAST_WIDE * (plan.shape.residuals > 0)
-    wide = xp.clip(2 * search.evidence.level_share, least, descents.MOST_WIDE)
+    each = plan.candidates
+    wide = descents.wide_share(space, search.evidence, is_fit=plan.shape.residuals > 0)
     x, fresh = descents.candidates(draws, space, old.run, wide, plan.lanes, each)
     spare = goal.max_evals - search.nfev - search.agenda.reserve - plan.lanes * plan.price(False)
     wanted = xp.repeat(affordable(free & ~given, each, spare), each)
@@ -133,8 +133,6 @@ def collect(setup: Setup, search: Search) -> Search:
     ends = only(ended, descent.point)
     # Nothing is lower than a perfect fit, however many others there are.
     level = old.lanes.ground.is_level & ((ends.value > margin) | (not setup.plan.shape.residuals))
-    if setup.plan.integers is not None:  # Whole violations are often equal, and prove as little.
-        level = level | (ends.violation > 0)
     evidence = minima.weighed_evidence(
         space, search.evidence, search.best, ended, level, ends, parents, search.nfev, margin
     )

@@ -1,8 +1,8 @@
 """The ground on which a descent has ended, if that is no ordinary minimum.
 
-Ground is level where some coordinate has no effect, as a rate has none once it is huge.
-In a fit, the Jacobian is Q R. Then R_ii is the part of column i that the earlier columns cannot
-make up for, and the ground is level if some parameter has
+Ground is level where some coordinate has no effect, as a rate has none once it is huge. If a fit's
+Jacobian is Q R, then R_ii is the part of column i that the earlier columns cannot make up for. With
+residuals r, the ground is level if some parameter has
 
     |R_ii| size_i <= LEVEL |r|.                                                               (1)
 

@@ -25,7 +25,7 @@ from sbgd_jax._local.solver import Evaluation, Point, feasible, unevaluated
 from sbgd_jax._runtime.arrays import Array, barrier, namespace, part_at, select
 from sbgd_jax._search.space import Space
 
-DISCOUNT, LEVEL_DISCOUNT = 0.7, 0.98
+DISCOUNT, LEVEL_DISCOUNT = 0.7, 0.96
 RECENT = 16  # The share of level ends is a moving average over about so many descents.
 SAME_VIOLATION = 1e-3  # Infeasible points are equally bad if their violations agree to this share.
 
@@ -60,11 +60,13 @@ def weighed_evidence(
     xp, new = namespace(best.x), is_better(best, old.record, margin)
     reached = is_same_minimum(space, ends, best, margin)
     hit = reached & ~is_same_minimum(space, parents, best, margin)
+    # With integers, violations are often equal by chance, and that proves as little.
+    is_weak = level | ((ends.violation > 0) & (space.integers is not None))
     return Evidence(
         select(new, best, old.record),
         xp.where(new, nfev, old.found_at),
-        xp.where(new, 0, old.hits) + (hit & ~level).sum(),
-        xp.where(new, 0, old.level_hits) + (hit & level).sum(),
+        xp.where(new, 0, old.hits) + (hit & ~is_weak).sum(),
+        xp.where(new, 0, old.level_hits) + (hit & is_weak).sum(),
         old.varied | (new & (old.hits + old.level_hits > 0)) | (ended & ~reached).any(),
         (RECENT * old.level_share + (ended & level).sum()) / (RECENT + ended.sum()),
     )

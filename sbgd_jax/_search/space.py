@@ -40,6 +40,14 @@ class Space(NamedTuple):
     integers: Array  # A mask, or None. Their bounds are whole numbers.
     finest: Array  # The least scale on which points are told apart, or None for that of the unit.
 
+    @property
+    def has_guess(self) -> Array:
+        """Whether x0 tells a size. Zeros, ones and the middle of the bounds stand for no guess."""
+        is_default = (self.x0 == 0) | (self.x0 == 1)
+        if self.box is not None:
+            is_default |= self.x0 == (self.box[0] + self.box[1]) / 2
+        return ~is_default.all()
+
     def rounded(self, x: Array) -> Array:
         # Adding 0 turns -0.0 into 0.0.
         return x if self.integers is None else namespace(x).where(self.integers, x.round() + 0, x)

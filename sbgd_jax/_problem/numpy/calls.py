@@ -37,7 +37,7 @@ _NO_AUX = np.zeros(0)
 
 
 class _Skipped(Exception):
-    """The function has raised its `__cause__`, and the user wants such points passed over."""
+    """The function has raised its `__cause__`, and such points are passed over."""
 
 
 @contextlib.contextmanager
@@ -166,7 +166,9 @@ class NumpyCall:
         if error is None:
             return output
         error.add_note(f"This was raised at x = {self._x.unflatten(x)!r}.")
-        if self.wrapped.on_error == "skip":
+        # Where NumPy gives inf, `math` raises, and a search looks far enough to meet that.
+        overflows = isinstance(error, OverflowError) and self.has_returned
+        if self.wrapped.on_error == "skip" or overflows:
             raise _Skipped from error
         raise error
 
@@ -225,6 +227,8 @@ class NumpyCall:
         return output, aux, slopes
 
     def _skip(self, skipped: _Skipped) -> None:
+        if self.wrapped.on_error != "skip":  # It is an overflow, and NumPy's are silent too.
+            return
         error = self._first_error = self._first_error or skipped.__cause__
         if not self.has_returned and self.n_calls >= ALWAYS:
             self.raise_first_error()
