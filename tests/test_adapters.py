@@ -174,3 +174,33 @@ def test_options_of_none_are_the_defaults():
         optimize.minimize(bowl, [0.0], method=sbgd.scipy_method, options=o) for o in (options, {})
     )
     assert given.success and given.nfev == usual.nfev
+
+
+def one_update(optimizer):
+    def loss(x):
+        return jnp.sum((x - 1) ** 2)
+
+    def update(x):
+        value, grad = jax.value_and_grad(loss)(x)
+        return optimizer.update(grad, optimizer.init(x), x, value=value, grad=grad, value_fn=loss)
+
+    with jax.numpy_dtype_promotion("standard"):  # MultiSteps needs it.
+        return jax.eval_shape(update, jnp.zeros(2))[0]
+
+
+@pytest.mark.parametrize(
+    ("wrap", "words"),
+    [
+        (lambda swarm: optax.chain(optax.add_decayed_weights(0.1), swarm), "links before it"),
+        (lambda swarm: optax.named_chain(("clip", optax.clip(1)), ("x", swarm)), "links before it"),
+        (lambda swarm: optax.MultiSteps(swarm, 2), "MultiSteps gathers"),
+    ],
+)
+def test_what_as_optax_ignores_gets_a_warning(wrap, words):
+    with pytest.warns(RuntimeWarning, match=words):
+        one_update(wrap(sbgd.as_optax(key=0, n_agents=4, verify=False)))
+
+
+def test_a_link_after_as_optax_gets_no_warning():
+    swarm = sbgd.as_optax(key=0, n_agents=4, verify=False)
+    assert one_update(optax.chain(optax.identity(), swarm, optax.scale(0.5))).shape == (2,)

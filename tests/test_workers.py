@@ -50,9 +50,15 @@ def test_the_search_widens_to_fill_its_workers_and_keeps_its_budget(jac):
 
 def test_processes_take_a_lambda_give_the_answer_of_any_map_and_end():
     parent = os.getpid()
-    fun = lambda x: np.sum((x**2 - 1) ** 2 + x / 4) + (os.getpid() == parent)  # noqa: E731
-    result = search(sbgd.from_numpy(fun, workers=2), max_evals=300)
-    assert multiprocessing.active_children() == []
+    here = []
+
+    def fun(x):
+        if os.getpid() == parent:
+            here.append(x)
+        return np.sum((x**2 - 1) ** 2 + x / 4)
+
+    result = search(sbgd.from_numpy(lambda x: fun(x), workers=2), max_evals=300)
+    assert multiprocessing.active_children() == [] and len(here) == 1  # It is to compare with.
     with ThreadPoolExecutor(2) as threads:
         same = search(sbgd.from_numpy(wells, workers=threads.map), max_evals=300)
     assert result.fun == same.fun and np.array_equal(result.x, same.x)

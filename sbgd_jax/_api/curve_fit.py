@@ -190,7 +190,8 @@ def _reported(
         error.result = result  # type: ignore[attr-defined]
         raise error
     # As in SciPy, a parameter on a bound has the error that it would have without that bound.
-    pcov = marked(matmul(root.T, root), xp.where(result.at_bound, 0, stderr), unused_row())
+    with np.errstate(over="ignore"):
+        pcov = marked(matmul(root.T, root), xp.where(result.at_bound, 0, stderr), unused_row())
     undetermined = xp.isinf(stderr).any()
     if eager and undetermined:
         from scipy.optimize import OptimizeWarning

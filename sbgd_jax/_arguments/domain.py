@@ -70,7 +70,9 @@ def checked_domain(
     context: Context, x0: Any, spread: Any = None, bounds: Any = None, integrality: Any = None
 ) -> Domain:
     """The domain of a call that has a first guess."""
-    given, x0 = x0, as_floats(x0 if integrality is None else _without_bools(x0), "x0")
+    if integrality is not None:
+        x0, bounds = _without_bools((x0, bounds))
+    given, x0 = x0, as_floats(x0, "x0")
     layout = Layout.of(x0, given=given)
     spread, bounds = _checked_spread(spread, layout), checked_bounds(bounds, layout, context, x0)
     if (integers := _checked_integers(integrality, layout)) is not None:
@@ -84,7 +86,7 @@ def _without_bools(tree: Any) -> Any:
     def is_bool(leaf: object) -> bool:
         return isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_
 
-    return replaced(tree, is_bool, lambda leaf: 1.0 * leaf)
+    return replaced(tree, is_bool, lambda v: float(v) if isinstance(v, bool) else v.astype(float))
 
 
 def region_of(low: Any, high: Any, dim: int | None = None) -> tuple[Layout, Sides]:

@@ -142,12 +142,9 @@ def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
     fine = max(precision(x), fit.noise) ** _DIGITS
     far = xp.minimum((abs(centre) + xp.tile(fit.unit, 2) + first) / fine, abs(edge - centre))
     # Where rounding hides the rise, the model is linear over the interval, which the steps give.
-    noise = _rounding(fit)
-    is_rough = noise > _ROUGH**2 * rise
-    is_linear = (first < xp.tile(fit.unit, 2)) & (
-        first <= fine * (abs(centre) + xp.tile(fit.unit, 2))
-    )
-    is_linear &= is_rough
+    noise, unit = _rounding(fit), xp.tile(fit.unit, 2)
+    is_short = (first < unit) & (first <= fine * (abs(centre) + unit))
+    is_linear = is_short & (noise > _ROUGH**2 * rise)
     rise = xp.maximum(rise, noise)
 
     def step(old: _Sides) -> _Sides:
@@ -213,6 +210,5 @@ def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
     sides = repeat_for(2, followed, sides)
     is_lost = xp.isnan(sides.end) & xp.isfinite(first)
     ends = xp.where((sides.end == xp.inf) | is_lost, edge, centre + signs * sides.end)
-    return ends.reshape(2, dim), xp.where(is_lost, centre + signs * sides.inner, xp.nan).reshape(
-        2, dim
-    )
+    lost_at = xp.where(is_lost, centre + signs * sides.inner, xp.nan)
+    return ends.reshape(2, dim), lost_at.reshape(2, dim)

@@ -21,10 +21,11 @@ from collections.abc import Callable
 
 import jax
 
-from sbgd_jax._local.geometry import DIGITS, precision
+from sbgd_jax._local.geometry import precision
 from sbgd_jax._runtime.arrays import Array, namespace
 
 _Rho = tuple[Array, Array, Array]  # rho, rho' and rho''
+_RESOLVED = 50  # The usual terms have to add up to this many roundings of the whole sum.
 
 
 def _soft_l1(z: Array) -> _Rho:
@@ -86,7 +87,7 @@ class Loss:
         """Whether some terms of (1) are so large that a descent cannot resolve the usual ones."""
         xp, terms = namespace(residuals), self.residuals(residuals) ** 2
         usual = xp.maximum(len(terms) * xp.median(terms), self.scale.astype(terms.dtype) ** 2)
-        return precision(terms) ** DIGITS * terms.sum() > usual
+        return _RESOLVED * precision(terms) * terms.sum() > usual
 
     def linearized(self, residuals: Array, jacobian: Array) -> tuple[Array, Array]:
         """The changed residuals r~, and their Jacobian."""

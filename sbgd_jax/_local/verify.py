@@ -295,7 +295,7 @@ def _probed(standard: Standard, box: Box, test: Test, new: Evaluation) -> Test:
     age, eps = round.age, standard.eps(x, value)
     change = finite_or_zero(abs(new.value - xp.where(age == 0, value, round.reference)))
     least = eps * abs(value) + _faint(value)
-    last = age == _PROBES - 1
+    last, rise = age == _PROBES - 1, finite_or_zero(new.value - round.reference) - least
     noisy = last & (round.repeat > precision(x, value) ** 0.5 * (abs(value) + change))
 
     size = size_of(x, standard.unit)
@@ -308,9 +308,7 @@ def _probed(standard: Standard, box: Box, test: Test, new: Evaluation) -> Test:
         age=age + 1,
         reference=xp.where(age == 0, new.value, round.reference),
         noise=xp.where(last, round.noise, xp.maximum(round.noise, change + least)),
-        rise=xp.where(
-            age == _ONWARD, finite_or_zero(new.value - round.reference) - least, round.rise
-        ),
+        rise=xp.where(age == _ONWARD, rise, round.rise),
         repeat=xp.where(age == 1, change, round.repeat),
         beside=select(age == 0, beside, round.beside),
         pull=xp.where(age == 0, pull(box, x, standard.unit, new.gradient), round.pull),
@@ -332,10 +330,8 @@ def _spike(standard: Standard, test: Test) -> Array:
     falls &= ~(round.pull <= eps**0.5 * test.scale)
 
     # The probe of the scale may have met no value, as beside an overflow.
-    change, scale = (
-        select(has_scale, round.rise, round.noise),
-        select(has_scale, test.scale, abs(value)),
-    )
+    change = xp.where(has_scale, round.rise, round.noise)
+    scale = xp.where(has_scale, test.scale, abs(value))
     # A kink, or a minimum far from 0, changes much with that digit too. A spike is far steeper.
     is_steep = change > eps**0.5 * scale * (abs(x) / (FAR * standard.unit)).max(-1)
     is_steep &= ~(change <= _FINER**2 * eps * round.slope)
@@ -389,9 +385,8 @@ def _descended(standard: Standard, box: Box, test: Test, descent: Descent, new: 
     zooms = (strayed | (stalls & gains)) & (round.zoom > BESIDE)
     flat = round.flat
     if standard.integers is not None and box is not None:  # An integer has no slope to go by.
-        flat = flat | (
-            standard.integers & xp.isinf(xp.where(best.x > standard.home, box[1], box[0]))
-        )
+        ahead = xp.where(best.x > standard.home, box[1], box[0])
+        flat = flat | (standard.integers & xp.isinf(ahead))
     retreats = flat & (best.x != standard.home) & (passes & ~strayed)[..., None]
     # Under constraints no coordinate retreats, since a slack variable has no slope either.
     retreats = barrier(retreats & (new.constraints is None))
@@ -449,11 +444,10 @@ def _verdict(standard: Standard, round: Round, descent: Descent, ending: Array) 
     sloped = _is_moved(standard, round) & ~round.flat
     at_zero = ~sloped | (abs(x) <= precision(x) ** 0.5 * standard.unit)
     root = (ending == STALLED) & (sloped.sum(-1) == 1) & at_zero.all(-1)
-    # The way back from home may lead to another asymptote, which says nothing if it is higher.
-    is_higher = descent.point.value > round.start.value + _FINER * round.noise
-    from_home = round.retreats.any(-1) & (
-        (ending != UNBOUNDED) | (is_higher & (standard.integers is not None))
-    )
+    is_endless = ending == UNBOUNDED
+    if standard.integers is not None:  # Polls from home may have followed a higher asymptote.
+        is_endless &= descent.point.value <= round.start.value + _FINER * round.noise
+    from_home = round.retreats.any(-1) & ~is_endless
     return xp.where((ending == GOING) | root | from_home, CONVERGED, ending)
 
 
