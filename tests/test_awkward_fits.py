@@ -287,6 +287,26 @@ def test_a_hill_curve_with_a_dose_of_0_has_scipys_fit_and_true_intervals(power):
     assert held == pytest.approx(right * (1 + stats.f.ppf(0.95, 1, 26) / 26), rel=1e-4)
 
 
+def test_a_model_in_jax_stays_there_with_reverse_mode_alone_or_an_overflow_far_off():
+    traced = []
+
+    @jax.custom_vjp
+    def twice(v):
+        return 2 * v
+
+    twice.defvjp(lambda v: (2 * v, None), lambda _, g: (2 * g,))
+
+    def model(wrap, t, top, middle):
+        traced.append(isinstance(top, jax.core.Tracer))
+        return wrap(top) / (1 + jnp.exp(-300 * (t - middle) / middle**3))
+
+    for wrap in (twice, lambda v: 2 * v):
+        t = np.linspace(-9, 9, 30)
+        fit = sbgd.curve_fit(partial(model, wrap), t, model(wrap, t, 2, 6) + noise(0.01), [1, 5])
+        np.testing.assert_allclose(fit[0], [2, 6], rtol=0.02)
+    assert traced.count(False) < 50
+
+
 @pytest.mark.parametrize("offset", [0, 1])
 def test_a_loss_in_numpy_gives_scipys_fit(offset):
     def loss(z):

@@ -100,15 +100,21 @@ class CurveFit(tuple[Any, ...]):
         """A model may read variables that have changed since, as the lambdas of a loop do."""
         first = (0,) * np.ndim(self.result.fun)
         fit = jax.tree.map(lambda leaf: np.asarray(leaf)[first], self) if first else self
-        result, data = fit.result, curve.Data(*jax.tree.map(_on_host, fit._arrays["data"]))
-        function = curve.weighted_residuals(self._settings["model"], None, False, data)
-        with as_in_plain_python():
-            now = function.fun(np.asarray(result.x, float), curve.copied(data.x), *data[1:])
-            zero = curve.weighted_residuals(lambda *_: 0 * data.y, None, False, data)
-            size = norm(zero.fun(np.zeros(1), *data))
-        then = np.asarray(result.residuals)
-        allowed = _CHANGED * norm(then) + precision(then) ** _SAME_DIGITS * size
-        if result.success and norm(np.ma.filled(now, 0) - then) > allowed:
+        if not fit.result.success:
+            return
+        x, then = np.asarray(fit.result.x), np.asarray(fit.result.residuals)
+        data = curve.Data(*jax.tree.map(_on_host, fit._arrays["data"]))
+
+        def residuals(model: Callable[..., Any]) -> np.ndarray:
+            function = curve.weighted_residuals(model, None, False, data)
+            return np.ma.filled(function.fun(x, curve.copied(data.x), *data[1:]), 0)
+
+        with as_in_plain_python(), jax.enable_x64(x.dtype == float):
+            change, size = (
+                norm(residuals(self._settings["model"]) - then),
+                norm(residuals(lambda *_: 0.0)),
+            )
+        if change > _CHANGED * norm(then) + precision(then) ** _SAME_DIGITS * size:
             raise ValueError(
                 "The model no longer gives the values that it gave in the fit, so it or something "
                 "that it reads has changed. Fit again, or bind such a variable with partial."

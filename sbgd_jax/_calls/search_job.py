@@ -113,9 +113,8 @@ def _solved(plan: Plan, call: SearchCall, problem: JaxProblem) -> _Solved:
         if problem.loss is not None:
             assert problem.residuals is not None
             at = at._replace(factor=problem.robust_factor(x))
-            findings = findings._replace(
-                unresolved=problem.loss.hides_points(problem.residuals(x)[0])
-            )
+            hidden = problem.loss.hides_points(problem.residuals(x)[0])
+            findings = findings._replace(unresolved=hidden)
         height = _height(jnp, problem.value(x))
     with numpy_rules():
         fields = _fields(call, found, height, x, at, decide(findings), problem.noise)
@@ -278,9 +277,8 @@ class SearchJob:
                 at = aux = None  # The function no longer runs, and its best point is still known.
             fun = found.values[0] if at is None else _height(np, at.value)
             if problem.loss is not None and aux is not None:
-                sizes = np.concatenate(
-                    [abs(np.ravel(r)) for r in jax.tree.leaves(jax.device_get(aux[0]))]
-                )
+                leaves = jax.tree.leaves(aux[0])
+                sizes = np.concatenate([abs(np.asarray(r)).ravel() for r in leaves])
                 findings = findings._replace(unresolved=problem.loss.hides_points(sizes))
             fields = {"x": call.layout.unflatten(found.x), "fun": fun}
             fields |= _fields(call, found, fun, found.x, at, decide(findings), problem.noise)
@@ -338,11 +336,10 @@ def _errors(
     noise = max(noise, float(np.finfo(float).eps)) * (plan.differences > 0)
     count, absolute = shape.residuals - shape.masked, xp.asarray(call.absolute_sigma.value)
     errors = uncertainty(call.task.space, x, at, count, absolute, float(noise), unused)
+    is_too_fine = errors.too_fine & (status == int(Status.CONVERGED))
     flags = dataclasses.replace(layout, dtypes=(np.dtype(bool),) * len(layout.dtypes))
     return {
-        "status": xp.where(
-            errors.too_fine & (status == int(Status.CONVERGED)), np.int32(Status.PRECISION), status
-        ),
+        "status": xp.where(is_too_fine, np.int32(Status.PRECISION), status),
         "covariance_root": xp.where(failed, unused, errors.root),
         "covariance": xp.where(failed, unused, marked(errors.covariance, errors.stderr, unused)),
         "stderr": layout.unflatten(xp.where(failed, unused, errors.stderr)),

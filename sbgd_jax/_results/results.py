@@ -116,7 +116,7 @@ class GlobalResult(Result):
         minima_fun: [max_minima], their values; +inf in unused rows.
         n_minima: How many rows are used.
         n_hits: How many separate descents ended at the best minimum, or as low. A descent that
-            started from that minimum does not count.
+            started from that minimum does not count, nor one in which a coordinate has no effect.
         maxcv: The largest violation of a constraint at x, in its own units; 0 without any.
     """
 

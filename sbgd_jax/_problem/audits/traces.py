@@ -80,7 +80,7 @@ def or_from_numpy(
     They are compared `at` a flat point, or else round the first guess.
     """
     points = _examples(domain) if at is None else at[None]
-    reasons, chosen = _reasons(functions, domain, context, points), list(functions)
+    reasons, chosen = _reasons(functions, domain, context, points, at is not None), list(functions)
     for place in reasons:
         function = functions[place]
         chosen[place] = function._replace(fun=NumpyFunction(function.fun, function.jac))
@@ -111,7 +111,7 @@ def _examples(domain: Domain) -> np.ndarray:
 
 
 def _reasons(
-    functions: list[Function], domain: Domain, context: Context, points: np.ndarray
+    functions: list[Function], domain: Domain, context: Context, points: np.ndarray, is_end: bool
 ) -> dict[int, str]:
     """Why some of the functions cannot run in JAX, by their places."""
     reasons: dict[int, str] = {}
@@ -142,7 +142,12 @@ def _reasons(
             for place, (here, slopes), (beside, others) in zip(traces, *both, strict=True):
                 # At a single point, such as a bound, a slope may rightly be missing.
                 lost = np.isnan(slopes) & np.isnan(others) & np.isfinite(here + beside)
-                if context.eager and lost.any():
+                # Far from the end, JAX code may well overflow, and it would be slow in Python.
+                if (
+                    context.eager
+                    and lost.any()
+                    and (is_end or _is_plain(functions[place], layout.unflatten(x)))
+                ):
                     reasons.setdefault(place, "has a derivative that is NaN in JAX")
                 size = finite_or_zero(abs(here)) + finite_or_zero(abs(beside - here)) / _BESIDE
                 if place not in reasons and (
@@ -150,6 +155,15 @@ def _reasons(
                 ):
                     reasons[place] = reason
     return reasons
+
+
+def _is_plain(function: Function, x: ArrayTree) -> bool:
+    """Whether it uses nothing of JAX when it gets NumPy's arrays."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return not jax.make_jaxpr(lambda: without_jac(function)(x, *function.args))().eqns
+    except Exception:
+        return False
 
 
 def _has_numpy_loss(function: Function) -> bool:
@@ -189,13 +203,13 @@ def _can_compare(function: Function, trace: Partial) -> bool:
 def _evaluate(traces: list[Partial], x: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
     """Each one's values, with slopes that are NaN where any of its derivatives is."""
 
-    def with_slopes(trace: Partial) -> tuple[jax.Array, jax.Array]:
+    def slopes(trace: Partial) -> jax.Array:
         try:
-            return jax.jvp(trace, (x,), (jnp.ones_like(x),))
+            return jax.jacfwd(lambda shift: trace(x + shift))(jnp.zeros((), x.dtype))
         except Exception:  # It has no forward mode, so it was written for JAX.
-            return (values := trace(x)), jnp.zeros_like(values)
+            return jnp.zeros(())
 
-    return list(map(with_slopes, traces))
+    return [(trace(x), slopes(trace)) for trace in traces]
 
 
 def _difference(
