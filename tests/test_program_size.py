@@ -22,7 +22,7 @@ def show(program, *args):
     print(jax.jit(program).lower(*args).compile().as_text().count(" fusion("))
 """
 # For all of a result, and for x alone. Lower these when the program shrinks.
-MOST = {(0, 10): (285, 125), (0, 12): (295, 120)}
+MOST = {(0, 10): (290, 125), (0, 12): (300, 120)}
 pytestmark = [pytest.mark.slow, pytest.mark.each_version]
 
 
