@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sbgd_jax._local import solver
+from sbgd_jax._local.geometry import DIGITS, precision
 from sbgd_jax._local.solver import GOING, NOISY, UNBOUNDED
 from sbgd_jax._results.status import Findings
 from sbgd_jax._runtime.arrays import Array, namespace, select
@@ -34,6 +35,7 @@ FAVOUR = 3
 HEAD_START = 100  # The strategy waits for this many trials of descent, times sqrt(lanes).
 RESERVE_SHARE = 0.15  # The most of a budget that is kept for the last test.
 FIRST_TEST = 2  # No test begins before each lane has spent this many times a test's usual cost.
+_TIE = 30  # Two tested fits are equal within this many times the noise level.
 DOUBT = 4  # A factor on the patience while a target is not met, since there is more to find.
 
 
@@ -237,6 +239,9 @@ def conclude(plan: Plan, task: Task, search: Search) -> Found:
     if plan.shape.residuals:
         # Of equal fits, as when a sign is free, the guess says which is meant.
         distances = abs((x - space.x0) / space.unit).sum(-1)
+        # Tested fits have their last digits, and a huge first value must not make them all ties.
+        rounding = precision(best.x) ** DIGITS * best.value + _TIE * search.verdict.noise
+        margin = xp.minimum(margin, rounding) if plan.verifies else margin
         equal = (values <= best.value + margin) & ((verdict == solver.CONVERGED) | untested)
         nearest = xp.where(equal, distances, xp.inf).argmin()
         values = xp.where(equal & (values < xp.inf), best.value, values)
