@@ -5,30 +5,35 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.numpy import exp, pi
+
+# The models run in NumPy or in JAX, whichever their parameters are in.
+from sbgd_jax._runtime.arrays import Array, namespace
 
 
-def _wave(x: jax.Array, period: jax.Array | float, weights: jax.Array) -> jax.Array:
-    return weights[0] * jnp.cos(2 * pi * x / period) + weights[1] * jnp.sin(2 * pi * x / period)
+def exp(power: Array) -> Array:
+    return namespace(power).exp(power)
 
 
-def _peak(x: jax.Array, b: jax.Array) -> jax.Array:
+def _wave(x: Array, period: Array, weights: Array) -> Array:
+    xp, angle = namespace(weights), 2 * np.pi * x / period
+    return weights[0] * xp.cos(angle) + weights[1] * xp.sin(angle)
+
+
+def _peak(x: Array, b: Array) -> Array:
     return b[0] * exp(-((x - b[1]) ** 2) / b[2] ** 2)
 
 
-def _saturation(b: jax.Array, x: jax.Array) -> jax.Array:
+def _saturation(b: Array, x: Array) -> Array:
     return b[0] * (1 - exp(-b[1] * x))
 
 
-def _rational(b: jax.Array, x: jax.Array) -> jax.Array:
-    above, below = jnp.split(b, [len(b) // 2 + 1])
-    return jnp.polyval(above[::-1], x) / (1 + x * jnp.polyval(below[::-1], x))
+def _rational(b: Array, x: Array) -> Array:
+    xp, (above, below) = namespace(b), namespace(b).split(b, [len(b) // 2 + 1])
+    return xp.polyval(above[::-1], x) / (1 + x * xp.polyval(below[::-1], x))
 
 
-MODELS: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
+MODELS: dict[str, Callable[[Array, Array], Array]] = {
     "BoxBOD": _saturation,
     "Chwirut2": lambda b, x: exp(-b[0] * x) / (b[1] + b[2] * x),
     "DanWood": lambda b, x: b[0] * x ** b[1],
@@ -43,24 +48,26 @@ MODELS: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
     "MGH17": lambda b, x: b[0] + b[1] * exp(-x * b[3]) + b[2] * exp(-x * b[4]),
     "Misra1a": _saturation,
     "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
-    "Roszman1": lambda b, x: b[0] - b[1] * x - jnp.arctan(b[2] / (x - b[3])) / pi,
+    "Roszman1": lambda b, x: b[0] - b[1] * x - namespace(b).arctan(b[2] / (x - b[3])) / np.pi,
     "Thurber": _rational,
 }
 
 
 class Regression(NamedTuple):
-    residuals: Callable[[jax.Array], jax.Array]
-    start: np.ndarray  # NIST's "Start 1", the far one.
+    residuals: Callable[[Array], Array]
+    start: np.ndarray  # NIST's "Start 1", or the `near` "Start 2".
     # The certified values:
     least: float
     parameters: np.ndarray
     errors: np.ndarray
 
 
-def read(folder: Path, name: str) -> Regression:
+def read(folder: Path, name: str, near: bool = False) -> Regression:
     text = (folder / f"{name}.dat").read_text()
     table = re.findall(r"^\s*b\d+ =(.*)", text, re.MULTILINE)
-    start, _, parameters, errors = np.loadtxt(table, unpack=True)
+    *starts, parameters, errors = np.loadtxt(table, unpack=True)
     (least,) = re.findall(r"Residual Sum of Squares:\s+(\S+)", text)
     y, x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:], unpack=True)
-    return Regression(lambda b: MODELS[name](b, x) - y, start, float(least), parameters, errors)
+    return Regression(
+        lambda b: MODELS[name](b, x) - y, starts[near], float(least), parameters, errors
+    )

@@ -25,6 +25,9 @@ def planned(dim, residuals=0, devices=1, on_cpu=False, eager=False, budget=None)
         width=devices,
         is_quick=False,
         verifies=True,
+        explores=True,
+        is_fit=residuals > 0,
+        starts=1,
     )
 
 

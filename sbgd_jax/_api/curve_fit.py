@@ -20,7 +20,7 @@ from sbgd_jax._runtime.arrays import is_concrete, matmul, numpy_unless_jax
 from sbgd_jax._runtime.context import Context, in_doubles_if_eager
 
 _OURS = (
-    *("key", "spread", "starts", "constraints", "integrality", "max_minima", "verify"),
+    *("key", "spread", "starts", "constraints", "integrality", "max_minima", "verify", "local"),
     *("max_evals", "max_seconds", "target", "exchange", "callback", "progress", "devices"),
 )
 # These steer SciPy's own solvers, and do not change what the best fit is.

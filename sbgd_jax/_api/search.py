@@ -49,6 +49,7 @@ def global_minimize(
     integrality: Any = None,
     devices: Sequence[Any] | int | None = None,
     verify: bool = True,
+    local: bool = False,
 ) -> GlobalResult:
     """Search for the global minimum. Nothing needs tuning.
 
@@ -88,6 +89,8 @@ def global_minimize(
             points. By default there is one.
         verify: Whether to refine the minima and test them. Without that, a traced search compiles
             far sooner, and its best point is `UNTESTED`, which is no success.
+        local: Whether to descend from x0 and the `starts` alone, test the best end, and stop. That
+            is far quicker, and finds only the minima that those starts lead to.
 
     Returns:
         A `GlobalResult`.
@@ -120,6 +123,7 @@ def global_minimize(
         integrality,
         devices,
         verify,
+        local,
     )
     with Context() as context:
         return search(context, objective_of(fun, args, has_aux), x0, options).result
@@ -150,6 +154,7 @@ def least_squares(
     loss: str | Callable[..., Any] = "linear",
     f_scale: ArrayLike = 1.0,
     verify: bool = True,
+    local: bool = False,
 ) -> FitResult:
     """Search for the least sum of squares, and give its parameters with standard errors.
 
@@ -193,6 +198,8 @@ def least_squares(
         f_scale: The size from which a residual counts as an outlier.
         verify: Whether to refine the minima and test them. Without that, a traced search compiles
             far sooner, and its best point is `UNTESTED`, which is no success.
+        local: Whether to descend from x0 and the `starts` alone, test the best end, and stop. That
+            is far quicker, and finds only the minima that those starts lead to.
 
     Returns:
         A `FitResult`. Print it for a table.
@@ -228,6 +235,7 @@ def least_squares(
         integrality,
         devices,
         verify,
+        local,
         absolute_sigma,
     )
     objective = residuals_of(objective_of(residuals, args, has_aux), loss, f_scale)

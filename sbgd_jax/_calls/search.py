@@ -62,8 +62,9 @@ class SearchOptions(NamedTuple):
     integrality: Any = None
     devices: Any = None
     verify: bool = True
+    local: bool = False
     absolute_sigma: bool = False
-    # The entry points set these two.
+    # The entry points set these.
     is_quick: bool = False  # Whether a NumPy function is taken to be a mere formula.
     spends: bool = True  # Whether a limit is there to be reached.
 
@@ -118,6 +119,8 @@ def _checked_options(context: Context, given: SearchOptions, layout: Layout) -> 
         starts=checked_starts(given.starts, layout),
         devices=() if given.devices is None else chosen_devices(given.devices),
         verify=checked_flag(given.verify, "verify"),
+        local=checked_flag(given.local, "local"),
+        spends=given.spends and not given.local,
     )
 
 
@@ -189,6 +192,9 @@ def _planned(
         is_quick=options.is_quick,
         has_target=options.target is not None,
         verifies=options.verify,
+        explores=not options.local,
+        is_fit=shape.residuals > 0,
+        starts=1 + (0 if options.starts is None else len(jax.tree.leaves(options.starts)[0])),
     )
     most = max_evals if limited else min(plan.most_evals, NO_LIMIT)
     options = options._replace(max_evals=most, spends=limited and options.spends)

@@ -11,7 +11,8 @@ of J's columns, so the steps do not depend on the units of x. J comes only as th
     D s = -V (sigma / (sigma^2 + damping)) U'z                                                (2)
 
 solves (1), for the least damping >= 0 that keeps the step within the radius. A thorough descent
-begins with no radius at all, and so tries every length of step, whatever the size of x.
+begins with no radius at all, and so tries every length of step, whatever the size of x. Where
+no such descent will follow, one that `lifts` does so once, when it would end on a damped step.
 
 The valley of a exp(b t) is straight in log a, and so curved in a that the steps crawl. So a descent
 that has lasted moves its fastest coordinate to x exp(s / x) in the place of x + s, which is the
@@ -68,17 +69,19 @@ class Memory(NamedTuple):
     trials: Array
     by_log: Array  # Whether a step in a logarithm is the way to try,
     logs: Array  # and a mask of the coordinate in which the trial has one.
+    lifted: Array  # Whether the radius has been lifted.
 
 
 @dataclasses.dataclass(frozen=True)
 class LevenbergMarquardt:
     thorough: bool = False
+    lifts: bool = False
 
     def init(self, x: Array, unit: Array, blank: Evaluation) -> Descent:
         zeros = namespace(x).zeros_like(x)
         radius = zeros[..., 0] + (math.inf if self.thorough else 0)
-        count = zeros[..., 0].astype("int32")
-        memory = Memory(blank.factor, zeros, radius, zeros[..., 0], count, count > 0, zeros > 0)
+        count, no = zeros[..., 0].astype("int32"), zeros[..., 0] > 0
+        memory = Memory(blank.factor, zeros, radius, zeros[..., 0], count, no, zeros > 0, no)
         return solver.start(x, unit, blank.value, memory)
 
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
@@ -123,9 +126,14 @@ class LevenbergMarquardt:
         spoiled = (predicted <= 0) & (is_clipped & ~logs).any(-1)
         small = ~spoiled & ~(predicted > tolerance.reduction)
         converged = level | small | is_near(point.x, point.x + step, tolerance.step)
+        length, lifted = norm(scale * taken), old.lifted
+        if self.lifts:  # The trial counts as a failure of infinite length, which leaves no radius.
+            lifts = converged & (length >= radius / RADIUS_SLACK) & ~lifted
+            converged, spoiled, lifted = converged & ~lifts, spoiled | lifts, lifted | lifts
+            length = xp.where(lifts, xp.inf, length)
         predicted = xp.where(spoiled, xp.inf, predicted)
         ending = xp.where(converged, solver.CONVERGED, solver.GOING)
-        memory = Memory(factor, scale, radius, norm(scale * taken), old.trials + 1, by_log, logs)
+        memory = Memory(factor, scale, radius, length, old.trials + 1, by_log, logs, lifted)
         # A coordinate that grows by steps in its logarithm has not run off.
         unit = xp.where(logs, xp.maximum(descent.unit, abs(trial)), descent.unit)
         return Descent(point, trial, point.value + noise, predicted, unit, ending, memory)

@@ -101,7 +101,7 @@ class HostProblem:
             self.width = max(len(compiled.devices), 1)
         self.recent: list[Evaluated] = []
         self._counted = objective.n_calls if objective else 0
-        self._linearized: tuple[np.ndarray, ...] = ()  # The last residuals and their Jacobian.
+        self._linearized: tuple[np.ndarray, ...] = ()  # The last residuals, Jacobian and aux.
 
     @classmethod
     def of(
@@ -164,9 +164,9 @@ class HostProblem:
                 batch.residuals[index] = values
             batch.value[index] = self._value_of(values)
             return
-        values, _, jacobian = call.evaluate(x, with_jacobian=True)
+        values, aux, jacobian = call.evaluate(x, with_jacobian=True)
         if self.shape.residuals:
-            fit, self._linearized = of_a_fit(values, jacobian, self.loss), (values, jacobian)
+            fit, self._linearized = of_a_fit(values, jacobian, self.loss), (values, jacobian, aux)
             batch.value[index], batch.gradient[index] = fit.value, fit.gradient
             batch.factor[index] = fit.factor
         else:
@@ -243,8 +243,11 @@ class HostProblem:
         if call is None and compiled is not None and compiled.trace.has_aux:
             value, aux = compiled.outputs(compiled.trace.objective, x)
         elif call is not None and (self.shape.residuals or call.has_aux):
-            with as_in_plain_python():
-                values, flat, _ = call.evaluate(x, with_jacobian=False)
+            if with_errors and at is not None and at.value < np.inf:
+                values, _, flat = self._linearized
+            else:
+                with as_in_plain_python():
+                    values, flat, _ = call.evaluate(x, with_jacobian=False)
             aux = call.aux.unflatten(flat.astype(x.dtype))
             if self.shape.residuals:
                 aux = call.outputs.unflatten(values.astype(x.dtype)), aux
@@ -261,7 +264,8 @@ class HostProblem:
             return np.asarray(
                 self.compiled.outputs(Partial(_robust_factor, self.compiled.trace), x)
             )
-        return factor_of(loss.weighted(*self._linearized), self._linearized[0]).astype(x.dtype)
+        residuals, jacobian, _ = self._linearized
+        return factor_of(loss.weighted(residuals, jacobian), residuals).astype(x.dtype)
 
     def report_errors(self) -> None:
         """Warn of errors that were passed over, or raise one if a function has never returned."""

@@ -38,10 +38,13 @@ def begin(
 
 
 def _may_list(setup: Setup, search: Search, values: Array) -> Array:
-    """Whether minima may be tested. A fit as good as the best always may: the guess may mean it."""
+    """Whether minima may be tested. A fit as good as the best always may: the guess may mean it.
+
+    So may the end of every descent of a local search, since the user has asked for each.
+    """
     ties = values <= search.best.value + search.margin(setup.plan.shape.by_differences)
     has_share = search.examination.listing < LISTING_SHARE * search.nfev
-    return has_share | (ties & (setup.plan.shape.residuals > 0))
+    return has_share | (ties & setup.plan.is_fit) | (not setup.plan.explores)
 
 
 def waiting(setup: Setup, search: Search) -> Array:
@@ -55,6 +58,7 @@ def choose(setup: Setup, search: Search) -> Search:
     """Give the lanes the best point if it is untested, and at the end also those that wait."""
     plan, space, old = setup.plan, setup.space, search.examination
     places, has_best = namespace(search.best.x).arange(plan.lanes), search.ending(space) == GOING
+    has_best &= search.best.violation == 0
     others = waiting(setup, search) & old.is_last
     takes = others & (others.cumsum() - 1 + has_best == places[:, None])
     points = only(takes.any(1), part_at(search.archive.points, takes.argmax(1)))
@@ -70,7 +74,7 @@ def _going(setup: Setup, search: Search, ending: Array) -> Array:
     plan, now, xp = setup.plan, search.examination, namespace(ending)
     left = setup.goal.max_evals - search.nfev
     is_best = (xp.arange(plan.lanes) == 0) & now.has_best
-    rounds = xp.where(is_best & now.is_last, LAST_ROUNDS, ROUNDS)
+    rounds = xp.where((is_best & now.is_last) | (not plan.explores), LAST_ROUNDS, ROUNDS)
     who = (ending == GOING) & (search.turns - search.agenda.since < rounds * plan.round_length)
     spare = _may_list(setup, search, now.points.value)
     spare &= left > plan.usual_test * (who & is_best).any()

@@ -18,6 +18,9 @@ from sbgd_jax._search.minima import best_of, is_better, only, place_of_best, ran
 from sbgd_jax._search.state import Exploration, Scales, Search, Setup, affordable
 
 _FINER = 10  # Descents converge this much further than the margin, so that their ends agree.
+# The ends of a local fit need not agree, and with forward differences each step costs many calls.
+# With this share of the digits of its value, it is within a small part of a standard error.
+_ROUGH_DIGITS = 2 / 3
 
 
 def begin(setup: Setup) -> Exploration:
@@ -41,33 +44,38 @@ def sample(setup: Setup, search: Search, x: Array, wanted: Array) -> tuple[Searc
 
 def restart(setup: Setup, search: Search) -> Search:
     """Start descents in the free lanes: from the queued point, the goal's starts, or new ones."""
-    (plan, space, goal, _, draws), xp = setup, namespace(search.best.x)
-    old, incumbent = search.exploration, search.exploration.run.incumbent
+    (plan, space, goal, _, _), xp, old = setup, namespace(search.best.x), search.exploration
     free = ~old.lanes.running
     hosts = free & (free.cumsum() == 1) & (old.queued.value < xp.inf)
     free &= ~hosts & ~goal.is_met_by(search.best)
     places = old.started + free.cumsum() - 1
     given = free & (places < goal.n_starts)
 
-    each = plan.candidates
-    wide = descents.wide_share(space, search.evidence, is_fit=plan.shape.residuals > 0)
-    x, fresh = descents.candidates(draws, space, old.run, wide, plan.lanes, each)
-    spare = goal.max_evals - search.nfev - search.agenda.reserve - plan.lanes * plan.price(False)
-    wanted = xp.repeat(affordable(free & ~given, each, spare), each)
-    search, points = sample(setup, search, x.reshape(plan.lanes * each, -1), wanted)
-    by_lane = Point(x, *(part.reshape(plan.lanes, each) for part in points[1:]))
-    x = x[xp.arange(plan.lanes), place_of_best(by_lane)]
-
-    x = select(given, goal.starts[xp.clip(places, 0, len(goal.starts) - 1)], x)
+    x, hops = goal.starts[xp.clip(places, 0, len(goal.starts) - 1)], xp.zeros_like(free)
+    if plan.explores:
+        search, drawn, fresh = _drawn_starts(setup, search, free & ~given)
+        x, hops = select(given, x, drawn), ~(fresh | given | hosts)
     x = barrier(select(hosts, old.queued.x, x))
-    parents = incumbent._replace(x=xp.broadcast_to(incumbent.x, x.shape))
-    begun = descents.begun_lanes(plan, space, x, only(~(fresh | given | hosts), parents), given)
+    parents = old.run.incumbent._replace(x=xp.broadcast_to(old.run.incumbent.x, x.shape))
+    begun = descents.begun_lanes(plan, space, x, only(hops, parents), given)
     return _with(
         search,
-        lanes=select(free | hosts, begun, old.lanes),
+        lanes=select((free if plan.explores else given) | hosts, begun, old.lanes),
         started=old.started + given.sum(),
         queued=only(~hosts.any(), old.queued),
     )
+
+
+def _drawn_starts(setup: Setup, search: Search, who: Array) -> tuple[Search, Array, Array]:
+    """For some lanes, the best of a few new candidates, and whether those were fresh."""
+    (plan, space, goal, _, draws), xp, each = setup, namespace(who), setup.plan.candidates
+    wide = descents.wide_share(space, search.evidence, plan.is_fit)
+    x, fresh = descents.candidates(draws, space, search.exploration.run, wide, plan.lanes, each)
+    spare = goal.max_evals - search.nfev - search.agenda.reserve - plan.lanes * plan.price(False)
+    wanted = xp.repeat(affordable(who, each, spare), each)
+    search, points = sample(setup, search, x.reshape(plan.lanes * each, -1), wanted)
+    by_lane = Point(x, *(part.reshape(plan.lanes, each) for part in points[1:]))
+    return search, x[xp.arange(plan.lanes), place_of_best(by_lane)], fresh
 
 
 def descend(setup: Setup, search: Search) -> Search:
@@ -81,7 +89,9 @@ def descend(setup: Setup, search: Search) -> Search:
     # Once the target is met, a gain that is lost in rounding beside the lead over it is not needed.
     eps, met = precision(search.best.x, search.best.value), goal.is_met_by(search.best)
     past = xp.where(met, finite_or_zero(goal.target - search.best.value), 0)
-    reduction = eps**DIGITS / _FINER * abs(finite_or_zero(descent.point.value)) + eps * past
+    is_rough = plan.shape.by_differences and plan.refiner is not None and not plan.explores
+    share = eps**_ROUGH_DIGITS if is_rough else eps**DIGITS / _FINER
+    reduction = share * abs(finite_or_zero(descent.point.value)) + eps * past
     step = eps**DIGITS * xp.minimum(descent.unit, space.scale_at(descent.point.x))
     tolerance = Tolerance(step, reduction, violation=eps * scales.constraints)
     descent = solver.advance(plan.explorer, descent, new, space.box, tolerance)

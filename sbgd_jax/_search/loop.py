@@ -10,6 +10,10 @@ them in NumPy, and `compiled.py` calls them in loops.
 The best point is tested before the search ends, and also once it has stood for as long as it took
 to find. So a search that is interrupted has the digits of its answer, and knows the noise level.
 With `verify=False` the phases of the test are left out.
+
+A local search has a lane for each of the user's starts, and goes through its phases once:
+
+    RESTART -> DESCEND ... -> REVIEW -> CHOOSE -> REFINE ... -> REFINED -> VERIFY ... -> RECORD
 """
 
 from collections.abc import Callable
@@ -26,6 +30,7 @@ from sbgd_jax._search.plan import Plan
 from sbgd_jax._search.state import NO_LIMIT, Agenda, Search, Setup, Task, Verdict
 
 REVIEW, CHOOSE, REFINE, REFINED, VERIFY, RECORD, EVOLVE, RESTART, DESCEND, DONE = range(10)
+REPEATED = (REFINE, VERIFY, EVOLVE, DESCEND)  # The other phases take one turn.
 
 FREE_SHARE = 0.5  # When this share of the lanes has ended, those lanes start again.
 REVIEW_INTERVAL = 16  # Turns of descent between two reviews.
@@ -44,7 +49,7 @@ def begin(setup: Setup) -> Search:
     exploration, zero = exploring.begin(setup), xp.zeros((), "int32")
     nowhere, no = exploration.queued, zero > 0
     reserve = xp.minimum(RESERVE_SHARE * goal.max_evals, 2 * plan.usual_test * plan.lanes)
-    reserve = reserve if plan.verifies else zero
+    reserve = reserve if plan.verifies and plan.explores else zero
     head_start = HEAD_START * plan.price(precise=False) * plan.lanes**0.5 * _evolution_share(plan)
     agenda = Agenda(
         phase=xp.where(Task(space, goal).is_impossible, DONE, zero + RESTART),
@@ -63,7 +68,9 @@ def begin(setup: Setup) -> Search:
         exploration=exploration,
         evidence=Evidence(nowhere, zero, zero, zero, no, xp.zeros((), "float32")),
         archive=empty_archive(plan.max_minima, nowhere),
-        examination=examining.begin(setup, exploration.lanes.parent, no, no, zero),
+        examination=examining.begin(
+            setup, exploration.lanes.parent, no, no | (not plan.explores), zero
+        ),
         verdict=Verdict(space.x0, zero + GOING, xp.zeros_like(nowhere.value)),
     )
 
@@ -71,7 +78,7 @@ def begin(setup: Setup) -> Search:
 def try_starts(setup: Setup, search: Search) -> Search:
     """Evaluate all starts, so that the answer is no worse than one that never gets a descent."""
     (_, space, goal, _, _), xp = setup, namespace(search.best.x)
-    if len(goal.starts) == 1:
+    if len(goal.starts) == 1 or not setup.plan.explores:
         return search
     wanted = xp.arange(len(goal.starts)) < xp.minimum(goal.n_starts, goal.max_evals - search.nfev)
     wanted &= search.agenda.phase != DONE
@@ -168,6 +175,19 @@ def _descend(setup: Setup, old: Search) -> Search:
     return _then(search, xp.where(pauses, REVIEW, DESCEND), owed=owed)
 
 
+def _descend_locally(setup: Setup, old: Search) -> Search:
+    (plan, _, goal, _, _), xp, search = setup, namespace(old.best.x), exploring.descend(setup, old)
+    goes_on = search.exploration.lanes.running.any() & ~old.agenda.hurried
+    goes_on &= goal.max_evals - search.nfev >= plan.price(precise=False)
+    # A descent that crawls gives way to the test, which can tell a minimum from an asymptote.
+    goes_on &= search.turns < plan.longest_local_descent
+    return _then(search, xp.where(goes_on, DESCEND, REVIEW))
+
+
+def _review_locally(setup: Setup, search: Search) -> Search:
+    return _then(exploring.collect(setup, search), CHOOSE if setup.plan.verifies else DONE)
+
+
 def _choose(setup: Setup, search: Search) -> Search:
     phase = VERIFY if setup.plan.refiner is None else REFINE
     return _then(examining.choose(setup, search), phase)
@@ -192,18 +212,21 @@ def _verify(setup: Setup, search: Search) -> Search:
 
 def _record(setup: Setup, search: Search) -> Search:
     doubled = 2 * namespace(search.best.x).minimum(search.nfev, NO_LIMIT // 2)
-    return _then(examining.record(setup, search), REVIEW, next_test=doubled)
+    phase = REVIEW if setup.plan.explores else DONE
+    return _then(examining.record(setup, search), phase, next_test=doubled)
 
 
 def turns_of(plan: Plan) -> dict[int, Callable[[Setup, Search], Search]]:
     """The phases that this plan has, in the order in which they follow each other."""
-    turns = {REVIEW: _review}
+    turns: dict[int, Callable[..., Search]] = {REVIEW: _review}
+    if not plan.explores:
+        turns = {RESTART: _restart, DESCEND: _descend_locally, REVIEW: _review_locally}
     if plan.verifies:
         refining = {} if plan.refiner is None else {REFINE: _refine, REFINED: _refined}
         turns |= {CHOOSE: _choose, **refining, VERIFY: _verify, RECORD: _record}
     if plan.evolves:
         turns |= {EVOLVE: _evolve}
-    return turns | {RESTART: _restart, DESCEND: _descend}
+    return turns | {RESTART: _restart, DESCEND: _descend} if plan.explores else turns
 
 
 class Found(NamedTuple):
@@ -236,11 +259,11 @@ def conclude(plan: Plan, task: Task, search: Search) -> Found:
     # Without a test, the best point is at rest if a descent has ended there.
     untested = not plan.verifies and is_same_minimum(space, stored.points, best, coarse).any()
     keys = values
-    if plan.shape.residuals:
+    if plan.is_fit:
         # Of equal fits, as when a sign is free, the guess says which is meant.
         distances = abs((x - space.x0) / space.unit).sum(-1)
         # Tested fits have their last digits, and a huge first value must not make them all ties.
-        rounding = precision(best.x) ** DIGITS * best.value + _TIE * search.verdict.noise
+        rounding = precision(best.x) ** DIGITS * abs(best.value) + _TIE * search.verdict.noise
         margin = xp.minimum(margin, rounding) if plan.verifies else margin
         equal = (values <= best.value + margin) & ((verdict == solver.CONVERGED) | untested)
         nearest = xp.where(equal, distances, xp.inf).argmin()

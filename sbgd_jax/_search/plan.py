@@ -14,7 +14,7 @@ from sbgd_jax._local.mixed import Idle, Mixed, RealSolver
 from sbgd_jax._local.solver import Evaluation, Solver
 from sbgd_jax._local.sqp import SQP
 from sbgd_jax._problem.computation import Cost
-from sbgd_jax._problem.problem import Shape
+from sbgd_jax._problem.problem import Shape, is_one_by_one
 from sbgd_jax._runtime.arrays import Namespace
 from sbgd_jax._runtime.devices import working_memory
 from sbgd_jax._search import evolution
@@ -56,6 +56,8 @@ _MORE_COORDINATES, _MOST_COORDINATES = 3, 20
 # leaves too few evaluations to find anything.
 LONGEST_WAIT, LEAST_PATIENCE = 5e9, 8000
 LONGEST_SEARCH = 8  # A search that stops by itself takes at most this many times the patience.
+_LOCAL_TURNS = 200  # For each coordinate and one more. MINPACK allows as many evaluations.
+_CACHED_NUMBERS = 2**15  # A CPU's cache holds arrays of about so many numbers.
 
 
 def algebra_of(shape: Shape) -> float:
@@ -122,13 +124,16 @@ class Plan:
     lanes: int  # Descents that advance together.
     samples: int  # Points in a batch of the evolution strategy.
     candidates: int  # For each start.
+    explores: bool  # If not, it is local: only the user's starts get a descent.
     evolves: bool
+    is_fit: bool  # Whether x holds the parameters of a model, so that the guess has a meaning.
     verifies: bool  # Whether its minima are tested.
     speculates: bool  # Whether differences are taken before the value is known.
     differences: int  # The further values in an evaluation with derivatives.
     integers: tuple[bool, ...] | None  # Which coordinates are integers, if any are.
     max_minima: int
     least_patience: int
+    together: int  # So many problems of a `vmap` go side by side on a CPU.
     # The turn at which an eager search compiles its loop.
     compile_at: float = dataclasses.field(compare=False)
     footprint: Footprint | None = None  # On a CPU there is none.
@@ -136,14 +141,15 @@ class Plan:
     def among(self, count: int) -> tuple["Plan", int]:
         """The plan for each of so many problems under `vmap`, and how many go side by side.
 
-        Side by side, every problem waits for the hardest, so a CPU takes them one at a time. On an
-        accelerator the other problems do what the many lanes of a lone one are for.
+        Side by side, every problem waits for the hardest, so a CPU takes them one at a time, unless
+        they are local. On an accelerator the other problems do what the many lanes of a lone one
+        are for.
         """
         if self.footprint is None:
-            return self, 1
+            return self, self.together
         fair = max(self.footprint.lanes_within(_FREE_NUMBERS) // count, _MOST_COMPILED_DENSE_LANES)
         plan, lanes = self, _power_of_two(fair)
-        if count > 1 and lanes < self.lanes:
+        if count > 1 and lanes < self.lanes and self.explores:
             candidates = _candidates(self.shape, lanes)
             plan = dataclasses.replace(
                 self, lanes=lanes, candidates=candidates, samples=lanes * candidates
@@ -181,24 +187,35 @@ class Plan:
         return verify.round_length(min(self.shape.dim, DENSE_UP_TO), self.integers)
 
     @property
+    def longest_local_descent(self) -> int:
+        """In turns. Nothing follows it but the test, so it has far longer."""
+        return _LOCAL_TURNS * (self.shape.dim + 1)
+
+    @property
     def usual_test(self) -> int:
         """The evaluations that the test of a smooth minimum takes."""
         reals = self.shape.dim - self.n_integers
         return verify.usual_length(reals) * self.price(precise=True) + 2 * self.n_integers
 
     @property
-    def most_evals(self) -> int:
+    def most_evals(self) -> float:
         """The limit of a search that stops by itself. It leaves room for a few tests."""
+        if not self.explores:  # Its descents and its tests have limits in turns.
+            return math.inf
         return LONGEST_SEARCH * max(self.patience, self.usual_test)
 
     def blank(self, xp: Namespace) -> Evaluation:
         return self.shape.blank_derivatives(xp, self.lanes)
 
 
-def solvers_of(shape: Shape, bounded: bool) -> tuple[RealSolver, RealSolver | None, RealSolver]:
+def solvers_of(
+    shape: Shape, bounded: bool, explores: bool = True
+) -> tuple[RealSolver, RealSolver | None, RealSolver]:
     """The explorer, the refiner and the tester of a `Plan`. Success rests on the last alone."""
     if shape.constraints:
         return SQP(FIRST_SQP_STEP, bounded), None, SQP(verify.FIRST_STEP, bounded, thorough=True)
+    if shape.residuals and not (explores or shape.by_differences):  # It is less to compile.
+        return LevenbergMarquardt(lifts=True), None, verify.TESTER
     if shape.residuals:
         return LevenbergMarquardt(), LevenbergMarquardt(thorough=True), verify.TESTER
     return BFGS(FIRST_STEP), None, verify.TESTER
@@ -242,8 +259,14 @@ def choose(
     width: int,
     is_quick: bool,
     verifies: bool,
+    explores: bool,
+    is_fit: bool,
+    starts: int,
 ) -> Plan:
-    """`budget` is `max_evals`, if that is known now. `width` counts workers or devices."""
+    """`budget` is `max_evals`, if that is known now. `width` counts workers or devices.
+
+    `starts` counts the guess and the rows of the user's starts.
+    """
     work = max(cost.work, _TURN) if cost.on_host else cost.work
     expanded = work * (1 + _COLUMN * shape.dim * (shape.is_dense and not cost.on_host))
     step = expanded + algebra_of(shape)
@@ -272,6 +295,13 @@ def choose(
     if width > 1:
         price = 1 + (shape.dim - sum(integers or ())) * shape.by_differences
         lanes = _widened(1 if cost.on_host else lanes, width, price, budget)
+    together = 1
+    if not explores:
+        lanes = starts
+        if not (cost.on_host or width > 1 or is_one_by_one(cost)):
+            together = _power_of_two(
+                _CACHED_NUMBERS / (lanes * max(cost.width, shape.dim) * shape.dim)
+            )
     # For workers it is their time that counts, and a small population needs the fewest batches.
     has_workers = cost.on_host and width > 1
     samples = width * max(round(population / width), 1) if has_workers else lanes * candidates
@@ -282,7 +312,7 @@ def choose(
     is_costly = on_cpu and lanes * step >= _TURN
     stays_on_host = cost.may_raise or cost.on_host or width > 1 or is_costly
 
-    explorer, refiner, tester = solvers_of(shape, bounded)
+    explorer, refiner, tester = solvers_of(shape, bounded, explores)
     return Plan(
         shape,
         explorer=_mixed(explorer, integers),
@@ -291,13 +321,16 @@ def choose(
         lanes=lanes,
         samples=samples,
         candidates=candidates,
-        evolves=not shape.is_dense,
+        explores=explores,
+        evolves=explores and not shape.is_dense,
+        is_fit=is_fit,
         verifies=verifies,
         speculates=has_workers,
         differences=cost.differences,
         integers=integers,
         max_minima=max_minima,
         least_patience=_patience(shape, cost, step if shape.is_dense else work),
+        together=together,
         compile_at=math.inf if stays_on_host else compile_at,
         footprint=footprint if width == 1 else None,
     )
