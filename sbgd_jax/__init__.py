@@ -10,15 +10,16 @@ from sbgd_jax._api.curve_result import CurveFit
 from sbgd_jax._api.from_numpy import from_numpy
 from sbgd_jax._api.optax import OptaxState, as_optax
 from sbgd_jax._api.scipy import scipy_method
-from sbgd_jax._api.search import global_minimize, least_squares
+from sbgd_jax._api.search import global_minimize, least_squares, maximum_likelihood
 from sbgd_jax._api.stepping import init, step
 from sbgd_jax._api.swarms import minimize, monte_carlo, run, run_trials, uniform_starts
+from sbgd_jax._api.uncertainty import intervals, propagate
 from sbgd_jax._experiments.compare import compare
 from sbgd_jax._experiments.comparison import Comparison
 from sbgd_jax._experiments.statistics import Estimate, Summary, summarize, wilson_interval
 from sbgd_jax._experiments.studies import AgentsNeeded, agents_needed, correct_mean, sweep
 from sbgd_jax._problem.numpy.callback import NumpyFunction
-from sbgd_jax._results.fit import FitResult
+from sbgd_jax._results.fit import FitResult, LikelihoodResult
 from sbgd_jax._results.results import GlobalResult, Progress, Result, StepInfo
 from sbgd_jax._results.status import Status
 from sbgd_jax._results.swarm import BestHistory, History, Swarm
@@ -49,6 +50,7 @@ __all__ = [
     "GlobalResult",
     "History",
     "Interrupted",
+    "LikelihoodResult",
     "Method",
     "Multistart",
     "OptaxState",
@@ -70,10 +72,13 @@ __all__ = [
     "from_numpy",
     "global_minimize",
     "init",
+    "intervals",
     "least_squares",
+    "maximum_likelihood",
     "minimize",
     "monte_carlo",
     "objectives",
+    "propagate",
     "run",
     "run_trials",
     "scipy_method",

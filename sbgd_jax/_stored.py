@@ -89,6 +89,7 @@ def _register_exports(package: ModuleType) -> None:
         "Result",
         "GlobalResult",
         "FitResult",
+        "LikelihoodResult",
         "StepInfo",
         "Swarm",
         "BestHistory",

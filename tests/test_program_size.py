@@ -65,3 +65,12 @@ def test_sbqn_is_a_small_program():
         "show(lambda x: sbgd.run_trials(fit, x, key=0, method=sbgd.SBQN()).x, starts)"
     )
     assert count <= 120
+
+
+def test_a_local_fit_compiles_nothing_of_the_exploration():
+    whole, local = counts("""
+for local in False, True:
+    residuals = lambda p: p[0] * jnp.sin(p[1] * t + p[2]) - y
+    show(lambda x0: sbgd.least_squares(residuals, x0, local=local), starts[0, 0])
+""")
+    assert local <= 0.55 * whole

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbgd_jax._api.curve_result import KEPT_OPTIONS, CurveFit, residuals_of_fit
+from sbgd_jax._api.curve_result import CurveFit, residuals_of_fit
 from sbgd_jax._arguments import curve
 from sbgd_jax._arguments.bounds import by_name, flat_bounds
 from sbgd_jax._calls.search import Searched, SearchOptions, search
 from sbgd_jax._calls.search_job import unused_row
-from sbgd_jax._calls.uncertainty import linearized
+from sbgd_jax._calls.uncertainty import domain_round, linearized
 from sbgd_jax._inference.covariance import marked
 from sbgd_jax._problem.numpy.callback import NumpyFunction
 from sbgd_jax._problem.numpy.workers import checked_workers
@@ -71,7 +71,7 @@ def curve_fit(
             NumPy, which otherwise takes differences.
         full_output: Whether to add SciPy's `infodict`, `mesg` and `ier` to the tuple.
         nan_policy: "omit" leaves out the points that have a NaN, and "raise" refuses them.
-        **kwargs: The options of `least_squares`, such as `key`, `max_seconds`, `loss` and
+        **kwargs: The options of `least_squares`, such as `local`, `key`, `max_seconds`, `loss` and
             `integrality`, except for `args` and `has_aux`. `integrality` may be a dict by name.
             `workers` is as in `from_numpy`.
             With `verify=False`, a fit that is `UNTESTED` raises no error.
@@ -130,9 +130,9 @@ def curve_fit(
             "names": names,
             "loss": loss,
             "time_unit": curve.time_unit(xdata),
-            **{name: getattr(options, name) for name in KEPT_OPTIONS},
+            "constraints": options.constraints,
         }
-        arrays = {"data": tuple(data), "box": tuple(box), "f_scale": f_scale}
+        arrays = {"data": tuple(data), "f_scale": f_scale}
         searched = search(context, residuals_of_fit(arrays, settings), p0, options)
         settings["in_numpy"] = _lasting_options(searched.objective.fun)
         arrays["data"] = curve.copied(data.x), *data[1:]
@@ -182,9 +182,9 @@ def _reported(
     context: Context, searched: Searched, arrays: dict[str, Any], settings: dict[str, Any]
 ) -> CurveFit:
     """With SciPy's forms of the covariance and of a failure."""
-    eager, found = context.eager, (searched.result, searched.covariance_root)
-    result, root = jax.tree.map(np.array, found) if eager else found
-    xp, stderr = numpy_unless_jax(result), result.stderr
+    eager = context.eager
+    result = jax.tree.map(np.array, searched.result) if eager else searched.result
+    xp, stderr, root = numpy_unless_jax(result), result.stderr, result._details["root"]
     if eager and not (result.success or result.status == Status.UNTESTED):
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         error.result = result  # type: ignore[attr-defined]
@@ -200,12 +200,13 @@ def _reported(
         message = "Covariance of the parameters could not be estimated: the data do not determine"
         context.warn("covariance", f"{message} {names}.", OptimizeWarning)
     items = result.x.copy(), xp.where(undetermined, xp.inf, pcov)
-    return CurveFit(items, result, {**arrays, "root": root}, settings)
+    return CurveFit(items, result, arrays, settings)
 
 
 def _with_details(context: Context, fit: CurveFit) -> CurveFit:
     """MINPACK's `fjac` holds R' of the Jacobian's QR factors, and `qtf` is Q' `fvec`."""
-    residuals, jacobian = linearized(context, *fit._residuals(context), fit.result.x)
+    function = residuals_of_fit(fit._arrays, fit._settings)
+    residuals, jacobian = linearized(context, function, domain_round(fit.result), fit.result.x)
     q, r = np.linalg.qr(jacobian)
     fjac = np.zeros(jacobian.T.shape)
     fjac[:, : len(r)] = r.T

@@ -62,24 +62,25 @@ class Limits(NamedTuple):
     goal: Goal | None = None
 
 
+def checked_count(value: Array, name: str, least: int) -> Array:
+    """A count that may be traced."""
+    if not is_concrete(value):
+        return value
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return min(size(value, name, least, most=np.inf), _MOST)
+
+
 def checked_limits(max_steps: Array, max_evals: Array, patience: Array, target: Array) -> Limits:
     """The limits as Python numbers, unless they are traced."""
-
-    def count(value: Array, name: str, least: int) -> Array:
-        if not is_concrete(value):
-            return value
-        if isinstance(value, float) and value.is_integer():
-            value = int(value)
-        return min(size(value, name, least, most=np.inf), _MOST)
-
     if target is not None:
         if np.ndim(target) != 0 or isinstance(target, str):
             raise TypeError(f"target must be one number, got {target!r}.")
         require(lambda value: ~np.isnan(value), "target must be a number, got {}.", target)
     return Limits(
-        count(max_steps, "max_steps", 0),
-        None if max_evals is None else count(max_evals, "max_evals", 1),
-        None if patience is None else count(patience, "patience", 1),
+        checked_count(max_steps, "max_steps", 0),
+        None if max_evals is None else checked_count(max_evals, "max_evals", 1),
+        None if patience is None else checked_count(patience, "patience", 1),
         target if target is None or not is_concrete(target) else float(target),
     )
 

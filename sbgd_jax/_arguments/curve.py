@@ -15,7 +15,7 @@ from sbgd_jax._arguments.domain import is_closed, spread_of_a_fit
 from sbgd_jax._arguments.functions import Function, Role
 from sbgd_jax._arguments.masks import as_nan, marks_of
 from sbgd_jax._arguments.points import replaced
-from sbgd_jax._runtime.arrays import Array, is_concrete, numpy_unless_jax
+from sbgd_jax._runtime.arrays import Array, is_concrete, norm, numpy_unless_jax
 
 _FAR_FROM_0 = 10  # Times their range.
 
@@ -27,6 +27,14 @@ class Data(NamedTuple):
     y: Array
     weights: Array
     whitening: Array
+
+    @property
+    def sigma(self) -> Array:
+        """The standard deviations as they were given: one, one for each point, or None."""
+        if self.whitening is not None:
+            root = numpy_unless_jax(self.whitening).linalg.inv(self.whitening)
+            return norm(root).reshape(self.y.shape)
+        return None if self.weights is None else 1 / abs(self.weights)
 
 
 def _floats(values: Any, name: str) -> Array:
@@ -158,6 +166,28 @@ def checked_data(
             require(lambda v: ~np.isnan(v), f"The input contains nan values in {name}.", values)
     require(lambda v: ~np.isinf(v), "ydata must not contain infs. Leave those points out.", y)
     return Data(x, y, *_factors(sigma, y))
+
+
+def new_sigma(given: Any, data: Data, x: Any, shape: tuple[int, ...]) -> Array:
+    """That of new measurements of this shape at the predictors x: as given, or else the fit's."""
+    if given is not None:
+        sigma = _floats(given, "sigma")
+        if sigma.size != 1 and sigma.shape != shape:
+            raise ValueError(f"sigma has shape {sigma.shape}, and the model's values {shape}.")
+        require(lambda s: s >= 0, "sigma must be 0 or more, got {}.", sigma)
+        return sigma.reshape(()) if sigma.size == 1 else sigma
+    if (sigma := data.sigma) is None or sigma.size == 1:
+        return np.ones(()) if sigma is None else sigma
+    if is_concrete(sigma) and np.ptp(sigma) == 0:
+        return sigma.ravel()[0]
+    if is_concrete((x, data.x)) and shape == data.y.shape:
+        old, new = _table(data.x, data.y), _table(x, data.y)
+        if old is not None and new is not None and np.array_equal(old, new):
+            return sigma
+    raise ValueError(
+        "The fit had a sigma for each point, so the noise of new measurements is not known. Pass "
+        "theirs to band as sigma."
+    )
 
 
 def refuse_infinite_predictors(model: Callable[..., Any], p0: Array, data: Data) -> None:

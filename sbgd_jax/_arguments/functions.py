@@ -67,6 +67,18 @@ def checked_loss(kind: str | Callable[..., Any], f_scale: Array) -> Loss | None:
     return Loss(scale, FromZero(kind) if callable(kind) else LOSSES[kind])
 
 
+def loss_code(loss: Loss | None) -> int:
+    """The number under which a result stores its loss: 0 for none, and -1 for a user's function."""
+    if loss is None:
+        return 0
+    return -1 if isinstance(loss.rho, FromZero) else 1 + list(LOSSES.values()).index(loss.rho)
+
+
+def loss_named(code: Array) -> str:
+    """The name for a `loss_code`. A code that is traced or has no name stands for no loss."""
+    return list(LOSSES)[int(code) - 1] if is_concrete(code) and int(code) > 0 else "linear"
+
+
 def as_pair(output: object, who: str, second: str) -> tuple[Any, Any]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise TypeError(f"{who} must return a pair (value, {second}).")

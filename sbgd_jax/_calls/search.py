@@ -20,10 +20,11 @@ from sbgd_jax._arguments.checks import (
 )
 from sbgd_jax._arguments.constraints import checked_constraints
 from sbgd_jax._arguments.domain import Domain, checked_domain, checked_starts, spread_of_a_fit
-from sbgd_jax._arguments.functions import Function, Role
+from sbgd_jax._arguments.functions import Function, Role, loss_code
 from sbgd_jax._arguments.points import Layout
-from sbgd_jax._calls.search_job import Outcome, SearchCall, SearchJob, search_whole, unused_row
+from sbgd_jax._calls.search_job import SearchCall, SearchJob, search_whole, unused_row
 from sbgd_jax._local.geometry import Box
+from sbgd_jax._local.loss import Loss
 from sbgd_jax._problem.audits.arguments import warn_of_arguments
 from sbgd_jax._problem.audits.traces import solved_faithfully
 from sbgd_jax._problem.computation import Cost
@@ -31,7 +32,7 @@ from sbgd_jax._problem.host import HostProblem
 from sbgd_jax._problem.numpy.calls import any_wrong_jac, noise_in
 from sbgd_jax._problem.problem import Shape
 from sbgd_jax._problem.tracing import Trace, problem_of, trace
-from sbgd_jax._results.results import Progress
+from sbgd_jax._results.results import GlobalResult, Progress
 from sbgd_jax._runtime.arrays import Array, as_constant, is_concrete, numpy_unless_jax
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import chosen_devices, home_of, moved_to, platform_of
@@ -67,13 +68,14 @@ class SearchOptions(NamedTuple):
     # The entry points set these.
     is_quick: bool = False  # Whether a NumPy function is taken to be a mere formula.
     spends: bool = True  # Whether a limit is there to be reached.
+    is_likelihood: bool = False  # Whether the objective is minus a log-likelihood,
+    n_points: Array = 0  # and the count of its data, if that is known.
 
 
 class Searched(NamedTuple):
     """What a search gives its entry point."""
 
-    result: Any  # A `GlobalResult`, or for residuals a `FitResult`.
-    covariance_root: Array  # A fit's, as in `Uncertainty`.
+    result: Any  # A `GlobalResult`, a `FitResult` or a `LikelihoodResult`.
     objective: Function  # As it has run: in JAX, or in NumPy.
 
     @property
@@ -83,26 +85,19 @@ class Searched(NamedTuple):
 
 def search(context: Context, objective: Function, x0: Any, options: SearchOptions) -> Searched:
     began = time.perf_counter()
-    functions, domain = checked_problem(context, objective, x0, options)
+    domain = checked_domain(context, x0, options.spread, options.bounds, options.integrality)
+    if (objective.role is Role.RESIDUALS or options.is_likelihood) and domain.spread is None:
+        domain = domain._replace(spread=spread_of_a_fit(domain.x0, domain.bounds))
+    functions = [objective, *checked_constraints(options.constraints, domain.layout, context)]
     options = _checked_options(context, options, domain.layout)
 
     def solve(chosen: list[Function]) -> Searched:
         warn_of_arguments(chosen, domain, context)
         if context.eager:
-            return Searched(*_eagerly(context, chosen, domain, options, began), chosen[0])
-        return Searched(*_under_trace(context, chosen, domain, options), chosen[0])
+            return Searched(_eagerly(context, chosen, domain, options, began), chosen[0])
+        return Searched(_under_trace(context, chosen, domain, options), chosen[0])
 
     return solved_faithfully(solve, functions, domain, context)
-
-
-def checked_problem(
-    context: Context, objective: Function, x0: Any, options: SearchOptions
-) -> tuple[list[Function], Domain]:
-    """The objective with the constraints after it, and their domain."""
-    domain = checked_domain(context, x0, options.spread, options.bounds, options.integrality)
-    if objective.role is Role.RESIDUALS and domain.spread is None:
-        domain = domain._replace(spread=spread_of_a_fit(domain.x0, domain.bounds))
-    return [objective, *checked_constraints(options.constraints, domain.layout, context)], domain
 
 
 def _checked_options(context: Context, given: SearchOptions, layout: Layout) -> SearchOptions:
@@ -130,7 +125,7 @@ def _eagerly(
     domain: Domain,
     options: SearchOptions,
     began: float,
-) -> Outcome:
+) -> GlobalResult:
     problem = HostProblem.of(functions, domain, context, options.devices)
     # The step that the deadline interrupts, and then a fit's errors, have to end in time too.
     seconds = (options.max_seconds or math.inf) - 2 * planning.dense_seconds(problem.shape)
@@ -138,18 +133,18 @@ def _eagerly(
     traced = None if problem.compiled is None else problem.compiled.trace
     with jax.default_device(home_of((traced, domain.x0))):
         cost = _with_memory(problem.cost, traced)
-        call = _planned(context, domain, options, problem.shape, cost, problem.width)
+        call = _planned(context, domain, options, problem.shape, problem.loss, cost, problem.width)
         return drive(SearchJob(call, problem, context, watch), context, watch)
 
 
 def _under_trace(
     context: Context, functions: list[Function], domain: Domain, options: SearchOptions
-) -> Outcome:
+) -> GlobalResult:
     inputs = domain, options.starts, options.max_evals, options.target, options.key
     traced, calls = trace(functions, domain, context, inputs)
     width = max(len(options.devices), 1)
     cost = _with_memory(traced.cost, traced)
-    call = _planned(context, domain, options, traced.shape.value, cost, width)
+    call = _planned(context, domain, options, traced.shape.value, traced.loss, cost, width)
     any_wrong_jac(calls)  # It is tried at the first guess, since no warning can come later.
     how = Static((noise_in(calls), options.devices))
     return context.run(search_whole, *moved_to(options.devices, (call, traced, domain.bounds)), how)
@@ -163,13 +158,19 @@ def _with_memory(cost: Cost, traced: Trace | None) -> Cost:
 
 
 def _planned(
-    context: Context, domain: Domain, options: SearchOptions, shape: Shape, cost: Cost, width: int
+    context: Context,
+    domain: Domain,
+    options: SearchOptions,
+    shape: Shape,
+    loss: Loss | None,
+    cost: Cost,
+    width: int,
 ) -> SearchCall:
     """`width` counts the workers or the devices."""
     max_evals, max_seconds = options.max_evals, options.max_seconds
     if len(options.devices) > 1 and cost.on_host:
         raise ValueError("devices is for JAX code. For NumPy code, use from_numpy(workers=).")
-    planning.check_size(shape, max_seconds)
+    planning.check_size(shape, max_seconds, options.is_likelihood)
     if max_evals is not None:
         price = f"a gradient by differences takes {1 + cost.differences} values"
         message = f"max_evals={{:.0f}} is too few: {price}."
@@ -193,15 +194,28 @@ def _planned(
         has_target=options.target is not None,
         verifies=options.verify,
         explores=not options.local,
-        is_fit=shape.residuals > 0,
+        is_fit=shape.residuals > 0 or options.is_likelihood,
         starts=1 + (0 if options.starts is None else len(jax.tree.leaves(options.starts)[0])),
     )
     most = max_evals if limited else min(plan.most_evals, NO_LIMIT)
     options = options._replace(max_evals=most, spends=limited and options.spends)
-    task, absolute = _task_of(domain, options, shape), Static(bool(options.absolute_sigma))
-    unused = Static(unused_row())
+    task, unused = _task_of(domain, options, plan), Static(unused_row())
     key = options.key if options.starts is None else _salted(options.key, task.goal)
-    return SearchCall(task, key, domain.layout, Static(plan), absolute, unused, Static(limited))
+    details = _details_given(options, shape, loss) if plan.is_fit else None
+    return SearchCall(task, key, domain.layout, Static(plan), details, unused, Static(limited))
+
+
+def _details_given(options: SearchOptions, shape: Shape, loss: Loss | None) -> dict[str, Array]:
+    """Those of a fit's `Details` that follow from its options."""
+    n_points = options.n_points if options.is_likelihood else shape.residuals - shape.masked
+    n_points, f_scale = as_constant(n_points), as_constant(1 if loss is None else loss.scale)
+    return {
+        "has_constraints": np.bool_(shape.constraints > 0),
+        "n_points": n_points.astype(np.int32),
+        "absolute": np.bool_(options.absolute_sigma or options.is_likelihood),
+        "loss": np.int32(loss_code(loss)),
+        "f_scale": f_scale.astype(shape.dtype),
+    }
 
 
 def _salted(key: jax.Array, goal: Goal) -> jax.Array:
@@ -214,7 +228,7 @@ def _salted(key: jax.Array, goal: Goal) -> jax.Array:
     return jax.random.wrap_key_data(salted, impl="threefry2x32")
 
 
-def _task_of(domain: Domain, options: SearchOptions, shape: Shape) -> Task:
+def _task_of(domain: Domain, options: SearchOptions, plan: planning.Plan) -> Task:
     """Where to search, and up to which limits. Values that are known stay in NumPy."""
     given = domain._replace(integers=None), options.starts, options.max_evals, options.target
     integers, (domain, starts, max_evals, target) = (
@@ -227,7 +241,7 @@ def _task_of(domain: Domain, options: SearchOptions, shape: Shape) -> Task:
     xp, box, region = numpy_unless_jax(domain, starts), domain.box, domain.start_region()
     x0, low, high = region
     logs = _may_span_decades(region, box)
-    space = new_space(x0, low, high, box, logs, integers, is_fit=shape.residuals > 0)
+    space = new_space(x0, low, high, box, logs, integers, plan.is_fit)
 
     points, n_points = x0[None], np.int32(1)
     if starts is not None:
@@ -239,7 +253,7 @@ def _task_of(domain: Domain, options: SearchOptions, shape: Shape) -> Task:
         n_points = 1 + usable.sum(dtype=np.int32)
     xp = numpy_unless_jax(max_evals, target)
     most = xp.asarray(NO_LIMIT if max_evals is None else max_evals, np.int32)
-    target = xp.asarray(-np.inf if target is None else target, shape.value_dtype)
+    target = xp.asarray(-np.inf if target is None else target, plan.shape.value_dtype)
     flags = np.bool_(options.spends), np.bool_(options.exchange)
     return Task(space, Goal(points, n_points, most, target, *flags))
 

@@ -9,6 +9,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Generator
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -19,6 +20,7 @@ from jax.tree_util import Partial
 from sbgd_jax._arguments.bounds import Sides
 from sbgd_jax._arguments.domain import Domain
 from sbgd_jax._arguments.points import Layout
+from sbgd_jax._inference import information
 from sbgd_jax._inference.conditions import End
 from sbgd_jax._inference.constrained import attach_constrained
 from sbgd_jax._inference.covariance import marked, uncertainty
@@ -29,7 +31,7 @@ from sbgd_jax._local.solver import Evaluation
 from sbgd_jax._problem.host import HostProblem
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._problem.tracing import Trace, problem_of
-from sbgd_jax._results.fit import FitResult
+from sbgd_jax._results.fit import FitResult, LikelihoodResult
 from sbgd_jax._results.results import GlobalResult, Progress
 from sbgd_jax._results.status import FAILURES, SUCCESSES, Status, decide, is_among
 from sbgd_jax._runtime import loops
@@ -52,8 +54,6 @@ _LAST_TEST_SHARE = 0.1  # Of the time before a deadline.
 # A callback is told of the first turns, and then whenever their count has grown by this part.
 _REPORT_EVERY, _MOST_TURNS_UNSEEN = 16, 256
 
-# The result, and the root of a fit's covariance, as in `Uncertainty`.
-Outcome: TypeAlias = tuple[GlobalResult, Array]
 _Solved: TypeAlias = tuple[End, jax.Array, dict[str, Any]]  # With the status and `_fields`.
 
 
@@ -64,7 +64,7 @@ class SearchCall(NamedTuple):
     key: jax.Array
     layout: Layout
     plan: Static[Plan]
-    absolute_sigma: Static[bool]
+    details: dict[str, Array] | None  # Those of a fit's `Details` that are known beforehand.
     unused: Static[float]  # As `unused_row` gives it.
     limited: Static[bool]  # Whether the user has set a limit. If not, the plan sets one.
 
@@ -76,7 +76,7 @@ def unused_row() -> float:
 
 def search_whole(
     call: SearchCall, traced: Trace, bounds: Sides | None, how: Static[tuple[float, Devices]]
-) -> Outcome:
+) -> GlobalResult:
     """One loop, with derivatives of its solution. `how` has the problem's noise and devices."""
     (noise, devices), layout = how.value, call.layout
     whole = problem_of(traced, Domain(layout, bounds=bounds).box)
@@ -91,7 +91,7 @@ def search_whole(
     end, status, rest = loops.varied(planned_for_vmap(planner)((call, problem)), whole.axes)
     x, fun, aux = _with_derivatives(call, whole, traced.objective, end, status)
     rest = without_derivative(rest, fun)
-    return _outcome(aux, x=layout.unflatten(x), fun=fun, status=status, **rest)
+    return _result_of(call, aux, x=layout.unflatten(x), fun=fun, status=status, **rest)
 
 
 @full_precision()  # An outer vmap traces this anew, and may do so after the call's `Context` ends.
@@ -117,6 +117,11 @@ def _solved(plan: Plan, call: SearchCall, problem: JaxProblem) -> _Solved:
             findings = findings._replace(unresolved=hidden)
         height = _height(jnp, problem.value(x))
     with numpy_rules():
+        if plan.is_likelihood:
+            exact = partial(information.exact_hessian, problem, x)
+            with loops.varying(problem.axes):
+                at = problem.derivatives_at(x)
+                at = information.with_information(problem, plan.shape, task.space, x, at, exact)
         fields = _fields(call, found, height, x, at, decide(findings), problem.noise)
     return End(x, height), fields.pop("status"), fields
 
@@ -168,7 +173,9 @@ class SearchJob:
 
     @property
     def seconds_to_end(self) -> float:
-        return self._problem.seconds_to_end
+        plan = self._plan
+        of_hessian = plan.is_likelihood * information.USUAL_GRADIENTS * plan.shape.dim
+        return self._problem.seconds_to_end(gradients=plan.is_fit + of_hessian)
 
     def updates(self) -> Generator[Update, None, None]:
         problem, (space, goal) = self._problem, self._call.task
@@ -247,17 +254,25 @@ class SearchJob:
         self._search = search._replace(nfev=search.nfev + self._problem.recent_calls)
         self._problem.forget_recent()
 
-    def result(self, cause: Cause, thorough: bool) -> Outcome:
+    def result(self, cause: Cause, thorough: bool) -> GlobalResult:
         self._problem.report_errors()
-        outcome = self._outcome(cause, thorough)
-        if int(outcome[0].status) == Status.PRECISION:
-            self._context.warn("precision", outcome[0].message)
-        return outcome
+        result = self._result(cause, thorough)
+        if int(result.status) == Status.PRECISION:
+            self._context.warn("precision", result.message)
+        return result
 
     def interrupted(self, thorough: bool) -> GlobalResult:
-        return self._outcome("stopped", thorough)[0]
+        return self._result("stopped", thorough)
 
-    def _outcome(self, cause: Cause, thorough: bool) -> Outcome:
+    def _exact_hessian(self, x: np.ndarray, multipliers: Array) -> np.ndarray | None:
+        """None unless JAX has one without NaN, which differences may well avoid."""
+        compiled = self._problem.compiled
+        if compiled is None or self._problem.calls:
+            return None
+        hessian = compiled.outputs(Partial(_hessian_of, compiled.trace, multipliers), x)
+        return None if hessian is None or np.isnan(hessian).any() else np.asarray(hessian)
+
+    def _result(self, cause: Cause, thorough: bool) -> GlobalResult:
         """Unless it is `thorough`, no jac is checked and a fit has no errors."""
         self._credit()
         problem, call = self._problem, self._call
@@ -270,7 +285,12 @@ class SearchJob:
                 # Not in place, since the counts that a compiled loop returns are read-only.
                 found.counts["nfev"] = found.counts["nfev"] + problem.recent_calls
             try:
-                at, aux = problem.at_solution(found.x, thorough and problem.shape.residuals > 0)
+                at, aux = problem.at_solution(found.x, thorough and self._plan.is_fit)
+                if at and thorough and self._plan.is_likelihood and not findings.not_finite:
+                    exact = partial(self._exact_hessian, found.x)
+                    at = information.with_information(
+                        problem, problem.shape, call.task.space, found.x, at, exact
+                    )
             except Exception:
                 if thorough or cause != "stopped":
                     raise
@@ -284,13 +304,18 @@ class SearchJob:
             fields |= _fields(call, found, fun, found.x, at, decide(findings), problem.noise)
             if at is None and self._plan.shape.constraints:
                 fields["maxcv"] = self._search.best.violation
-        return _outcome(aux, **jax.device_put(fields))
+        return _result_of(call, aux, **jax.device_put(fields))
 
 
 def _compiled_turns(
     traced: Trace, plan: Static[Plan], task: Task, key: jax.Array, search: Search, last: jax.Array
 ) -> Search:
     return compiled_loop.run_until(problem_of(traced), plan.value, task, key, search, last)
+
+
+def _hessian_of(traced: Trace, multipliers: Array, x: jax.Array) -> jax.Array | None:
+    with numpy_rules():
+        return information.exact_hessian(problem_of(traced), x, multipliers)
 
 
 # The result, in NumPy or traced.
@@ -320,39 +345,50 @@ def _fields(
         "minima_fun": values,
         "maxcv": xp.zeros((), x.dtype) if rows is None else rows.violations.max(),
         **{name: count.astype(np.int32) for name, count in counts.items()},
-        **(_errors(call, x, at, status, noise) if at and call.plan.value.shape.residuals else {}),
+        **(_errors(call, x, at, status, noise) if call.plan.value.is_fit else {}),
     }
 
 
 def _errors(
-    call: SearchCall, x: Array, at: Evaluation, status: Array, noise: float
+    call: SearchCall, x: Array, at: Evaluation | None, status: Array, noise: float
 ) -> dict[str, Any]:
-    """The fields that a `FitResult` adds, the root of its covariance, and the status with those."""
+    """The fields that a fit adds, and its status with those."""
     xp, plan, layout, unused = numpy_unless_jax(x), call.plan.value, call.layout, call.unused.value
-    shape, failed = plan.shape, is_among(status, FAILURES)
-    if at.factor is None:  # There was no time for a Jacobian.
+    shape, space, given, failed = (
+        plan.shape,
+        call.task.space,
+        call.details,
+        is_among(status, FAILURES),
+    )
+    assert given is not None
+    if at is None or at.factor is None:  # There was no time for derivatives.
         identity = xp.eye(shape.dim, shape.dim + 1, dtype=x.dtype)
-        at, failed = Evaluation(at.value, gradient=0 * x, factor=identity), xp.asarray(True)
+        at, failed = Evaluation(x[0] * 0, gradient=0 * x, factor=identity), xp.asarray(True)
     noise = max(noise, float(np.finfo(float).eps)) * (plan.differences > 0)
-    count, absolute = shape.residuals - shape.masked, xp.asarray(call.absolute_sigma.value)
-    errors = uncertainty(call.task.space, x, at, count, absolute, float(noise), unused)
+    noise = information.resolution(x) if plan.is_likelihood else noise
+    errors = uncertainty(space, x, at, given["n_points"], given["absolute"], float(noise), unused)
     is_too_fine = errors.too_fine & (status == int(Status.CONVERGED))
     flags = dataclasses.replace(layout, dtypes=(np.dtype(bool),) * len(layout.dtypes))
+    lower, upper = space.box or (xp.full_like(x, -np.inf), xp.full_like(x, np.inf))
+    integers = xp.zeros(shape.dim, bool) if space.integers is None else space.integers
+    found = {"root": xp.where(failed, unused, errors.root), "n_parameters": errors.n_free}
     return {
         "status": xp.where(is_too_fine, np.int32(Status.PRECISION), status),
-        "covariance_root": xp.where(failed, unused, errors.root),
         "covariance": xp.where(failed, unused, marked(errors.covariance, errors.stderr, unused)),
         "stderr": layout.unflatten(xp.where(failed, unused, errors.stderr)),
         "determined": flags.unflatten(errors.determined & ~failed),
         "at_bound": flags.unflatten(errors.at_bound),
-        "dof": errors.dof,
+        "_details": {**given, **found, "lower": lower, "upper": upper, "integers": integers},
+        **({"dof": errors.dof} if shape.residuals else {}),
     }
 
 
-def _outcome(aux: Any, covariance_root: Array = None, **fields: Any) -> Outcome:
-    if covariance_root is None:
-        return GlobalResult(**fields, aux=aux), None
-    return FitResult(**fields, residuals=aux[0], aux=aux[1]), covariance_root
+def _result_of(call: SearchCall, aux: Any, **fields: Any) -> GlobalResult:
+    plan = call.plan.value
+    if plan.shape.residuals:
+        residuals, aux = aux or (None, None)
+        return FitResult(**fields, residuals=residuals, aux=aux)
+    return (LikelihoodResult if plan.is_fit else GlobalResult)(**fields, aux=aux)
 
 
 def _height(xp: Namespace, value: Array) -> Array:

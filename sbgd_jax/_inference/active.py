@@ -25,6 +25,13 @@ def decomposed(normals: Array, active: Array, held: Array) -> tuple[Array, ...]:
     return left, values, right, sizes
 
 
+def pseudo_inverse(normals: Array, active: Array, held: Array) -> Array:
+    """[d, m], from changes of the active constraints to the shortest move that makes them."""
+    left, values, right, sizes = decomposed(normals, active, held)
+    inverses = namespace(values).where(values > 0, 1 / positive_or_one(values), 0)
+    return matmul(right.T * inverses, left.T) / sizes
+
+
 def tangent_projector(normals: Array, active: Array, held: Array) -> Array:
     """[d, d], onto the directions that keep the active constraints and the held coordinates."""
     _, values, right, _ = decomposed(normals, active, held)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax.tree_util import Partial
 
-from sbgd_jax._inference.active import decomposed, is_active
+from sbgd_jax._inference.active import decomposed, is_active, pseudo_inverse
 from sbgd_jax._inference.conditions import End
 from sbgd_jax._inference.implicit import Solution, attach, derivative_where
 from sbgd_jax._local.geometry import Box, precision
@@ -47,8 +47,10 @@ def _surface(objective: JaxProblem, normals: Partial, x: jax.Array, space: Space
     box = objective.box or (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
     held, unit = (x <= box[0]) | (x >= box[1]), size_of(x, unit).clip(1e-2 * unit)
     matrix = jnp.where(active[:, None], matrix * unit, 0)
-    left, sizes, right, rows = decomposed(matrix, active, held)
-    inverse = matmul(right.T * jnp.where(sizes > 0, 1 / positive_or_one(sizes), 0), left.T) / rows
+    (_, sizes, _, rows), inverse = (
+        decomposed(matrix, active, held),
+        pseudo_inverse(matrix, active, held),
+    )
 
     gradient = objective.raw_gradient(x) * unit
     multipliers = -matmul(jnp.where(held, 0, gradient), inverse)

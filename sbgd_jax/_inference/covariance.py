@@ -1,4 +1,4 @@
-"""The covariance of a fit, from its Jacobian, in NumPy or in JAX."""
+"""The covariance of a fit, from its Jacobian or what stands for that, in NumPy or in JAX."""
 
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ class Uncertainty(NamedTuple):
     at_bound: Array
     determined: Array
     dof: Array
+    n_free: Array  # The count of parameters, less those that equal bounds or equalities fix.
     too_fine: Array  # Whether some error is less than the spacing of the floats at x.
 
     @property
@@ -34,7 +35,7 @@ def uncertainty(
     space: Space,
     x: Array,
     at: Evaluation,
-    count: int,
+    count: Array,
     absolute: Array,
     noise: float,
     unknown: float,
@@ -48,12 +49,9 @@ def uncertainty(
     """
     xp, dim = namespace(x), len(x)
     eps = float(xp.finfo(x.dtype).eps)
-    on_bound = pinned = xp.zeros(dim, bool)
-    if space.box is not None:
-        lower, upper = space.box
-        on_bound, pinned = (x <= lower) | (x >= upper), lower >= upper
+    on_bound, pinned = space.held(x)
     whole = xp.zeros(dim, bool) if space.integers is None else space.integers
-    on_bound, pinned = on_bound | whole, pinned | whole
+    n_free = dim if space.box is None else (space.box[0] < space.box[1]).sum()
     # A parameter without a finite slope leaves the others unknown too, unless a bound holds it.
     finite = xp.isfinite(at.gradient) & xp.isfinite(at.factor[:, :-1]).all(0)
     pinned = pinned | (on_bound & ~finite)
@@ -67,6 +65,7 @@ def uncertainty(
         active = is_active(at.constraints, at.jacobian, x, space.unit, space.box)
         equal = at.constraints.lower >= at.constraints.upper
         free = tangent_projector(at.jacobian * unit, equal, pinned)
+        n_free = n_free - (~pinned).sum() + xp.trace(free).round()
         movable = tangent_projector(at.jacobian * unit, active, on_bound)
         at_bound = xp.diagonal(movable) < _LEVEL * eps
         jacobian = matmul(jacobian, free)
@@ -89,7 +88,8 @@ def uncertainty(
     marks = xp.where(at_bound, unknown, xp.inf).astype(x.dtype)
     stderr, dof = xp.where(known, stderr, marks), dof.astype("int32")
     too_fine = _is_too_fine(space, x, stderr, sigma * unit, absolute)
-    return Uncertainty(root, stderr, at_bound & ~whole, determined | whole, dof, too_fine)
+    n_free = xp.asarray(n_free).astype("int32")
+    return Uncertainty(root, stderr, at_bound & ~whole, determined | whole, dof, n_free, too_fine)
 
 
 def _is_too_fine(space: Space, x: Array, stderr: Array, alone: Array, absolute: Array) -> Array:

@@ -1,6 +1,7 @@
 """Confidence intervals from the profile likelihood, all in one batch.
 
-With f the sum of squares and x* its minimizer, the profile of coordinate i is
+With f the sum of squares or minus the log-likelihood, and x* its minimizer, the profile of
+coordinate i is
 
     P(t) = the least f(x) for which x_i = x*_i + t.
 
@@ -48,6 +49,7 @@ GROWTH = 3  # The most that t grows in a step, so that a descent begins near its
 _DIGITS = 1 / 3  # A root of e has this share of the digits, and "far out" is as many digits away.
 _ROUGH = 0.05  # An end that rounding moves by more than this share is not worth a search.
 _NEAR = 2e-3  # The most by which e may miss 0 where the bracket has closed.
+_SAME = 0.01  # Values are the same within this share of the rise, or if rounding is this share.
 _MOST_STEPS, _MOST_TURNS = 100, 500  # The limits of the secant method and of a descent.
 
 
@@ -79,6 +81,7 @@ class _Sides(NamedTuple):
     going: Array
     checks: Array  # Whether the trial is an end that has been found already.
     steps: Array
+    lowest: Array  # The least value that the profile has had.
 
 
 def _least(
@@ -92,7 +95,7 @@ def _least(
     x = select((values[1] < values[0]) | xp.isnan(values[0]), starts[1], starts[0])
     box, unit = pinned(fit.box, own, x), xp.broadcast_to(fit.unit, x.shape)
     # Far along a valley, a parameter may be smaller than its unit by many powers of ten.
-    tolerance = Tolerance(0 * unit, gain, fit.noise * fit.value)
+    tolerance = Tolerance(0 * unit, gain, fit.noise * abs(fit.value))
 
     def turn(state: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
         (old, is_blind, turns), going = state, state[0].ending == GOING
@@ -111,13 +114,21 @@ def _least(
     return descent.point, (descent.ending != GOING) & ~is_blind
 
 
-def _rounding(fit: Fit) -> Array:
-    """How far rounding alone moves f near x. It is all that there is to f in a perfect fit."""
+def checked(fit: Fit, rise: Array) -> tuple[Array, Array]:
+    """How far rounding alone moves f near x, and whether f at x differs from the fit's value.
+
+    In a perfect fit, that rounding is all that there is to f.
+    """
     xp, count = namespace(fit.x), 2 * len(fit.x)
     at = fit.problem.derivatives(xp.tile(fit.x, (count, 1)), xp.arange(count) == 0)
-    terms = dot(norm(at.factor[0, :, :-1].T), abs(fit.x))
-    error = ROUNDINGS * max(precision(fit.x), fit.noise) * terms
-    return error**2 + xp.finfo(fit.x.dtype).tiny ** DIGITS
+    eps = ROUNDINGS * max(precision(fit.value), fit.noise)
+    noise = slack = eps * abs(fit.value)
+    if at.factor is not None:
+        terms = dot(norm(at.factor[0, :, :-1].T), abs(fit.x))
+        error = ROUNDINGS * max(precision(fit.x), fit.noise) * terms
+        noise, slack = error**2, slack + error * (error + xp.sqrt(fit.value))
+    is_same = abs(at.value[0] - fit.value) <= _SAME * rise + slack / _SAME
+    return noise + xp.finfo(fit.x.dtype).tiny ** DIGITS, ~is_same
 
 
 def _to_check(sides: _Sides, own: np.ndarray, signs: np.ndarray, searched: Array) -> _Sides:
@@ -131,18 +142,21 @@ def _to_check(sides: _Sides, own: np.ndarray, signs: np.ndarray, searched: Array
     return select(checks, again, sides)._replace(going=checks, checks=checks)
 
 
-def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
-    """The lower and upper ends [2, d], and for a side that is lost the last place inside, or NaN.
+class Intervals(NamedTuple):
+    ends: Array  # [2, d], the lower and the upper ones.
+    lost_at: Array  # [2, d], the last place inside for a side that is lost, and else NaN.
+    gain: Array  # By how much the profiles have gone below the fit's value.
 
-    The first try is at `steps` from x. A step of NaN gives no interval.
-    """
+
+def intervals(fit: Fit, rise: Array, steps: Array, noise: Array) -> Intervals:
+    """The first try is at `steps` from x, and NaN gives no interval. `checked` gives `noise`."""
     xp, x, dim = namespace(fit.x), fit.x, len(fit.x)
     own, signs = np.tile(np.eye(dim, dtype=bool), (2, 1)), np.repeat([-1, 1], dim).astype(x.dtype)
     centre, first, edge = xp.tile(x, 2), xp.tile(steps, 2), xp.concatenate(fit.box)
     fine = max(precision(x), fit.noise) ** _DIGITS
     far = xp.minimum((abs(centre) + xp.tile(fit.unit, 2) + first) / fine, abs(edge - centre))
     # Where rounding hides the rise, the model is linear over the interval, which the steps give.
-    noise, unit = _rounding(fit), xp.tile(fit.unit, 2)
+    unit = xp.tile(fit.unit, 2)
     is_short = (first < unit) & (first <= fine * (abs(centre) + unit))
     is_linear = is_short & (noise > _ROUGH**2 * rise)
     rise = xp.maximum(rise, noise)
@@ -182,6 +196,7 @@ def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
             going=~((abs(miss) <= fine) | is_open | jumps),
             checks=xp.zeros_like(old.checks),
             steps=old.steps + 1,
+            lowest=xp.where(point.violation == 0, xp.fmin(old.lowest, point.value), old.lowest),
         )
         new = select(old.checks & ~(miss < -_NEAR), old._replace(going=~old.checks), new)
         return select(old.going, new, old)
@@ -201,6 +216,7 @@ def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
         going=~still & xp.isfinite(first),
         checks=zero > 0,
         steps=zero.astype("int32"),
+        lowest=xp.full(2 * dim, fit.value),
     )
 
     def followed(_: Array, sides: _Sides) -> _Sides:
@@ -211,4 +227,4 @@ def intervals(fit: Fit, rise: Array, steps: Array) -> tuple[Array, Array]:
     is_lost = xp.isnan(sides.end) & xp.isfinite(first)
     ends = xp.where((sides.end == xp.inf) | is_lost, edge, centre + signs * sides.end)
     lost_at = xp.where(is_lost, centre + signs * sides.inner, xp.nan)
-    return ends.reshape(2, dim), lost_at.reshape(2, dim)
+    return Intervals(ends.reshape(2, dim), lost_at.reshape(2, dim), fit.value - sides.lowest.min())

@@ -48,7 +48,13 @@ def _arctan(z: Array) -> _Rho:
     return namespace(z).arctan(z), slope, -2 * z * slope**2
 
 
-LOSSES = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy, "arctan": _arctan}
+# A stored result names its loss by its place here.
+LOSSES: dict[str, Callable[[Array], _Rho]] = {
+    "soft_l1": _soft_l1,
+    "huber": _huber,
+    "cauchy": _cauchy,
+    "arctan": _arctan,
+}
 
 
 @dataclasses.dataclass(frozen=True)

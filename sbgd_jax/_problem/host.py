@@ -221,29 +221,28 @@ class HostProblem:
             limits = [most_calls if call is self._objective else math.inf for call in calls]
             return any([call.has_wrong_jac(x, n) for call, n in zip(calls, limits, strict=True)])
 
-    @property
-    def seconds_to_end(self) -> float:
-        """About how long a fit's errors and the checks of jac will take, at the pace so far."""
-        checks, is_fit = min(jac_check.MOST_CALLS, 1 + 2 * self.shape.dim), self.shape.residuals > 0
-        counts = ((c, is_fit * (2 + c.differences) + checks * bool(c.jac)) for c in self.calls)
+    def seconds_to_end(self, gradients: int) -> float:
+        """About how long so many gradients and the checks of jac will take, at the pace so far."""
+        checks = min(jac_check.MOST_CALLS, 1 + 2 * self.shape.dim)
+        counts = ((c, gradients * (2 + c.differences) + checks * bool(c.jac)) for c in self.calls)
         return sum(count * call.seconds / max(call.n_calls, 1) for call, count in counts)
 
     def at_solution(self, x: np.ndarray, with_errors: bool) -> tuple[Evaluation | None, Any]:
-        """For the result: the evaluation at x if the problem is dense, and aux.
+        """For the result: the evaluation at x if the problem is dense or needs errors, and aux.
 
-        `with_errors`, a fit's evaluation has the `factor` from which its errors follow. Without
-        that, this takes only a call or two.
+        `with_errors`, the evaluation has derivatives, and that of residuals has the `factor` from
+        which their errors follow. Without that, this takes only a call or two.
         """
         call, compiled, at, value, aux = self._objective, self.compiled, None, None, None
-        if self.shape.is_dense and compiled is not None and not self.calls:
+        if (self.shape.is_dense or with_errors) and compiled is not None and not self.calls:
             at = compiled.at(x, with_errors)
-        elif self.shape.is_dense and (with_errors or self.shape.constraints or call is None):
+        elif with_errors or self.shape.constraints or (self.shape.residuals and call is None):
             batch = self._evaluate(x[None], np.ones(1, bool), with_errors)
             at = jax.tree.map(lambda leaf: leaf[0], batch)
         if call is None and compiled is not None and compiled.trace.has_aux:
             value, aux = compiled.outputs(compiled.trace.objective, x)
         elif call is not None and (self.shape.residuals or call.has_aux):
-            if with_errors and at is not None and at.value < np.inf:
+            if at is not None and at.factor is not None and at.value < np.inf:
                 values, _, flat = self._linearized
             else:
                 with as_in_plain_python():

@@ -289,19 +289,19 @@ def _first_output(function: Callable[..., Any], x: ArrayTree, *args: Any) -> Any
 # Reading what it returns.
 
 
-def _scalar(output: object) -> jax.Array:
+def _scalar(output: object, name: str) -> jax.Array:
     if not isinstance(output, jax.Array | np.ndarray | np.generic | int | float):
         raise TypeError(
-            f"fun must return a scalar, got {type(output).__name__}. "
+            f"{name} must return a scalar, got {type(output).__name__}. "
             "If it returns (value, aux), pass has_aux=True."
         )
     value = jnp.asarray(output)
     if value.size != 1:
         raise ValueError(
-            f"fun must return a scalar for one point, got shape {value.shape}. Sum or average it."
+            f"{name} must return a scalar for one point, got shape {value.shape}. Sum it."
         )
     if jnp.iscomplexobj(value):
-        raise TypeError(f"fun must return a real number, got dtype {value.dtype}.")
+        raise TypeError(f"{name} must return a real number, got dtype {value.dtype}.")
     return value.reshape(())
 
 
@@ -346,7 +346,7 @@ def _value_and_aux(
 ) -> tuple[jax.Array, Any]:
     output, aux = call(arrays, x)
     if objective.role is not Role.RESIDUALS:
-        return _as_precise_as(x, _scalar(output)), aux
+        return _as_precise_as(x, _scalar(output, objective.name)), aux
     residuals = _flat_residuals(output, x)
     if not len(residuals):
         raise ValueError("residuals returns no numbers.")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import textwrap
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
+from sbgd_jax._local.verify import usual_length
 from sbgd_jax._results.status import Status
 from sbgd_jax._results.swarm import AnyHistory, Swarm
 from sbgd_jax._runtime.arrays import Array, is_traced
@@ -29,8 +31,15 @@ _GLOBAL_MESSAGES = {
 }
 
 
-def _global_message(code: int, hits: int) -> str:
+def _global_message(code: int, hits: int, dim: int) -> str:
     message = _GLOBAL_MESSAGES.get(Status(code), Status(code).message)
+    if code in (Status.MAX_EVALS, Status.MAX_SECONDS):
+        trials = usual_length(dim)
+        return (
+            f"{message} If x is a minimum, its test takes about {trials:,} more evaluations, or "
+            f"{trials * (2 + 2 * dim):,} of a function without a gradient. To finish there, call "
+            "again with x as the guess and local=True."
+        )
     if code != Status.CONVERGED or hits < 1:
         return message
     if hits == 1:
@@ -132,7 +141,8 @@ class GlobalResult(Result):
         if self.n_hits is None:
             return super().message
         words = np.vectorize(_global_message, otypes=[object])
-        return words(np.asarray(self.status), np.asarray(self.n_hits)).tolist()
+        dim = sum(math.prod(leaf.shape[np.ndim(self.status) :]) for leaf in jax.tree.leaves(self.x))
+        return words(np.asarray(self.status), np.asarray(self.n_hits), dim).tolist()
 
     def _report(self) -> list[str]:
         lines = super()._report()
@@ -218,7 +228,7 @@ def _outline(result: Result) -> str:
     parts = (
         f"{name}={jax.tree.map(shown, getattr(result, name))}"
         for name in names
-        if name not in ("swarm", "history")
+        if name not in ("swarm", "history", "_details")
     )
     return f"{type(result).__name__}({', '.join(parts)})"
 

@@ -38,6 +38,11 @@ def as_constant(leaf: Array) -> Array:
     return np.asarray(leaf) if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
 
 
+def on_host(tree: _T) -> _T:
+    """The tree with NumPy's arrays for JAX's. Unlike `device_get`, it leaves other leaves alone."""
+    return jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, tree)
+
+
 def numpy_unless_jax(*trees: ArrayTree) -> Namespace:
     """NumPy if the trees hold nothing of JAX's, since each eager JAX operation is compiled."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np

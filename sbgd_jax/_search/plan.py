@@ -72,9 +72,14 @@ def dense_seconds(shape: Shape) -> float:
     return shape.is_dense * algebra_of(shape) / _ALGEBRA_A_SECOND
 
 
-def check_size(shape: Shape, max_seconds: float | None) -> None:
+def check_size(shape: Shape, max_seconds: float | None, is_likelihood: bool) -> None:
     """Refuse a fit or a constrained problem that dense algebra cannot hold, or not in time."""
     rows = shape.residuals + shape.constraints
+    if is_likelihood and shape.dim > _MOST_UNKNOWNS:
+        raise ValueError(
+            f"The covariance of {shape.dim:,} parameters is too large: the limit is "
+            f"{_MOST_UNKNOWNS:,}. global_minimize takes any number, and gives no errors."
+        )
     if not rows:
         return
     problem = f"{shape.dim:,} unknowns with {rows:,} residuals or constraints"
@@ -155,6 +160,10 @@ class Plan:
                 self, lanes=lanes, candidates=candidates, samples=lanes * candidates
             )
         return plan, max(self.footprint.lanes_within(_FULL_NUMBERS) // plan.lanes, 1)
+
+    @property
+    def is_likelihood(self) -> bool:
+        return self.is_fit and not self.shape.residuals
 
     @property
     def patience(self) -> int:

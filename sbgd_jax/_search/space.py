@@ -48,6 +48,15 @@ class Space(NamedTuple):
             is_default |= self.x0 == (self.box[0] + self.box[1]) / 2
         return ~is_default.all()
 
+    def held(self, x: Array) -> tuple[Array, Array]:
+        """The coordinates on a bound, and those that cannot leave it. Integers are in both."""
+        none = namespace(x).zeros(x.shape, bool)
+        whole = none if self.integers is None else none | self.integers
+        if self.box is None:
+            return whole, whole
+        lower, upper = self.box
+        return whole | (x <= lower) | (x >= upper), whole | (lower >= upper)
+
     def rounded(self, x: Array) -> Array:
         # Adding 0 turns -0.0 into 0.0.
         return x if self.integers is None else namespace(x).where(self.integers, x.round() + 0, x)
