@@ -39,13 +39,21 @@ def _decay(t: jax.Array, height: jax.Array, rate: jax.Array, floor: jax.Array) -
     return height * jnp.exp(-rate * t) + floor
 
 
-def _fit(y: jax.Array) -> sbgd.CurveFit:
-    return sbgd.curve_fit(_decay, _TIMES, y, p0=np.ones(3, np.float32))
+def _fit(y: jax.Array, local: bool = False) -> sbgd.CurveFit:
+    return sbgd.curve_fit(_decay, _TIMES, y, p0=np.ones(3, np.float32), local=local)
 
 
 def _fit_with_intervals(y: jax.Array) -> Any:
     fit = _fit(y)
     return fit.intervals(), fit.band(_TIMES)
+
+
+def _likelihood(counts: jax.Array) -> Any:
+    def nll(p: jax.Array) -> jax.Array:
+        return jnp.sum(_decay(_TIMES, *p) - counts * jnp.log(_decay(_TIMES, *p)))
+
+    result = sbgd.maximum_likelihood(nll, np.ones(3, np.float32), bounds=(0.01, None), local=True)
+    return sbgd.intervals(nll, result), sbgd.propagate(jnp.prod, result)
 
 
 def _linear_fit(table: jax.Array) -> Any:
@@ -102,6 +110,8 @@ PROGRAMS = {
     "A constrained search": Program(_constrained, (4,)),
     "A fit of 40 parameters": Program(_linear_fit, (200, 41)),
     "A fit with intervals and a band": Program(_fit_with_intervals, (1000,)),
+    "A local likelihood with intervals": Program(_likelihood, (1000,)),
+    "20,000 local fits": Program(jax.vmap(lambda y: tuple(_fit(y, local=True))), (20_000, 1000)),
     "2,000 fits": Program(jax.vmap(lambda y: tuple(_fit(y))), (2000, 1000)),
     "20,000 fits": Program(jax.vmap(lambda y: tuple(_fit(y))), (20_000, 1000)),
 }
