@@ -139,3 +139,9 @@ def test_under_vmap_each_curve_has_its_eager_fit_and_derivative():
         np.testing.assert_allclose(batch.x[index], one.x, rtol=1e-6)
         np.testing.assert_allclose(batch.stderr[index], one.stderr, rtol=1e-5)
     assert jax.grad(lambda shift: fit(Y + shift).x[2])(0.0) == pytest.approx(1)
+
+
+def test_thousands_of_starts_need_no_matrix_of_all_pairs():
+    starts = np.random.default_rng(0).uniform(-2, 2, (30_000, 2))
+    result = sbgd.global_minimize(tilted_wells, np.ones(2), starts=starts, local=True, verify=False)
+    assert result.status == sbgd.Status.UNTESTED and (result.x < -1).all()

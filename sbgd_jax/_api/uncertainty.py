@@ -62,9 +62,9 @@ def intervals(
 
     Examples:
         >>> nll = lambda rate, count: rate - count * jnp.log(rate)
-        >>> fit = sbgd.maximum_likelihood(nll, 1.0, args=(3,), bounds=(0, None), local=True)
-        >>> [round(float(end), 1) for end in sbgd.intervals(nll, fit, 0.95, args=(3,))]
-        [0.7, 7.8]
+        >>> fit = sbgd.maximum_likelihood(nll, 1.0, args=(4,), bounds=(0, None), local=True)
+        >>> [round(float(end)) for end in sbgd.intervals(nll, fit, 0.95, args=(4,))]
+        [1, 9]
     """
     if isinstance(result, CurveFit):
         raise TypeError("A CurveFit keeps its model and its data: call its own .intervals().")

@@ -354,12 +354,8 @@ def _errors(
 ) -> dict[str, Any]:
     """The fields that a fit adds, and its status with those."""
     xp, plan, layout, unused = numpy_unless_jax(x), call.plan.value, call.layout, call.unused.value
-    shape, space, given, failed = (
-        plan.shape,
-        call.task.space,
-        call.details,
-        is_among(status, FAILURES),
-    )
+    shape, space, given = plan.shape, call.task.space, call.details
+    failed = is_among(status, FAILURES)
     assert given is not None
     if at is None or at.factor is None:  # There was no time for derivatives.
         identity = xp.eye(shape.dim, shape.dim + 1, dtype=x.dtype)

@@ -89,11 +89,10 @@ def domain_round(result: Estimates) -> Domain:
     box = pinned((details["lower"], details["upper"]), details["integers"], x)
     # The guess sets the scales, so a parameter that is about 0 gets the size of its error.
     guess = clip(box, xp.where(abs(x) < errors, xp.copysign(errors, x), x))
-    spread = spread_of_a_fit(guess, box)
+    usual = spread_of_a_fit(guess, box)
+    spread = xp.where(errors > 0, _WIDEST_UNIT * errors, usual)
     # The errors of a perfect fit are mere rounding, and tell no scale either.
-    spread = xp.clip(
-        xp.where(errors > 0, _WIDEST_UNIT * errors, spread), precision(x) ** 0.5 * spread, spread
-    )
+    spread = xp.clip(spread, precision(x) ** 0.5 * usual, usual)
     guess, spread, *bounds = map(layout.unflatten, (guess, spread, *box))
     return Domain(layout, guess, spread, tuple(bounds))
 

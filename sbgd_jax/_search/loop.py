@@ -47,7 +47,7 @@ DOUBT = 4  # A factor on the patience while a target is not met, since there is 
 def begin(setup: Setup) -> Search:
     (plan, space, goal, _, _), xp = setup, namespace(setup.space.x0)
     exploration, zero = exploring.begin(setup), xp.zeros((), "int32")
-    nowhere, no = exploration.queued, zero > 0
+    nowhere, no, is_last = exploration.queued, zero > 0, xp.asarray(not plan.explores)
     reserve = xp.minimum(RESERVE_SHARE * goal.max_evals, 2 * plan.usual_test * plan.lanes)
     reserve = reserve if plan.verifies and plan.explores else zero
     head_start = HEAD_START * plan.price(precise=False) * plan.lanes**0.5 * _evolution_share(plan)
@@ -68,9 +68,7 @@ def begin(setup: Setup) -> Search:
         exploration=exploration,
         evidence=Evidence(nowhere, zero, zero, zero, no, xp.zeros((), "float32")),
         archive=empty_archive(plan.max_minima, nowhere),
-        examination=examining.begin(
-            setup, exploration.lanes.parent, no, no | (not plan.explores), zero
-        ),
+        examination=examining.begin(setup, exploration.lanes.parent, no, is_last, zero),
         verdict=Verdict(space.x0, zero + GOING, xp.zeros_like(nowhere.value)),
     )
 
@@ -218,15 +216,14 @@ def _record(setup: Setup, search: Search) -> Search:
 
 def turns_of(plan: Plan) -> dict[int, Callable[[Setup, Search], Search]]:
     """The phases that this plan has, in the order in which they follow each other."""
-    turns: dict[int, Callable[..., Search]] = {REVIEW: _review}
+    refining = {} if plan.refiner is None else {REFINE: _refine, REFINED: _refined}
+    testing = (
+        {CHOOSE: _choose, **refining, VERIFY: _verify, RECORD: _record} if plan.verifies else {}
+    )
     if not plan.explores:
-        turns = {RESTART: _restart, DESCEND: _descend_locally, REVIEW: _review_locally}
-    if plan.verifies:
-        refining = {} if plan.refiner is None else {REFINE: _refine, REFINED: _refined}
-        turns |= {CHOOSE: _choose, **refining, VERIFY: _verify, RECORD: _record}
-    if plan.evolves:
-        turns |= {EVOLVE: _evolve}
-    return turns | {RESTART: _restart, DESCEND: _descend} if plan.explores else turns
+        return {RESTART: _restart, DESCEND: _descend_locally, REVIEW: _review_locally, **testing}
+    evolving = {EVOLVE: _evolve} if plan.evolves else {}
+    return {REVIEW: _review, **testing, **evolving, RESTART: _restart, DESCEND: _descend}
 
 
 class Found(NamedTuple):

@@ -27,6 +27,7 @@ from sbgd_jax._search.space import Space
 
 DISCOUNT, LEVEL_DISCOUNT = 0.7, 0.96
 RECENT = 16  # The share of level ends is a moving average over about so many descents.
+_MOST_NEW = 1024  # The archive compares all pairs, and a local search may have any count of starts.
 SAME_VIOLATION = 1e-3  # Infeasible points are equally bad if their violations agree to this share.
 
 
@@ -103,7 +104,11 @@ def archived(space: Space, old: Archive, new: Point, tested: bool) -> Archive:
     """The archive with new points. Of two at one minimum, the tested or else the lower stays."""
     xp = namespace(old.x)
     values = xp.where(new.violation == 0, new.value, xp.inf)
-    added = new.x, values, xp.full(len(values), tested)
+    x = new.x
+    if len(values) > _MOST_NEW:
+        lowest = xp.argsort(values)[:_MOST_NEW]
+        x, values = x[lowest], values[lowest]
+    added = x, values, xp.full(len(values), tested)
     both = barrier(Archive(*map(xp.concatenate, zip(old, added, strict=True))))
     x, value, passed = both
 

@@ -304,13 +304,9 @@ def choose(
     if width > 1:
         price = 1 + (shape.dim - sum(integers or ())) * shape.by_differences
         lanes = _widened(1 if cost.on_host else lanes, width, price, budget)
-    together = 1
-    if not explores:
-        lanes = starts
-        if not (cost.on_host or width > 1 or is_one_by_one(cost)):
-            together = _power_of_two(
-                _CACHED_NUMBERS / (lanes * max(cost.width, shape.dim) * shape.dim)
-            )
+    lanes, together = lanes if explores else starts, 1
+    if not (explores or cost.on_host or width > 1 or is_one_by_one(cost)):
+        together = _power_of_two(_CACHED_NUMBERS / (lanes * cost.width * shape.dim))
     # For workers it is their time that counts, and a small population needs the fewest batches.
     has_workers = cost.on_host and width > 1
     samples = width * max(round(population / width), 1) if has_workers else lanes * candidates
