@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import sbgd_jax as sbgd
-from benchmarks.likelihoods import MODELS, by_minuit, by_us
+from benchmarks.likelihoods import MODELS, Model, by_minuit, by_us
 
 X = np.random.default_rng(0).normal(3, 2, 200)
 WIDTH_ERROR = X.std() / 20
@@ -40,6 +41,30 @@ def test_errors_and_intervals_are_those_of_hesse_and_minos(name, xp):
     np.testing.assert_allclose((result.x - x) / errors, 0, atol=0.01)
     np.testing.assert_allclose(result.stderr, errors, rtol=0.01)
     np.testing.assert_allclose(np.asarray(ours) - x, ends - x, rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spectrum_has_all_its_sides_for_few_calls(seed):
+    edges, calls = np.linspace(400, 1000, 121), []
+
+    def expected(p):
+        peaks = sum(
+            area * np.diff(ndtr((edges - at) / width)) for area, at, width in (p[:3], p[3:6])
+        )
+        return peaks - p[6] * np.diff(np.exp((400 - edges) / p[7]))
+
+    def nll(_, p, counts):
+        calls.append(p)
+        return np.sum(expected(p) - counts * np.log(expected(p)))
+
+    truth = np.array([300, 511, 8, 80, 662, 9, 1500, 110])
+    model = Model(nll, None, truth / 1.1, (truth / 10, truth * 10))
+    counts = np.random.default_rng(seed).poisson(expected(truth)).astype(float)
+    x, _, ends = by_minuit(model, counts)
+    theirs = len(calls)
+    _, ours = by_us(model, sbgd.from_numpy(partial(nll, np)), counts, local=True)
+    np.testing.assert_allclose(np.asarray(ours) - x, ends - x, rtol=0.01)
+    assert len(calls) - theirs < 4 * theirs
 
 
 def test_the_search_leaves_a_poor_guess_and_keeps_the_order_of_its_terms():
@@ -202,6 +227,8 @@ def test_an_error_in_nll_carries_the_best_point():
 
 
 def test_bad_input_is_named():
+    wrong_sign = sbgd.maximum_likelihood(lambda p: -normal(jnp, p, 2.0), 1.0, local=True)
+    assert not wrong_sign.success and "minus the log-likelihood" in wrong_sign.message
     with pytest.raises(ValueError, match="nll must return a scalar"):
         sbgd.maximum_likelihood(lambda p: (X - p) ** 2, 1.0)
     with pytest.raises(ValueError, match="n_points must be at least 1"):

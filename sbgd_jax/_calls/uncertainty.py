@@ -154,7 +154,6 @@ def profile_intervals(
     shape, details, flatten = problem.shape, details_of(result), domain.layout.flatten
     if is_concrete(details) and details["has_constraints"] and not shape.constraints:
         raise ValueError("The fit had constraints, which its result cannot hold. Pass them again.")
-    explorer, _, tester = solvers_of(shape, True)
     with numpy_rules(), np.errstate(all="ignore"):
         x, width, root = flatten(result.x), quantile(level, result), details["root"]
         # With no residual to spare, nothing limits the scatter.
@@ -163,13 +162,13 @@ def profile_intervals(
         steps = xp.where(has_error, width * norm(root.T), unit)
         fit = profile.Fit(
             problem,
-            # Without a Jacobian, only a thorough descent is sure to follow a narrow valley.
-            explorer if shape.residuals else tester,
+            solvers_of(shape, bounded=True)[0],
             shape.blank_derivatives(xp, 2 * len(x)),
             (lower, upper),
             x,
             result.fun,
-            matmul(root.T, root),
+            root,
+            has_error,
             unit,
             noise_in(calls),
         )

@@ -31,6 +31,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbgd_jax._local import solver as solvers
+from sbgd_jax._local.bfgs import BFGS
 from sbgd_jax._local.geometry import DIGITS, ROUNDINGS, blocked, clip, pinned, precision
 from sbgd_jax._local.solver import GOING, STALLED, Descent, Evaluation, Point, Solver, Tolerance
 from sbgd_jax._problem.problem import Problem
@@ -38,8 +39,11 @@ from sbgd_jax._runtime.arrays import (
     Array,
     dot,
     finite_or_zero,
+    matmul,
+    matvec,
     namespace,
     norm,
+    positive_or_one,
     repeat_for,
     repeat_while,
     select,
@@ -62,7 +66,8 @@ class Fit(NamedTuple):
     box: tuple[Array, Array]
     x: Array
     value: Array
-    covariance: Array  # It gives the first tangents, and must be finite.
+    root: Array  # Of the covariance. It gives the first tangents and curvatures.
+    is_known: Array  # The coordinates that have a standard error.
     unit: Array
     noise: float  # The relative noise that was measured in the values, or 0.
 
@@ -82,6 +87,19 @@ class _Sides(NamedTuple):
     checks: Array  # Whether the trial is an end that has been found already.
     steps: Array
     lowest: Array  # The least value that the profile has had.
+
+
+def _roots_with_one_held(fit: Fit, own: Array) -> Array:
+    """For each side, Z with Z Z' the covariance when its `own` coordinate is known.
+
+    A coordinate without a standard error gets its unit for one, so that a descent can move it.
+    """
+    xp, scale = namespace(fit.x), positive_or_one(norm(fit.root.T))
+    rows = [finite_or_zero(fit.root) * fit.is_known, xp.diag(xp.where(fit.is_known, 0, fit.unit))]
+    root = (xp.linalg.qr(xp.concatenate(rows) / scale, mode="r") * scale).T
+    held = root[own.argmax(1)]
+    held = held / positive_or_one(norm(held))[:, None]
+    return root - matvec(root, held)[..., None] * held[:, None]
 
 
 def _least(
@@ -106,6 +124,8 @@ def _least(
         return descent, xp.where(arrived, lacks.any(-1), is_blind), turns + 1
 
     first = fit.solver.init(x, unit, fit.blank)._replace(ending=xp.where(wanted, GOING, STALLED))
+    if isinstance(fit.solver, BFGS):
+        first = fit.solver.informed(first, _roots_with_one_held(fit, own))
     descent, is_blind, _ = repeat_while(
         lambda state: (state[0].ending == GOING).any() & (state[2] < _MOST_TURNS),
         turn,
@@ -202,7 +222,8 @@ def intervals(fit: Fit, rise: Array, steps: Array, noise: Array) -> Intervals:
         return select(old.going, new, old)
 
     # The first tangent is that of the linear model.
-    along = finite_or_zero(fit.covariance / xp.diagonal(fit.covariance)[:, None])
+    covariance = matmul(fit.root.T, fit.root)
+    along = finite_or_zero(covariance / xp.diagonal(covariance)[:, None])
     zero, still = xp.zeros_like(centre), (first == 0) | (far == 0) | is_linear
     sides = _Sides(
         trial=finite_or_zero(xp.minimum(first, far)),

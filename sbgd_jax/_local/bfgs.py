@@ -99,6 +99,13 @@ class BFGS:
         )
         return solver.start(x, unit, blank.value, memory)
 
+    def informed(self, descent: Descent, root: Array) -> Descent:
+        """New descents whose first H is root root', unless there are too many unknowns for that."""
+        if not isinstance(hessian := descent.memory.hessian, Factored):
+            return descent
+        hessian = hessian._replace(root=root, scaled=hessian.scaled | True)
+        return descent._replace(memory=descent.memory._replace(hessian=hessian))
+
     def tell(self, descent: Descent, new: Evaluation, box: Box, tolerance: Tolerance) -> Descent:
         xp, old, x = namespace(descent.trial), descent.memory, descent.point.x
         new = new._replace(gradient=finite_or_zero(new.gradient))
