@@ -123,7 +123,7 @@ def test_propagated_errors_and_criteria_are_lmfits(fixed):
     area = theirs.params["area"]
     for quantity in (lambda p: p[0] / p[1] + 10 * p[2], lambda p: float(p[0] / p[1] + 10 * p[2])):
         np.testing.assert_allclose(sbgd.propagate(quantity, fit), [area.value, area.stderr], 1e-4)
-    np.testing.assert_allclose([fit.result.aic, fit.result.bic], [theirs.aic, theirs.bic], 1e-7)
+    np.testing.assert_allclose([fit.aic, fit.bic], [theirs.aic, theirs.bic], 1e-7)
 
 
 @pytest.mark.parametrize("offset", [2000, 2_459_000, 1.7e8])
@@ -151,6 +151,8 @@ def test_a_quantity_may_be_any_pytree_and_is_open_where_the_fit_is():
     for bad in (lambda p: complex(p["rate"]), lambda p: None, 3):
         with pytest.raises(TypeError, match="quantity must"):
             sbgd.propagate(bad, result)
+    with pytest.raises(TypeError, match="all parameters as one argument"):
+        sbgd.propagate(lambda height, rate, floor, idle: 1 / rate, result)
 
 
 def test_the_band_for_new_measurements_is_that_of_a_linear_model():

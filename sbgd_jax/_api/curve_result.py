@@ -93,6 +93,16 @@ class CurveFit(tuple[Any, ...]):
                 absolute=bool(self._settings["absolute_sigma"]),
             )
 
+    @property
+    def aic(self) -> Array:
+        """That of the `result`."""
+        return self.result.aic
+
+    @property
+    def bic(self) -> Array:
+        """That of the `result`."""
+        return self.result.bic
+
     def _refuse_if_changed(self) -> None:
         """A model may read variables that have changed since, as the lambdas of a loop do."""
         first = (0,) * np.ndim(self.result.fun)

@@ -111,6 +111,7 @@ def propagate(
     Returns:
         `(value, stderr)`, each in the form that `quantity` returns. An error is infinite where the
         value depends on a parameter that the data do not determine, and NaN after a failed fit.
+        A parameter on a bound has the error that it would have without that bound, or else NaN.
 
     Raises:
         TypeError: If `result` is no such result, or `quantity` returns no real numbers.
@@ -133,4 +134,9 @@ def propagate(
         shapes = Layout(structure, tuple(map(np.shape, leaves)), (errors.dtype,) * len(leaves))
         return values, shapes.unflatten(errors)
 
-    return for_each(of_one, with_details(dataclasses.replace(fit, aux=None)), fit.fun)
+    try:
+        return for_each(of_one, with_details(dataclasses.replace(fit, aux=None)), fit.fun)
+    except (TypeError, IndexError, KeyError) as error:
+        shapes = jax.tree.map(lambda leaf: np.shape(leaf)[np.ndim(fit.fun) :], fit.x)
+        error.add_note(f"quantity gets all parameters as one argument, of shape {shapes}.")
+        raise

@@ -23,6 +23,7 @@ _STRONG = 0.9  # A correlation that is worth naming.
 _RIVAL, _TWIN = 9, 1e-3
 _AGAIN = 0.3  # In standard errors. A minimum that is nearer than this is the best fit itself.
 
+_STUCK = (Status.BAD_STEP, Status.BAD_GRADIENT, Status.UNBOUNDED)
 _CENTRE = "If the predictors lie far from 0, as years do, centre them: the model may overflow."
 _TOO_FINE = (
     "Converged as far as {} allows, but a standard error is finer than the spacing of its numbers "
@@ -140,8 +141,7 @@ class Estimates(GlobalResult):
         """The message of one fit of a batch, with what only a fit can say."""
         if status == Status.PRECISION:
             return _TOO_FINE.format(self.covariance.dtype)
-        is_stuck = status in (Status.BAD_STEP, Status.BAD_GRADIENT, Status.UNBOUNDED)
-        return f"{words} {_CENTRE}" if is_stuck else words
+        return f"{words} {_CENTRE}" if status in _STUCK else words
 
     def _report(self) -> list[str]:
         return self._report_with(Layout.of(self.x).names)
@@ -314,6 +314,11 @@ class LikelihoodResult(Estimates):
 
     def _chi_square_unit(self) -> Array:
         return numpy_unless_jax(self.fun).full_like(self.fun, 0.5)
+
+    def _explained(self, words: str, status: Status, index: tuple[int, ...]) -> str:
+        if status in _STUCK:
+            words += " Check that nll is minus the log-likelihood, and bound rates and areas at 0."
+        return super()._explained(words, status, index)
 
     def _quality(self) -> list[str]:
         is_higher = self.minima_fun > self.fun + _TWIN * self._chi_square_unit()
