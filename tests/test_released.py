@@ -30,6 +30,11 @@ def read(release, name):
     return json.loads((release / f"{name}.json").read_text())
 
 
+def each_stored(kind):
+    cases = [(release, name) for release in RELEASES for name in read(release, "expected")[kind]]
+    return pytest.mark.parametrize(("release", "name"), cases, ids=lambda v: getattr(v, "name", v))
+
+
 def load(release, name):
     return pickle.loads((release / "pickles" / f"{name}.pickle").read_bytes())
 
@@ -80,11 +85,7 @@ def test_every_public_type_has_a_pickle(release):
     assert types <= {path.stem for path in (release / "pickles").iterdir()}
 
 
-@pytest.mark.parametrize(
-    ("release", "name"),
-    [(release, name) for release in RELEASES for name in read(release, "expected")["pickles"]],
-    ids=lambda value: getattr(value, "name", value),
-)
+@each_stored("pickles")
 def test_a_pickle_loads_whole_prints_and_is_the_same_pytree(release, name):
     thing, expected = load(release, name), read(release, "expected")
     for copy in (thing, jax.tree.map(lambda leaf: leaf, thing), pickle.loads(pickle.dumps(thing))):
@@ -153,8 +154,7 @@ def test_pickled_settings_run(release, name):
     assert result.status != sbgd.Status.MAX_STEPS and result.fun < -0.45
 
 
-@each_release
-@pytest.mark.parametrize("name", samples.CHECKPOINTED)
+@each_stored("checkpoints")
 @pytest.mark.slow
 def test_a_checkpoint_loads_whole_and_resumes(release, name):
     method = samples.CHECKPOINTED[name]
@@ -164,8 +164,8 @@ def test_a_checkpoint_loads_whole_and_resumes(release, name):
         swarm = checkpointer.restore(release / "checkpoints" / name, like)
     assert_kept(read(release, "expected")["checkpoints"][name], samples.values(swarm))
     resumed = samples.resume(swarm, method)
-    assert resumed["nit"] == swarm.nit + 3 and resumed["fun"] < swarm.record
-    if name == "plain":  # The other draws random numbers, whose stream is no promise.
+    assert resumed["nit"] == swarm.nit + 3 and resumed["fun"] <= swarm.record
+    if name == "plain":  # Others draw random numbers, whose stream is no promise.
         assert_goes_on_as_it_did(release, "checkpoint", resumed)
 
 

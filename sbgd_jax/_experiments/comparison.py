@@ -122,7 +122,7 @@ class Comparison:
     def _successes(self, name: str) -> np.ndarray:
         return self._within(self._hitting_costs(name))
 
-    def __repr__(self) -> str:
+    def __str__(self) -> str:
         shown = self.at(_shown(self.budgets))
         rates, intervals, costs = shown.success_rate, shown.success_interval, shown.expected_cost
         head = ["method", "trials", *(f"within {budget:,.10g}" for budget in shown.budgets)]
@@ -143,8 +143,11 @@ class Comparison:
             lines.append(_NO_SUCCESS)
         return "\n".join(lines)
 
+    def __repr__(self) -> str:
+        return f"Comparison:\n{self}"
+
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(repr(self))
+        printer.text(str(self))
 
 
 def checked_budgets(value: ArrayLike, name: str) -> np.ndarray:

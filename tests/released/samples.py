@@ -21,9 +21,26 @@ POSITIONS = {
 }
 X0 = {"a": np.array([-1.5, 2.0]), "b": np.array(0.5)}
 METHOD = sbgd.SBGD(p=2, q=0.5, shrink=0.7, tol_residual=0, stop="swarm")
+
+
+class OwnMethod(sbgd.Method):
+    rate: float = 0.02
+
+    def init(self, agents, key):
+        return jnp.zeros_like(agents.positions)
+
+    def update(self, agents, velocity, key):
+        velocity = 0.5 * velocity - self.rate * agents.gradients
+        return agents.positions + velocity, velocity
+
+
 CHECKPOINTED = {
     "plain": METHOD,
     "with-memory": METHOD.replace(direction=optax.adam(0.1), respawn=True),
+    "sbqn": sbgd.SBQN(shedding=0.01),
+    "cbo": sbgd.CBO(sigma=2, noise="isotropic"),
+    "annealing": sbgd.SwarmAnnealing(temperature=0.5, dt=0.01),
+    "own": OwnMethod(rate=0.01),
 }
 
 
@@ -80,6 +97,8 @@ def objects():
     ackley = sbgd.objectives.ackley(1, shift=1)
     needed = sbgd.agents_needed(ackley, -3, 3, 1.0, key=key, n_trials=6, max_agents=2)
     optimizer = optax.GradientTransformation(descent_init, descent_update)
+    sizes = {"n_trials": 6, "n_agents": 3, "budget": 100, "minimizer": ackley.minimizer}
+    points, box = POSITIONS["a"], (np.full(2, -3.0), np.full(2, 3.0))
     instances = [
         result,
         result.history,
@@ -89,6 +108,11 @@ def objects():
         sbgd.global_minimize(loss_with_aux, X0, key=key, has_aux=True, max_evals=5000),
         sbgd.least_squares(residuals, X0, key=key, bounds=(-3, 1.5), max_evals=500),
         sbgd.curve_fit(line, np.arange(4.0), [0.1, 0.9, 2.2, 2.9]),
+        sbgd.maximum_likelihood(loss, X0, bounds=(-3, 3), local=True, n_points=10),
+        sbgd.compare(ackley, -3, 3, {"paper": METHOD}, key=key, **sizes),
+        sbgd.run(loss, POSITIONS, method=METHOD, max_steps=2, history="best").history,
+        sbgd.Agents(points, points[:, 0], -points, points[0], points[0, 0], box, box, np.int32(2)),
+        *(CHECKPOINTED[name] for name in ("sbqn", "cbo", "annealing")),
         sbgd.Interrupted(None),
         needed,
         needed.tried[1],
@@ -105,6 +129,7 @@ def objects():
         f for name, f in public().items() if name.startswith("objectives.") and name.islower()
     ]
     return {type(thing).__name__: thing for thing in instances} | {
+        "Method": CHECKPOINTED["own"],
         "Objective": {make.__name__: make(shift=0.5, offset=2) for make in makers},
         "functions": {name: thing for name, thing in public().items() if callable(thing)},
     }
