@@ -221,7 +221,7 @@ def _details_given(options: SearchOptions, shape: Shape, loss: Loss | None) -> d
 def _salted(key: jax.Array, goal: Goal) -> jax.Array:
     """A key that depends on the starts, so that a search which goes on draws new points."""
     xp, starts = numpy_unless_jax(goal), goal.starts[1:]
-    usable = (np.arange(1, len(goal.starts)) < goal.n_starts)[:, None]
+    usable = (np.arange(1, len(goal.starts), dtype=np.int32) < goal.n_starts)[:, None]
     with np.errstate(over="ignore"):
         bits = hashed(xp.where(usable, starts, 0).astype(np.float32).view(np.uint32))
     salted = jax.random.key_data(key) + bits.sum(dtype=np.uint32)
