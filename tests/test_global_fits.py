@@ -91,6 +91,19 @@ def test_a_huge_first_value_makes_no_worse_fit_a_tie():
     assert result.success and np.allclose(result.x, [2, 7, 0], atol=0.05)
 
 
+def test_of_perfect_fits_the_one_near_the_guess_is_meant():
+    result = fit(lambda p: jnp.sin(T + 1 + p) - np.sin(T + 1), 2.1 * np.pi)
+    assert result.success and result.x == pytest.approx(2 * np.pi)
+
+
+@pytest.mark.parametrize("key", range(3))
+@pytest.mark.parametrize("truth", [[2, 0], [1, 0, 0]])
+def test_a_perfect_fit_with_parameters_at_0_needs_no_more_digits(truth, key):
+    t, guess = 2 * T, np.ones(len(truth)) + 0.5
+    result = sbgd.least_squares(lambda p: jnp.polyval(p, t) - np.polyval(truth, t), guess, key=key)
+    assert result.status == sbgd.Status.CONVERGED and np.allclose(result.x, truth)
+
+
 def test_float32_parameters_with_float64_data():
     with jax.numpy_dtype_promotion("standard"):
         result = fit(x0=np.ones(3, "float32"), constraints=LinearConstraint([0, 1, 0], ub=1))

@@ -99,7 +99,9 @@ def _is_too_fine(space: Space, x: Array, stderr: Array, alone: Array, absolute: 
     """
     xp, eps = namespace(x), precision(x)
     sizes = xp.where(abs(x - space.x0) <= 2 * space.unit, xp.minimum(abs(x), space.unit), abs(x))
-    has_scatter = (alone > eps ** (2 / 3) * sizes) & (_SIGNIFICANT * stderr < abs(x))
+    # A parameter whose true value is 0 is rounding too, and may be many times its error.
+    is_real = abs(x) > xp.maximum(_SIGNIFICANT * stderr, eps ** (2 / 3) * xp.minimum(space.unit, 1))
+    has_scatter = (alone > eps ** (2 / 3) * sizes) & is_real
     return (stderr < abs(xp.spacing(x))).any() & (absolute | has_scatter.any())
 
 

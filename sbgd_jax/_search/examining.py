@@ -15,6 +15,7 @@ from sbgd_jax._search.state import NEAR, Examination, Search, Setup, Verdict, af
 LISTING_SHARE = 0.25  # The minima other than the best may take this share of the evaluations.
 # A test may take ROUNDS rounds of `verify`, and the last test of the best point LAST_ROUNDS.
 ROUNDS, LAST_ROUNDS = 2, 10
+TIE = 30  # Two tested fits are equal within this many times the noise level.
 
 
 def _standard(setup: Setup, x: Array, violation: Array = 0.0) -> verify.Standard:
@@ -139,7 +140,11 @@ def record(setup: Setup, search: Search) -> Search:
     place, takes = xp.where(beats, lowest, 0), beats | now.has_best
     verdicts = Verdict(results.x, ending, xp.where(ending == GOING, 0, now.test.noise))
     verdict = part_at(verdicts, place)
-    passed = only(ending == CONVERGED, results)
+    # A sum of squares that is mere noise is a perfect fit, and as good as any other.
+    is_perfect = (results.value <= TIE * now.test.noise) & (setup.plan.shape.residuals > 0)
+    passed = only(
+        ending == CONVERGED, results._replace(value=xp.where(is_perfect, 0, results.value))
+    )
     return search._replace(
         best=select(takes, part_at(results, place), search.best),
         verdict=select(takes, verdict, search.verdict),

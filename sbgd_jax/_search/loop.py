@@ -40,7 +40,6 @@ FAVOUR = 3
 HEAD_START = 100  # The strategy waits for this many trials of descent, times sqrt(lanes).
 RESERVE_SHARE = 0.15  # The most of a budget that is kept for the last test.
 FIRST_TEST = 2  # No test begins before each lane has spent this many times a test's usual cost.
-_TIE = 30  # Two tested fits are equal within this many times the noise level.
 DOUBT = 4  # A factor on the patience while a target is not met, since there is more to find.
 
 
@@ -260,7 +259,9 @@ def conclude(plan: Plan, task: Task, search: Search) -> Found:
         # Of equal fits, as when a sign is free, the guess says which is meant.
         distances = abs((x - space.x0) / space.unit).sum(-1)
         # Tested fits have their last digits, and a huge first value must not make them all ties.
-        rounding = precision(best.x) ** DIGITS * abs(best.value) + _TIE * search.verdict.noise
+        rounding = (
+            precision(best.x) ** DIGITS * abs(best.value) + examining.TIE * search.verdict.noise
+        )
         margin = xp.minimum(margin, rounding) if plan.verifies else margin
         equal = (values <= best.value + margin) & ((verdict == solver.CONVERGED) | untested)
         nearest = xp.where(equal, distances, xp.inf).argmin()
