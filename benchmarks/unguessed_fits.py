@@ -168,7 +168,7 @@ def main() -> None:
     print_head(f"{len(numbers)} fits without a guess", "solver", *heads, "mean s", "missed")
     for name, (loss, least, seconds) in zip(names, table.transpose(1, 2, 0), strict=True):
         solved, failed = loss <= (1 + SOLVED) * least, loss == np.inf
-        worse = ~failed & (loss > (1 + SOLVED) * table[:, 0, 0])
+        worse = ~failed & (loss / (1 + SOLVED) > table[:, 0, 0])
         counts = failed.sum(), (~solved & ~failed).sum(), worse.sum()
         times = float(np.median(seconds)), float(seconds.mean())
         missed = " ".join(map(str, numbers[~solved][:30]))
