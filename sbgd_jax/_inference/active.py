@@ -25,9 +25,8 @@ def decomposed(normals: Array, active: Array, held: Array) -> tuple[Array, ...]:
     return left, values, right, sizes
 
 
-def pseudo_inverse(normals: Array, active: Array, held: Array) -> Array:
-    """[d, m], from changes of the active constraints to the shortest move that makes them."""
-    left, values, right, sizes = decomposed(normals, active, held)
+def pseudo_inverse(left: Array, values: Array, right: Array, sizes: Array) -> Array:
+    """[d, m], of `decomposed` normals: from changes of the constraints to the shortest move."""
     inverses = namespace(values).where(values > 0, 1 / positive_or_one(values), 0)
     return matmul(right.T * inverses, left.T) / sizes
 

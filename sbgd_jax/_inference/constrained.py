@@ -47,10 +47,8 @@ def _surface(objective: JaxProblem, normals: Partial, x: jax.Array, space: Space
     box = objective.box or (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
     held, unit = (x <= box[0]) | (x >= box[1]), size_of(x, unit).clip(1e-2 * unit)
     matrix = jnp.where(active[:, None], matrix * unit, 0)
-    (_, sizes, _, rows), inverse = (
-        decomposed(matrix, active, held),
-        pseudo_inverse(matrix, active, held),
-    )
+    left, sizes, right, rows = decomposed(matrix, active, held)
+    inverse = pseudo_inverse(left, sizes, right, rows)
 
     gradient = objective.raw_gradient(x) * unit
     multipliers = -matmul(jnp.where(held, 0, gradient), inverse)

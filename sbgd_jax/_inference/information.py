@@ -29,7 +29,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbgd_jax._inference.active import is_active, pseudo_inverse, tangent_projector
+from sbgd_jax._inference.active import decomposed, is_active, pseudo_inverse, tangent_projector
 from sbgd_jax._inference.hessian import batch_size, product_at
 from sbgd_jax._local.geometry import clip, precision
 from sbgd_jax._local.solver import Evaluation
@@ -94,7 +94,7 @@ def with_information(
     active = multipliers = None
     if at.constraints is not None:
         active = is_active(at.constraints, at.jacobian, x, space.unit, space.box)
-        inverse = pseudo_inverse(at.jacobian * unit, active, on_bound)
+        inverse = pseudo_inverse(*decomposed(at.jacobian * unit, active, on_bound))
         multipliers = -matmul(xp.where(on_bound, 0, at.gradient * unit), inverse)
     hessian, error = exact(multipliers), xp.zeros((len(x), len(x)), x.dtype)
     if hessian is None:

@@ -103,9 +103,11 @@ def _roots_with_one_held(fit: Fit, own: Array) -> Array:
 
 
 def _least(
-    fit: Fit, own: Array, starts: list[Array], wanted: Array, gain: Array
+    fit: Fit, own: Array, roots: Array, starts: list[Array], wanted: Array, gain: Array
 ) -> tuple[Point, Array]:
     """Descents from the lower of two starts, with each one's `own` coordinate held.
+
+    BFGS begins with the `roots` of `_roots_with_one_held`.
 
     It also gives whether each end is the least: not if the turns ran out, or a slope is NaN there.
     """
@@ -125,7 +127,7 @@ def _least(
 
     first = fit.solver.init(x, unit, fit.blank)._replace(ending=xp.where(wanted, GOING, STALLED))
     if isinstance(fit.solver, BFGS):
-        first = fit.solver.informed(first, _roots_with_one_held(fit, own))
+        first = fit.solver.informed(first, roots)
     descent, is_blind, _ = repeat_while(
         lambda state: (state[0].ending == GOING).any() & (state[2] < _MOST_TURNS),
         turn,
@@ -180,12 +182,13 @@ def intervals(fit: Fit, rise: Array, steps: Array, noise: Array) -> Intervals:
     is_short = (first < unit) & (first <= fine * (abs(centre) + unit))
     is_linear = is_short & (noise > _ROUGH**2 * rise)
     rise = xp.maximum(rise, noise)
+    roots = _roots_with_one_held(fit, own) if isinstance(fit.solver, BFGS) else None
 
     def step(old: _Sides) -> _Sides:
         t, place = old.trial, (centre + signs * old.trial)[:, None]
         ahead = old.point + (t - old.inner)[:, None] * old.tangent
         starts = [clip(fit.box, xp.where(own, place, start)) for start in (old.point, ahead)]
-        point, is_least = _least(fit, own, starts, old.going, fine**2 * rise)
+        point, is_least = _least(fit, own, roots, starts, old.going, fine**2 * rise)
         height = xp.where(point.violation == 0, xp.maximum(point.value - fit.value, 0), xp.inf)
         miss = (xp.sqrt(height / rise) - 1).astype(x.dtype)
 
