@@ -137,7 +137,7 @@ def curve_fit(
         settings["in_numpy"] = _lasting_options(searched.objective.fun)
         arrays["data"] = curve.copied(data.x), *data[1:]
         fit = _reported(context, searched, arrays, settings)
-        return _with_details(context, fit) if full_output else fit
+        return _with_full_output(context, fit) if full_output else fit
 
 
 def _unwrapped(f: Callable[..., Any], jac: Any, workers: Any) -> tuple[Any, Any, Any]:
@@ -203,7 +203,7 @@ def _reported(
     return CurveFit(items, result, arrays, settings)
 
 
-def _with_details(context: Context, fit: CurveFit) -> CurveFit:
+def _with_full_output(context: Context, fit: CurveFit) -> CurveFit:
     """MINPACK's `fjac` holds R' of the Jacobian's QR factors, and `qtf` is Q' `fvec`."""
     function = residuals_of_fit(fit._arrays, fit._settings)
     residuals, jacobian = linearized(context, function, domain_round(fit.result), fit.result.x)

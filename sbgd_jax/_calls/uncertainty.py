@@ -145,8 +145,8 @@ def profile_intervals(
 ) -> tuple[Array, Array]:
     """The flat ends (low, high). `names` are those of the coordinates."""
     domain, xp = domain_round(result), np if context.eager else jnp
-    # The fit itself has found out whether its objective runs in JAX.
     rows = checked_constraints(constraints, domain.layout, context)
+    # The fit itself has found out whether its objective runs in JAX.
     problem, calls = _problem(context, [objective._replace(may_be_numpy=False), *rows], domain)
     result, (lower, upper, unit, _) = jax.tree.map(
         lambda leaf: xp.asarray(as_constant(leaf)), (result, domain.scales())
@@ -172,7 +172,8 @@ def profile_intervals(
             unit,
             noise_in(calls),
         )
-        failed, (noise, differs) = is_among(result.status, FAILURES), profile.checked(fit, rise)
+        failed = is_among(result.status, FAILURES)
+        noise, differs = profile.rounding_and_mismatch(fit, rise)
         if context.eager and differs and not failed:
             raise ValueError(
                 f"{objective.name} does not give the fit's value at the fit's x. Pass the "

@@ -12,6 +12,7 @@ from sbgd_jax._search.space import Space
 
 _LEVEL = 30  # A direction whose slope is within this many roundings of 0 is level.
 _LEVEL_BY_DIFFERENCES = 1e-7
+_PERFECT_DIGITS = 2 / 3  # A fit is perfect if it has this share of the digits of its parameters.
 _SIGNIFICANT = 10  # A parameter that is this many times its error is no mere rounding of 0.
 
 
@@ -100,8 +101,10 @@ def _is_too_fine(space: Space, x: Array, stderr: Array, alone: Array, absolute: 
     xp, eps = namespace(x), precision(x)
     sizes = xp.where(abs(x - space.x0) <= 2 * space.unit, xp.minimum(abs(x), space.unit), abs(x))
     # A parameter whose true value is 0 is rounding too, and may be many times its error.
-    is_real = abs(x) > xp.maximum(_SIGNIFICANT * stderr, eps ** (2 / 3) * xp.minimum(space.unit, 1))
-    has_scatter = (alone > eps ** (2 / 3) * sizes) & is_real
+    is_real = abs(x) > xp.maximum(
+        _SIGNIFICANT * stderr, eps**_PERFECT_DIGITS * xp.minimum(space.unit, 1)
+    )
+    has_scatter = (alone > eps**_PERFECT_DIGITS * sizes) & is_real
     return (stderr < abs(xp.spacing(x))).any() & (absolute | has_scatter.any())
 
 

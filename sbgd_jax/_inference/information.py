@@ -51,9 +51,13 @@ from sbgd_jax._search.space import Space
 
 _STEP = 0.1  # In the standard errors that the coordinates would have if the others were known.
 _FIRST_STEP = 1e-3  # Of a coordinate's size.
-_MOST_GROWTH, _SETTLED, _MOST_TRIES = 100, 3, 8  # Two factors on a step, and a count of tries.
+_MOST_GROWTH = 100  # The largest factor by which a step changes from one try to the next.
+_SETTLED = 3  # The steps are good enough once none changes by more than this factor.
+_MOST_TRIES = 8
+_SHORTEST_STEP = 100  # In roundings of the coordinate.
 _CLEAR = 20  # A curvature counts if it is this many times its error.
-_ROUNDINGS, _FINEST = 100, 1e-12  # No curvature counts below this share of the largest.
+# No curvature counts below so many roundings of the largest, nor below this share of it.
+_ROUNDINGS, _FINEST = 100, 1e-12
 USUAL_GRADIENTS = 10  # For each coordinate. A Hessian by differences costs no more.
 
 
@@ -70,10 +74,8 @@ def exact_hessian(problem: JaxProblem, x: jax.Array, multipliers: Array) -> jax.
         return at.value, _slopes(at, multipliers)
 
     lagrangian = dataclasses.replace(problem, value_and_gradient=with_gradient)
-    product, axes = (
-        product_at(lagrangian, x, jnp.ones(len(x), bool)),
-        jnp.eye(len(x), dtype=x.dtype),
-    )
+    product = product_at(lagrangian, x, jnp.ones(len(x), bool))
+    axes = jnp.eye(len(x), dtype=x.dtype)
     try:
         return jax.lax.map(product, axes, batch_size=min(batch_size(problem), len(x)))
     except (TypeError, ValueError, NotImplementedError, RuntimeError):
@@ -163,7 +165,7 @@ def _extrapolated(
 ) -> tuple[Array, Array]:
     """The Hessian by (2), and its error."""
     xp, all_free = namespace(x), free & free[:, None]
-    shortest, longest = _ROUNDINGS * precision(x) * abs(x), xp.maximum(abs(x), space.unit)
+    shortest, longest = _SHORTEST_STEP * precision(x) * abs(x), xp.maximum(abs(x), space.unit)
 
     def over(steps: Array, wanted: Array) -> Array:
         # Two moves together stay within the bounds, and each is exact in floating point.
@@ -196,11 +198,11 @@ def _root(
     """
     xp, diagonal = namespace(x), abs(namespace(x).diagonal(hessian))
     is_lost = ~held & ~xp.isfinite(xp.where(held, 0, hessian + hessian.T)).all(1)
-    is_bare = ~(diagonal > _CLEAR * xp.diagonal(error)) | held | is_lost
-    scale = xp.where(is_bare, unit, 1 / xp.sqrt(xp.where(is_bare, 1, diagonal)))
+    uncurved = ~(diagonal > _CLEAR * xp.diagonal(error)) | held | is_lost
+    scale = xp.where(uncurved, unit, 1 / xp.sqrt(xp.where(uncurved, 1, diagonal)))
 
     def scaled(matrix: Array) -> Array:
-        matrix = xp.where(is_bare | is_bare[:, None], 0, (matrix + matrix.T) / 2)
+        matrix = xp.where(uncurved | uncurved[:, None], 0, (matrix + matrix.T) / 2)
         return finite_or_zero(matrix * scale * scale[:, None])
 
     along = xp.diag(~held).astype(x.dtype)
@@ -212,7 +214,9 @@ def _root(
     curvatures, axes = xp.linalg.eigh(matmul(matmul(along, scaled(hessian)), along) + across)
 
     # Just off the floor of a level valley that bends, the slope shows as a curvature along it.
-    bends = finite_or_zero(xp.where(is_bare, 0, abs(slopes) * scale**2 / xp.maximum(abs(x), scale)))
+    bends = finite_or_zero(
+        xp.where(uncurved, 0, abs(slopes) * scale**2 / xp.maximum(abs(x), scale))
+    )
     errors = (abs(axes) * matmul(scaled(error), abs(axes))).sum(0) + matmul(bends, axes**2)
     is_clear = curvatures > _CLEAR * errors + resolution(x) * curvatures.max()
     root = xp.sqrt(xp.where(is_clear, curvatures, 0))[:, None] * axes.T

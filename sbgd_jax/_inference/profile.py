@@ -136,7 +136,7 @@ def _least(
     return descent.point, (descent.ending != GOING) & ~is_blind
 
 
-def checked(fit: Fit, rise: Array) -> tuple[Array, Array]:
+def rounding_and_mismatch(fit: Fit, rise: Array) -> tuple[Array, Array]:
     """How far rounding alone moves f near x, and whether f at x differs from the fit's value.
 
     In a perfect fit, that rounding is all that there is to f.
@@ -171,7 +171,7 @@ class Intervals(NamedTuple):
 
 
 def intervals(fit: Fit, rise: Array, steps: Array, noise: Array) -> Intervals:
-    """The first try is at `steps` from x, and NaN gives no interval. `checked` gives `noise`."""
+    """The first try is at `steps` from x, and NaN gives no interval. `noise` is f's rounding."""
     xp, x, dim = namespace(fit.x), fit.x, len(fit.x)
     own, signs = np.tile(np.eye(dim, dtype=bool), (2, 1)), np.repeat([-1, 1], dim).astype(x.dtype)
     centre, first, edge = xp.tile(x, 2), xp.tile(steps, 2), xp.concatenate(fit.box)

@@ -34,7 +34,7 @@ _GLOBAL_MESSAGES = {
 def _global_message(code: int, hits: int, dim: int) -> str:
     message = _GLOBAL_MESSAGES.get(Status(code), Status(code).message)
     if code in (Status.MAX_EVALS, Status.MAX_SECONDS):
-        trials = usual_length(dim)
+        trials = usual_length(dim)  # By differences, each takes 2 + 2 d values: see `Plan.price`.
         return (
             f"{message} If x is a minimum, its test takes about {trials:,} more evaluations, or "
             f"{trials * (2 + 2 * dim):,} of a function without a gradient. To finish there, call "
