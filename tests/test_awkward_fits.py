@@ -188,7 +188,8 @@ def test_an_error_finer_than_float32_is_told_and_a_perfect_fit_is_not():
         y, bounds = dip(0.6, 5e9 + 3300, 1e4) + noise(0.003, 201), ([0, f[0], 1e3], [1, f[-1], 1e5])
         with pytest.warns(RuntimeWarning, match="float64"):
             fit = sbgd.least_squares(lambda p: dip(*p) - y, [0.5, 5e9, 2e4], bounds=bounds)
-        perfect = sbgd.least_squares(lambda p: line(T, *p) - line(T, 1e6, 0), [1, 1])
+        t = T.copy()  # JAX keeps the dtype that it gave T in another test's trace.
+        perfect = sbgd.least_squares(lambda p: line(t, *p) - line(t, 1e6, 0), [1, 1])
     assert fit.status == Status.PRECISION and perfect.status == Status.CONVERGED
 
 

@@ -174,10 +174,12 @@ def test_scales_far_from_1_and_a_large_constant_keep_their_errors(xp):
 
 @in_both
 def test_float32_has_the_errors_too_and_warns_when_rounding_hides_the_profile(xp, jax_defaults):
-    def nll(p):
-        return 1e7 + normal(xp, *p)
+    x = X.copy()  # JAX keeps the dtype that it gave X in another test's trace.
 
-    plain = fitted(xp, lambda p: normal(xp, *p), [1, 1], bounds=(0.1, 9))
+    def nll(p):
+        return 1e7 + normal(xp, *p, x)
+
+    plain = fitted(xp, lambda p: normal(xp, *p, x), [1, 1], bounds=(0.1, 9))
     assert plain.stderr.dtype == np.float32
     np.testing.assert_allclose(plain.stderr, np.sqrt([2, 1]) * WIDTH_ERROR, rtol=2e-3)
     result = fitted(xp, nll, plain.x, bounds=(0.1, 9))
