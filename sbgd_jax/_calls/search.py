@@ -36,10 +36,11 @@ from sbgd_jax._results.results import GlobalResult, Progress
 from sbgd_jax._runtime.arrays import Array, as_constant, is_concrete, numpy_unless_jax
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import chosen_devices, home_of, moved_to, platform_of
+from sbgd_jax._runtime.draws import hashed
 from sbgd_jax._runtime.driver import Watch, drive
 from sbgd_jax._runtime.programs import Static
 from sbgd_jax._search import plan as planning
-from sbgd_jax._search.space import hashed, new_space, spans_decades
+from sbgd_jax._search.space import new_space, spans_decades
 from sbgd_jax._search.state import NO_LIMIT, Goal, Task
 
 _SHORT_SEARCH = 20_000  # Evaluations. A limit that need not be reached promises no more.

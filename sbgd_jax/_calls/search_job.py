@@ -39,6 +39,7 @@ from sbgd_jax._runtime.arrays import Array, Namespace, full_precision, numpy_rul
 from sbgd_jax._runtime.chunks import planned_for_vmap
 from sbgd_jax._runtime.context import Context
 from sbgd_jax._runtime.devices import Devices
+from sbgd_jax._runtime.draws import HostDraws
 from sbgd_jax._runtime.driver import Cause, Pace, Update, Watch
 from sbgd_jax._runtime.programs import Static, compile_aside
 from sbgd_jax._search import compiled as compiled_loop
@@ -46,7 +47,6 @@ from sbgd_jax._search import loop
 from sbgd_jax._search.loop import Found
 from sbgd_jax._search.minima import ranked
 from sbgd_jax._search.plan import SECONDS_TO_COMPILE, Plan
-from sbgd_jax._search.space import HostDraws
 from sbgd_jax._search.state import NO_LIMIT, Search, Setup, Task
 
 _FIRST_COMPILED_TURNS = 4

@@ -7,10 +7,10 @@ import jax
 from sbgd_jax._problem.problem import JaxProblem
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import like, numpy_rules, repeat_while
+from sbgd_jax._runtime.draws import TracedDraws
 from sbgd_jax._search import loop
 from sbgd_jax._search.loop import DONE, Found, conclude
 from sbgd_jax._search.plan import Plan
-from sbgd_jax._search.space import TracedDraws
 from sbgd_jax._search.state import NO_LIMIT, Search, Setup, Task
 
 

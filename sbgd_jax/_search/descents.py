@@ -33,10 +33,11 @@ import numpy as np
 from sbgd_jax._local import solver
 from sbgd_jax._local.solver import GOING, STALLED, Descent, Point
 from sbgd_jax._runtime.arrays import Array, if_any, namespace, positive_or_one, select
+from sbgd_jax._runtime.draws import Draws
 from sbgd_jax._search.ground import Ground, unknown_ground
 from sbgd_jax._search.minima import Evidence, better_of, is_better, none_like
 from sbgd_jax._search.plan import Plan
-from sbgd_jax._search.space import Draws, Space
+from sbgd_jax._search.space import Space
 
 FRESH_SHARE = 0.25  # This share of the starts is fresh, and the others are hops.
 FRESH_AT_FIRST = 8  # Each run begins with so many fresh starts, which suffice for a single basin.

@@ -28,8 +28,9 @@ from sbgd_jax._local.geometry import DIGITS, precision
 from sbgd_jax._local.inverse_hessian import DENSE_UP_TO
 from sbgd_jax._local.solver import Point
 from sbgd_jax._runtime.arrays import Array, barrier, dot, matmul, namespace, vecmat, when
+from sbgd_jax._runtime.draws import Draws
 from sbgd_jax._search.minima import best_of, better_of, none_like
-from sbgd_jax._search.space import Draws, Space
+from sbgd_jax._search.space import Space
 
 FIRST_SIGMA = 0.4  # In units. Hansen's is a fifth of the region's width.
 MOST_DOUBLINGS = 6  # Each restart doubles the population, but no more often than this.

@@ -7,12 +7,13 @@ from sbgd_jax._local.geometry import DIGITS, ROUNDINGS, is_near, precision
 from sbgd_jax._local.solver import GOING, Descent, Point
 from sbgd_jax._problem.problem import Problem
 from sbgd_jax._runtime.arrays import Array, barrier, finite_or_zero, namespace, select
+from sbgd_jax._runtime.draws import Draws
 from sbgd_jax._search.derivatives import Counts
 from sbgd_jax._search.descents import Lanes, Run
 from sbgd_jax._search.evolution import Strategy
 from sbgd_jax._search.minima import Archive, Evidence, best_of, is_better
 from sbgd_jax._search.plan import Plan
-from sbgd_jax._search.space import Draws, Space
+from sbgd_jax._search.space import Space
 
 NO_LIMIT = 2**31 - 1
 NEAR = 1e-6  # The test of a minimum locates each coordinate to this share of its size.

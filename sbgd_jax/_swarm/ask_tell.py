@@ -23,8 +23,8 @@ from sbgd_jax._results.status import Findings, decide
 from sbgd_jax._results.swarm import Swarm
 from sbgd_jax._runtime.arrays import Array, numpy_rules, select
 from sbgd_jax._runtime.cpu.one_kernel import can_hold_under_vmap
+from sbgd_jax._runtime.draws import hashed
 from sbgd_jax._runtime.programs import MOST_PROGRAMS
-from sbgd_jax._search.space import hashed
 from sbgd_jax._swarm.descent import Engine, Evaluated, reads_key, traced_with_key
 from sbgd_jax._swarm.iteration import limits_reached
 from sbgd_jax._swarm.method import Agents, Method, defines

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax.typing import ArrayLike
 
-from sbgd_jax._search.space import normal_like
+from sbgd_jax._runtime.draws import normal_like
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Agents, Method, number
 
 

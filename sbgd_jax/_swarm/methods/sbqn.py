@@ -33,8 +33,9 @@ from sbgd_jax._local.geometry import ROUNDINGS, blocked, precision
 from sbgd_jax._local.inverse_hessian import Factored, Limited, diagonal, kind_for
 from sbgd_jax._local.line_search import ARMIJO
 from sbgd_jax._runtime.arrays import barrier, dot, is_concrete, positive_or_one, select
+from sbgd_jax._runtime.draws import TracedDraws
 from sbgd_jax._search.descents import FRESH_SHARE, LEAST_MASS, new_starts
-from sbgd_jax._search.space import Space, TracedDraws, new_space
+from sbgd_jax._search.space import Space, new_space
 from sbgd_jax._swarm.method import POSITIVE, TOLERANCE, Agents, Method, number
 
 _GROWTH = 4  # A trial is at most this many times as long as the last step.
