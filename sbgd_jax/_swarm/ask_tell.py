@@ -38,6 +38,7 @@ from sbgd_jax._swarm.state import (
     remembering,
     running,
     tally,
+    unshared,
 )
 
 TRACING_A_METHOD = "This was raised while JAX traced"
@@ -141,9 +142,7 @@ class AskTell:
             key = jax.random.wrap_key_data(whole["key"] + count, impl="threefry2x32")
             return function(method, agents, whole["state"], key)
 
-        settings = jax.tree.map(lambda leaf: leaf[0], self._method), self._box
-        along = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, settings)
-        settings = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, settings)
+        settings, along = unshared((jax.tree.map(lambda leaf: leaf[0], self._method), self._box))
         rows = [swarm.positions, swarm.heights, swarm.memory.get("gradients")]
         with numpy_rules():
             return jax.vmap(of_one, (along, 1, 0), axes)(settings, rows, swarm.memory[WHOLE])

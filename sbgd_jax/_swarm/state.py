@@ -37,6 +37,12 @@ def remembering(swarm: Swarm, **changes: ArrayTree) -> Swarm:
     return swarm.replace(memory={**swarm.memory, WHOLE: {**(swarm.memory[WHOLE] or {}), **changes}})
 
 
+def unshared(tree: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
+    """The tree without its leading axes of length 1, and its `in_axes` for a `vmap`."""
+    axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tree)
+    return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, tree), axes
+
+
 def indices(mask: jax.Array) -> jax.Array:
     """Each agent's index in its swarm, in the shape of the mask."""
     return jax.lax.broadcasted_iota(jnp.int32, mask.shape, 0)

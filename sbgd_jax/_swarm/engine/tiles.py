@@ -21,6 +21,7 @@ from sbgd_jax._swarm.descent import Heading, Ray, Stepped, Work, landing, passes
 from sbgd_jax._swarm.engine.rows import take
 from sbgd_jax._swarm.engine.schedule import Sizes, evenly
 from sbgd_jax._swarm.engine.task import of_trials, per_trial, shared
+from sbgd_jax._swarm.state import unshared
 
 
 # Without the barriers, XLA repeats the objective in each operation that reads its result.
@@ -39,21 +40,15 @@ def _fenced(tile: JaxProblem) -> JaxProblem:
     return dataclasses.replace(tile, value=value, value_and_gradient=both)
 
 
-def _unshared(tree: ArrayTree) -> tuple[ArrayTree, ArrayTree]:
-    """The tree without its leading axes of length 1, and its `in_axes` for a `vmap`."""
-    axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, tree)
-    return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, tree), axes
-
-
 def over(function: Callable[..., ArrayTree], *rows: ArrayTree) -> ArrayTree:
     """`function(*row)` along the leading axis. A leaf of length 1 serves every row."""
-    entries, axes = _unshared(rows)
+    entries, axes = unshared(rows)
     return jax.vmap(function, axes, axis_size=max(map(len, jax.tree.leaves(rows))))(*entries)
 
 
 def each(work: Work, tile: JaxProblem, *rows: ArrayTree) -> ArrayTree:
     """`work(objective, *row)` for each agent; `rows` have leaves [T, ...] or [1, ...]."""
-    objective, axes = _unshared(_fenced(tile))
+    objective, axes = unshared(_fenced(tile))
     size = max(map(len, jax.tree.leaves(rows)))
     rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), rows)
     return jax.vmap(work, (axes, *[0] * len(rows)))(objective, *rows)
@@ -61,7 +56,7 @@ def each(work: Work, tile: JaxProblem, *rows: ArrayTree) -> ArrayTree:
 
 def values(tile: JaxProblem, points: jax.Array) -> jax.Array:
     """[L, T] values at points [d, L, T]. With the agents last, a CPU vectorises over them."""
-    objective, axes = _unshared(_fenced(tile))
+    objective, axes = unshared(_fenced(tile))
     across = jax.vmap(lambda objective, x: objective.value(x), (axes, 1))
     return jax.vmap(across, (None, 1))(objective, points)
 

@@ -165,7 +165,10 @@ def size_of(plan: SwarmPlan, cost: Cost, dim: int, n_trials: int) -> int:
 
 
 def _solve_range(task: SwarmTask, plan: SwarmPlan, first: jax.Array, n_trials: int) -> Ends:
-    """Trials `first` to `first + n_trials`. Those past the experiment's end are padding."""
+    """Trials `first` to `first + n_trials`. Those past the experiment's end are padding.
+
+    `in_chunks` would pad with the last trial, which would then run and report several times.
+    """
 
     def untested(task: SwarmTask, trials: jax.Array, end: jax.Array) -> ArrayTree:
         batch = stages.advance(task, plan, stages.begin(task, plan, trials, end), None)[0]
