@@ -296,9 +296,11 @@ def _probed(standard: Standard, box: Box, test: Test, new: Evaluation) -> Test:
     change = finite_or_zero(abs(new.value - xp.where(age == 0, value, round.reference)))
     least = eps * abs(value) + _faint(value)
     last, rise = age == _PROBES - 1, finite_or_zero(new.value - round.reference) - least
+    # Two values at one point may differ in their last half of digits, as a GPU's sums do.
     noisy = last & (round.repeat > precision(x, value) ** 0.5 * (abs(value) + change))
 
     size = size_of(x, standard.unit)
+    # The descent has to begin well clear of x's last digit, or it would measure only rounding.
     reach = xp.maximum(round.zoom[..., None] * BESIDE * size, _FINER * eps * abs(x))
     # A coordinate on a bound stays there, unless it has no slope to go by.
     held = blocked(box, x, xp.zeros_like(x)) & (abs(new.gradient) > 0)
@@ -326,6 +328,7 @@ def _spike(standard: Standard, test: Test) -> Array:
     """The ending for a point whose value changes much with its last digit, and else GOING."""
     xp, round, (x, value, _) = namespace(test.scale), test.round, test.round.start
     eps, has_scale = standard.eps(x, value), test.scale > 0
+    # A steep rise alone may be the side of a narrow minimum, but there nothing pulls to an edge.
     falls = has_scale & (round.rise > eps ** (1 / 3) * test.scale)
     falls &= ~(round.pull <= eps**0.5 * test.scale)
 
@@ -334,6 +337,7 @@ def _spike(standard: Standard, test: Test) -> Array:
     scale = xp.where(has_scale, test.scale, abs(value))
     # A kink, or a minimum far from 0, changes much with that digit too. A spike is far steeper.
     is_steep = change > eps**0.5 * scale * (abs(x) / (FAR * standard.unit)).max(-1)
+    # A change that the slope at x explains is no sign of a spike either.
     is_steep &= ~(change <= _FINER**2 * eps * round.slope)
     hides = is_steep & (change > _HIDING * scale) & (round.slope != 0)
     return xp.where(falls, UNBOUNDED, xp.where(hides, STALLED, GOING))
@@ -406,6 +410,7 @@ def _compared(standard: Standard, test: Test) -> Test:
     near_value = xp.where(far, test.near_value, best.value)
     # Along a level valley a descent drifts, so a point just past `near` must beat the near ones.
     beats_near = far & (gain > _BEYOND * (origin.value - near_value) + test.noise)
+    # One that is many times further off is beyond any drift.
     beats_near |= ~is_near(origin.x, best.x, _FINER / 2 * standard.near)
     lower = (gain > test.noise) & (beats_near | (gain > _gain_needed(standard, test)))
     return test._replace(near_value=near_value, lower=test.lower | lower)
@@ -425,6 +430,7 @@ def _followed(
     blind = first & unaware & (finite_or_zero(abs(new.value - round.reference)) > test.noise)
     reference = xp.where(first, point.value, round.reference)
 
+    # Long steps that leave the value level, to rounding or to underflow, may follow an asymptote.
     length = (abs(point.x - before.point.x) / descent.unit).max(-1)
     hidden = round.noise + precision(point.x) * (reference - start.value)
     level = (abs(point.value - start.value) <= hidden) | (abs(point.value) < _faint(point.value))
