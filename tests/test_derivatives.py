@@ -119,6 +119,19 @@ def test_a_derivative_is_right_or_nan(name):
 
 
 @pytest.mark.slow
+def test_an_end_with_a_coordinate_and_a_value_of_exactly_zero_has_its_derivative():
+    rng = np.random.default_rng(0)
+    weights, centres = 10 ** rng.uniform(-3, 6, (100, 3)), rng.normal(size=(100, 3))
+    centres[:, 0] = 0
+
+    def end(centre, weight):
+        return sbgd.minimize(lambda x: jnp.sum(weight * (x - centre) ** 2), centre, n_agents=1).x
+
+    found = jax.jit(jax.vmap(jax.jacfwd(end)))(centres, weights)
+    np.testing.assert_allclose(found, np.broadcast_to(np.eye(3), found.shape), atol=1e-9)
+
+
+@pytest.mark.slow
 def test_mixed_units_in_float32():
     found = slopes(lambda x, t: (x[0] - t) ** 2 + (x[1] / 1e6 - t) ** 2, [0, 0], 1, "float32")
     np.testing.assert_allclose(found[:2], [1, 1e6], rtol=1e-4)

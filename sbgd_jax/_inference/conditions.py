@@ -41,6 +41,9 @@ def examine(objective: JaxProblem, end: End, trusted: jax.Array) -> Minimum:
         objective.value_and_gradient, standard, box, first, lambda test: test.turns < most
     )
     x, height, _ = last.most_exact(last.noise)
+    # The test comes back only to within `near`, which cannot improve a coordinate without a slope.
+    exact = (objective.raw_gradient(end.x) == 0) & (jnp.abs(x - end.x) <= standard.near)
+    x = jnp.where(exact, end.x, x)
     gradient = objective.raw_gradient(x)
     pinned = jnp.zeros(len(x), bool) if box is None else box[0] >= box[1]
     free = ~(objective.blocked(x, gradient) & (gradient != 0)) & ~pinned
