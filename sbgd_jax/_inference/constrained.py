@@ -5,6 +5,7 @@ objective there, plus a square of the distance, has the same minimum and the sam
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -92,14 +93,29 @@ def _is_allowed(surface: _Surface, constraints: Partial, x: jax.Array) -> jax.Ar
     return jnp.all(surface.below | surface.above | ((lower <= values) & (values <= upper)))
 
 
+def _has_reverse_mode(onto: Partial, x: jax.Array) -> bool:
+    """Reverse mode cannot pass through a while loop in a constraint."""
+    try:
+        jax.eval_shape(jax.grad(lambda z: onto(z).sum()), x)
+    except ValueError:
+        return False
+    return True
+
+
 def _value_and_gradient(
-    onto: Partial, allowed: Partial, both: Partial, weights: jax.Array, z: jax.Array
+    onto: Partial,
+    allowed: Partial,
+    both: Partial,
+    weights: jax.Array,
+    z: jax.Array,
+    *,
+    reverse: bool,
 ) -> tuple[jax.Array, jax.Array]:
     x = onto(z)
     (height, gradient), pull = both(x), weights * (z - x)
-    try:
+    if reverse:
         gradient = jax.vjp(onto, z)[1](gradient - pull)[0]
-    except ValueError:  # Reverse mode cannot pass through a while loop in a constraint.
+    else:
         gradient = jnp.sum((gradient - pull)[:, None] * jax.jacfwd(onto)(z), axis=0)
     # A point that was no minimum yet may lead to another constraint. There the derivative is lost.
     height = jnp.where(allowed(x), height, jnp.nan)
@@ -129,10 +145,16 @@ def attach_constrained(
     onto = Partial(_onto, surface, constraints, box)
     allowed = Partial(_is_allowed, surface, constraints)
     value = Partial(_value, onto, objective.value, surface.weights)
-    both = Partial(
-        _value_and_gradient, onto, allowed, objective.value_and_gradient, surface.weights
+    reverse = _has_reverse_mode(onto, end.x)
+    in_its_mode = partial(_value_and_gradient, reverse=reverse)
+    both = Partial(in_its_mode, onto, allowed, objective.value_and_gradient, surface.weights)
+    reduced = dataclasses.replace(
+        objective,
+        value=value,
+        value_and_gradient=both,
+        box=None,
+        reverse_mode=objective.reverse_mode and reverse,
     )
-    reduced = dataclasses.replace(objective, value=value, value_and_gradient=both, box=None)
     outputs = Partial(_outputs, onto, function)
     _, fun, (x, aux) = attach(reduced, outputs, end, trusted & surface.holds)
     # The way onto the surface may change the last digit of x, so only its derivative is taken.
