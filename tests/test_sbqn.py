@@ -22,6 +22,13 @@ def test_a_bowl_ends_soon_by_the_swarms_own_rule():
     np.testing.assert_allclose(result.x, 1, atol=1e-12)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("fun", [sbgd.objectives.ackley(4), lambda x: (1 + jnp.linalg.norm(x)) - 1])
+def test_it_stops_at_a_kink_that_rounding_has_made_level(fun):
+    result = sbgd.minimize(fun, jnp.ones(4, "float32"), spread=3, method=SBQN)
+    assert result.success and result.fun < 1e-5 and result.nit < 3000
+
+
 @pytest.mark.parametrize("budget", [8, 100, 3001, 90_000])
 def test_it_runs_to_its_budget_and_never_beyond(budget):
     result = sbgd.minimize(

@@ -126,6 +126,7 @@ class SBQN(Method):
         eps, unit = precision(x, height), _unit_at(space, x)
         progress = jnp.maximum(fall, abs(predicted))
         is_spent = progress <= ROUNDINGS * eps * abs(height)
+        is_spent |= fall == 0  # Cancellation can hide a slope far above the height's own rounding.
         is_spent |= (abs(s) <= eps * (abs(x) + eps * unit)).all(-1)
         y = jnp.where(s != 0, agents.gradients - old["gradient"], 0)
         # A rejected trial shows the curvature too. It is used if rounding has ended the search,
