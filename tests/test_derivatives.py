@@ -132,6 +132,21 @@ def test_an_end_with_a_coordinate_and_a_value_of_exactly_zero_has_its_derivative
 
 
 @pytest.mark.slow
+def test_a_constraint_that_allows_only_forward_mode():
+    def corner(radius):
+        def room(x):
+            first = 0, radius**2
+            return jax.lax.while_loop(
+                lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] - x[c[0]] ** 2), first
+            )[1]
+
+        disc = {"type": "ineq", "fun": room}
+        return sbgd.global_minimize(jnp.sum, jnp.ones(2), constraints=disc, local=True).x
+
+    np.testing.assert_allclose(jax.jacfwd(corner)(3.0), -(0.5**0.5), rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_mixed_units_in_float32():
     found = slopes(lambda x, t: (x[0] - t) ** 2 + (x[1] / 1e6 - t) ** 2, [0, 0], 1, "float32")
     np.testing.assert_allclose(found[:2], [1, 1e6], rtol=1e-4)
