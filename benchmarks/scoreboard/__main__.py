@@ -16,7 +16,7 @@ from benchmarks.scoreboard.runs import OURS, Run
 from benchmarks.scoreboard.scores import scored
 from benchmarks.timing import as_they_finish
 
-_RELEASE, _PEERS = runs.STORED / "0.3.0.jsonl", runs.STORED / "peers.jsonl"
+_RELEASE, _PEERS = runs.STORED / "0.4.0.jsonl", runs.STORED / "peers.jsonl"
 _RESULTS = Path("results/scoreboard")
 _SEEDS = 2
 _THIS_CODE = "this code"
