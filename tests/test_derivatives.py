@@ -146,6 +146,23 @@ def test_a_constraint_that_allows_only_forward_mode():
     np.testing.assert_allclose(jax.jacfwd(corner)(3.0), -(0.5**0.5), rtol=1e-6)
 
 
+def test_a_constraint_whose_rule_cannot_be_reversed_is_traced():
+    @jax.custom_jvp
+    def room(x):
+        return 1 - x @ x
+
+    @room.defjvp
+    def forward_only(points, changes):
+        change = -2 * points[0] @ changes[0]
+        return room(*points), jax.lax.custom_linear_solve(lambda v: v, change, lambda _, b: b)
+
+    def corner(x0):
+        disc = {"type": "ineq", "fun": room}
+        return sbgd.global_minimize(jnp.sum, x0, constraints=disc, local=True).x
+
+    assert jax.eval_shape(corner, jnp.ones(2)).shape == (2,)
+
+
 @pytest.mark.slow
 def test_mixed_units_in_float32():
     found = slopes(lambda x, t: (x[0] - t) ** 2 + (x[1] / 1e6 - t) ** 2, [0, 0], 1, "float32")

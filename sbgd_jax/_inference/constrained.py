@@ -94,10 +94,10 @@ def _is_allowed(surface: _Surface, constraints: Partial, x: jax.Array) -> jax.Ar
 
 
 def _has_reverse_mode(onto: Partial, x: jax.Array) -> bool:
-    """Reverse mode cannot pass through a while loop in a constraint."""
+    """A constraint may lack it, as one does with a while loop or a rule for forward mode alone."""
     try:
         jax.eval_shape(jax.grad(lambda z: onto(z).sum()), x)
-    except ValueError:
+    except (ValueError, TypeError, NotImplementedError, RuntimeError):
         return False
     return True
 
