@@ -121,12 +121,15 @@ def _tuned_comparison(title: str, n_trials: int) -> tuple[sbgd.Comparison, dict[
     return _compare(problem, entries, _REPORTED_SEED, n_trials), labels
 
 
-def _cell(found: sbgd.Comparison, name: str) -> str:
+def _rate(found: sbgd.Comparison, name: str) -> str:
     rate, (low, high) = found.success_rate[name][-1], found.success_interval[name]
+    return f"{100 * rate:.0f} ({100 * low[-1]:.0f}-{100 * high[-1]:.0f})"
+
+
+def _cost(found: sbgd.Comparison, name: str) -> str:
     cost = found.expected_cost[name]
     is_known = found.succeeded[name].sum() >= _FEWEST_SUCCESSES
-    words = f"; {cost.mean:,.0f} ± {cost.standard_error:,.0f}" if is_known else ""
-    return f"{100 * rate:.0f} ({100 * low[-1]:.0f}-{100 * high[-1]:.0f}){words}"
+    return f"{cost.mean:,.0f} ± {cost.standard_error:,.0f}" if is_known else "-"
 
 
 def _draw(comparisons: dict[str, sbgd.Comparison], path: Path) -> None:
@@ -146,12 +149,14 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, default=Path("comparison.png"))
     options = parser.parse_args()
     print(alone(machine))
-    heading = f"Success within {BUDGET:,}, in % with its 95% interval; the cost of a success"
-    print_head(heading, "problem", *_GRIDS)
+    print_head(f"Success within {BUDGET:,}, in % with its 95% interval", "problem", *_GRIDS)
     comparisons, chosen, jobs = {}, {}, [(title, options.trials) for title in PROBLEMS]
     for title, (found, labels) in zip(PROBLEMS, one_per_core(_tuned_comparison, jobs), strict=True):
-        print_row(title, *(_cell(found, name) for name in _GRIDS))
+        print_row(title, *(_rate(found, name) for name in _GRIDS))
         comparisons[title], chosen[title] = found, labels
+    print_head("The cost of a success, with its standard error", "problem", *_GRIDS)
+    for title, found in comparisons.items():
+        print_row(title, *(_cost(found, name) for name in _GRIDS))
     print_head("The settings that were chosen", "problem", *_GRIDS)
     for title, labels in chosen.items():
         print_row(title, *labels.values())
