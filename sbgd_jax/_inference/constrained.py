@@ -19,7 +19,7 @@ from sbgd_jax._inference.implicit import Solution, attach, derivative_where
 from sbgd_jax._local.geometry import Box, precision
 from sbgd_jax._local.solver import Constraints
 from sbgd_jax._local.verify import size_of
-from sbgd_jax._problem.problem import JaxProblem
+from sbgd_jax._problem.problem import NO_DERIVATIVE_ERRORS, JaxProblem
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import matmul, positive_or_one
 from sbgd_jax._search.space import Space
@@ -97,7 +97,7 @@ def _has_reverse_mode(onto: Partial, x: jax.Array) -> bool:
     """A constraint may lack it, as one does with a while loop or a rule for forward mode alone."""
     try:
         jax.eval_shape(jax.grad(lambda z: onto(z).sum()), x)
-    except (ValueError, TypeError, NotImplementedError, RuntimeError):
+    except NO_DERIVATIVE_ERRORS:
         return False
     return True
 

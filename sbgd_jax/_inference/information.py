@@ -34,7 +34,7 @@ from sbgd_jax._inference.hessian import batch_size, product_at
 from sbgd_jax._local.geometry import clip, precision
 from sbgd_jax._local.solver import Evaluation
 from sbgd_jax._local.verify import size_of
-from sbgd_jax._problem.problem import JaxProblem, Problem, Shape
+from sbgd_jax._problem.problem import NO_DERIVATIVE_ERRORS, JaxProblem, Problem, Shape
 from sbgd_jax._runtime.arrays import (
     Array,
     dot,
@@ -78,7 +78,7 @@ def exact_hessian(problem: JaxProblem, x: jax.Array, multipliers: Array) -> jax.
     axes = jnp.eye(len(x), dtype=x.dtype)
     try:
         return jax.lax.map(product, axes, batch_size=min(batch_size(problem), len(x)))
-    except (TypeError, ValueError, NotImplementedError, RuntimeError):
+    except NO_DERIVATIVE_ERRORS:
         return None
 
 

@@ -39,6 +39,8 @@ from sbgd_jax._runtime.devices import Devices, memory, on_each, platform_of
 _ONE_BY_ONE = 100_000
 _WAVES = frozenset({"sin", "cos"})
 _STATIC = {"static": True}
+# JAX raises one of these when it traces a derivative that a function does not have.
+NO_DERIVATIVE_ERRORS = (ValueError, TypeError, NotImplementedError, RuntimeError)
 
 
 class Problem(Protocol):

@@ -27,7 +27,7 @@ from sbgd_jax._local.loss import Loss
 from sbgd_jax._problem.computation import Cost, PointType, computation_of, split
 from sbgd_jax._problem.numpy.callback import TRACE_SCOPE, NumpyFunction, TraceScope, as_callback
 from sbgd_jax._problem.numpy.calls import NumpyCall
-from sbgd_jax._problem.problem import JaxProblem, Shape
+from sbgd_jax._problem.problem import NO_DERIVATIVE_ERRORS, JaxProblem, Shape
 from sbgd_jax._runtime import loops
 from sbgd_jax._runtime.arrays import Array, is_concrete
 from sbgd_jax._runtime.context import Context
@@ -451,7 +451,7 @@ def with_jacobian(
     for way in ways:
         try:
             return split(lambda data, x, way=way: way(partial(function, data), x), arrays, point)
-        except (ValueError, TypeError, NotImplementedError, RuntimeError) as error:
+        except NO_DERIVATIVE_ERRORS as error:
             errors.append(error)
     raise TypeError(
         f"{name} has no derivative in forward or reverse mode; give it one with jax.custom_jvp or "
